@@ -1,0 +1,1 @@
+"""Discretizations: each turns a traced model into a finite system of equations."""

@@ -1,0 +1,40 @@
+"""What a family of basis functions on [−1, 1] provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from chebeq._discrete.points import Orders
+from chebeq._model.program import Array
+
+
+def transform(matrix: Array, values: Array, axis: int) -> Array:
+    """Apply a matrix along one axis of an array."""
+    if axis == values.ndim - 1:
+        return values @ matrix.T
+    if axis == values.ndim - 2:
+        return matrix @ values
+    return np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
+
+
+class Basis(ABC):
+    @abstractmethod
+    def nodes(self, n: int) -> Array:
+        """n increasing points from −1 to 1."""
+
+    @abstractmethod
+    def coefficients(self, values: Array) -> Array:
+        """The tensor series through values at the nodes."""
+
+    @abstractmethod
+    def along(self, coefficients: Array, x: Array, axis: int, order: int) -> Array:
+        """Sum a series, or a derivative of it, along one axis at the positions x."""
+
+    @abstractmethod
+    def scattered(self, coefficients: Array, x: Sequence[Array], orders: Orders) -> Array:
+        """A derivative of a series at scattered points."""
+
+    @abstractmethod
+    def differentiation(self, n: int, order: int) -> Array:
+        """The matrix that takes values at the nodes to a derivative there."""

@@ -1,0 +1,120 @@
+"""Laying out the domain: the user's walls, the artificial ones, and the region where `tol` is met."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from chebeq._discrete.axis import EDGE, HARD, NATURAL, SOFT, WALL, Axis, coordinate, from_coordinate
+from chebeq._errors import InputError, unknown_name
+from chebeq._model.system import Side, System
+from chebeq._model.variables import Interval, interval
+
+Box = tuple[Axis, ...]
+LOOSE_MARGIN = 2.0**8
+INNER_SHARE = 0.7  # of the distance from the typical range to a wall
+_REGION_INSET = 0.05  # of the box, kept clear of the user's walls and their boundary layers
+
+
+def checked_ranges(system: System, given: Mapping[str, Any] | None, what: str) -> dict[str, Interval]:
+    """A `domain` or `region` argument as intervals inside the state space."""
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"{what} must map each state's name to (lower, upper), not {given!r}.")
+    ranges = {}
+    for name, ends in (given or {}).items():
+        if name not in system.states:
+            raise unknown_name("state", name, system.states)
+        declared, (lower, upper) = system.states[name], interval(ends, f"The {what} of {name}")
+        if lower < declared.lower or upper > declared.upper:
+            raise InputError(
+                f"The {what} of {name}, ({lower:g}, {upper:g}), leaves its state space "
+                f"({declared.lower:g}, {declared.upper:g}). Choose a range inside that."
+            )
+        ranges[name] = lower, upper
+    return ranges
+
+
+def full_domain(system: System, domain: Mapping[str, Interval]) -> dict[str, Interval]:
+    return {name: domain.get(name, (declared.lower, declared.upper)) for name, declared in system.states.items()}
+
+
+def choose_region(system: System, domain: Mapping[str, Interval], given: Mapping[str, Interval]) -> list[Interval]:
+    region = []
+    for name, (lower, upper) in full_domain(system, domain).items():
+        declared = system.states[name]
+        low, high = given.get(name) or declared.typical or (lower, upper)
+        if name in given and not (lower <= low and high <= upper and np.isfinite([low, high]).all()):
+            raise InputError(f"The region of {name} must be finite, and inside its domain ({lower:g}, {upper:g}).")
+        if name in domain and name not in given:
+            inset = _REGION_INSET * (upper - lower if np.isfinite(upper - lower) else high - low)
+            low, high = (low if low > lower else lower + inset), (high if high < upper else upper - inset)
+            if not low < high:  # the box misses the typical range
+                low, high = lower + inset, upper - inset
+        if not np.isfinite([low, high]).all():
+            raise InputError(f"The domain of {name} misses its typical range. Give it two finite ends, or a region.")
+        region.append((float(low), float(high)))
+    return region
+
+
+def first_box(
+    system: System, domain: Mapping[str, Interval], region: Sequence[Interval], reach: float, wall: str
+) -> Box:
+    """The user's walls where given, and artificial ones `reach` half-widths beyond the typical range."""
+    axes = []
+    for (name, ends), wanted in zip(full_domain(system, domain).items(), region, strict=True):
+        declared = system.states[name]
+        bounds, kinds = list(ends), [WALL, WALL]
+        for side, own in enumerate((declared.lower, declared.upper)):
+            if ends[side] == own:
+                kinds[side] = NATURAL if declared.edges[side] == "natural" else wall if declared.is_open(side) else EDGE
+        if wall in kinds:
+            typical = declared.typical or wanted
+            declared = replace(declared, typical=(min(typical[0], wanted[0]), max(typical[1], wanted[1])))
+            low, high = coordinate(declared, declared.typical)
+            walls = from_coordinate(declared, [low - reach * (high - low) / 2, high + reach * (high - low) / 2])
+            bounds = [float(walls[side]) if kinds[side] == wall else ends[side] for side in (0, 1)]
+        axes.append(Axis(name, declared, (bounds[0], bounds[1]), (kinds[0], kinds[1])))
+    return tuple(axes)
+
+
+def artificial_walls(box: Box) -> list[Side]:
+    return [(k, side) for k, axis in enumerate(box) for side in (0, 1) if axis.ends[side] in (SOFT, HARD)]
+
+
+def _with_end(pair: tuple[Any, Any], side: int, value: Any) -> tuple[Any, Any]:
+    return (pair[0], value) if side else (value, pair[1])
+
+
+def move_walls(box: Box, sides: Iterable[Side], factor: float) -> Box:
+    """Scale these walls' distances from the typical range, as far as floating point allows."""
+    axes = list(box)
+    for k, side in sides:
+        axis, declared = axes[k], axes[k].declared
+        edge = axis.typical[0] + (2 * side - 1) * axis.typical[1]
+        y = edge + factor * (axis.y_bounds[side] - edge)
+        if declared.coordinate != "linear":
+            y = float(np.clip(y, -100 if declared.lower == 0 else -30, 100 if declared.coordinate == "log" else 30))
+        axes[k] = replace(axis, bounds=_with_end(axis.bounds, side, float(from_coordinate(declared, y))))
+    return tuple(axes)
+
+
+def set_walls(box: Box, sides: Iterable[Side], kind: str) -> Box:
+    axes = list(box)
+    for k, side in sides:
+        axes[k] = replace(axes[k], ends=_with_end(axes[k].ends, side, kind))
+    return tuple(axes)
+
+
+def inner_box(box: Box, sides: Iterable[Side], share: float) -> Box:
+    """The box with every artificial choice made worse. What then changes bounds the effect of those choices."""
+    moved = move_walls(box, sides, share)
+    return tuple(replace(axis, margin=LOOSE_MARGIN) for axis in moved)
+
+
+def is_truncated(box: Box) -> bool:
+    """Whether the box stops short of the problem: at a wall, or at a natural edge that rounding keeps it from."""
+    rounded = any(end == NATURAL and bound for axis in box for end, bound in zip(axis.ends, axis.bounds, strict=True))
+    return rounded or bool(artificial_walls(box))

@@ -1,0 +1,86 @@
+"""The Chebyshev basis, on the Gauss-Lobatto nodes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.fft import dctn
+
+from chebeq._discrete.basis import Basis, transform
+from chebeq._discrete.points import Orders, along
+from chebeq._model.program import Array
+
+
+@lru_cache(maxsize=64)
+def _series_derivative(n: int, order: int) -> Array:
+    """The matrix that takes n coefficients to those of a derivative."""
+    return chebyshev.chebder(np.eye(n), order)
+
+
+def _differentiated(coefficients: Array, axis: int, order: int) -> Array:
+    return transform(_series_derivative(coefficients.shape[axis], order), coefficients, axis) if order else coefficients
+
+
+def _polynomials(x: Array, n: int) -> Array:
+    """The first n polynomials, one row for each x. The recurrence is faster only for many points."""
+    return _by_cosines(x.tobytes(), n) if x.size < 300 else chebyshev.chebvander(x, n - 1)
+
+
+@lru_cache(maxsize=32)
+def _by_cosines(x: bytes, n: int) -> Array:
+    return np.cos(np.arccos(np.frombuffer(x))[:, None] * np.arange(n))
+
+
+@lru_cache(maxsize=64)
+def _differentiation(n: int, order: int) -> Array:
+    """Barycentric formulas, with differences of nodes from sines and rows that sum to zero, for accuracy."""
+    angle = np.pi * np.arange(n) / (2 * (n - 1))
+    gap = 2 * np.sin(angle[:, None] + angle) * np.sin(angle[:, None] - angle) + np.eye(n)
+    weight = (-1.0) ** np.arange(n)
+    weight[[0, -1]] /= 2
+    matrix = np.eye(n)
+    for k in range(1, order + 1):
+        matrix = k / gap * (weight / weight[:, None] * np.diag(matrix)[:, None] - matrix)
+        np.fill_diagonal(matrix, 0)
+        np.fill_diagonal(matrix, -matrix.sum(axis=1))
+    return matrix
+
+
+@dataclass(frozen=True)
+class Chebyshev(Basis):
+    def nodes(self, n: int) -> Array:
+        return chebyshev.chebpts2(n)
+
+    def coefficients(self, values: Array) -> Array:
+        level = values.mean()  # taken out, so that its rounding does not reach the derivatives
+        series = dctn(np.flip(values - level), type=1)
+        for axis, n in enumerate(values.shape):
+            weights = np.full(n, 1 / (n - 1))
+            weights[[0, -1]] /= 2
+            series *= along(axis, weights, values.ndim)
+        series.flat[0] += level
+        return series
+
+    def along(self, coefficients: Array, x: Array, axis: int, order: int) -> Array:
+        coefficients = _differentiated(coefficients, axis, order)
+        return transform(_polynomials(x, coefficients.shape[axis]), coefficients, axis)
+
+    def scattered(self, coefficients: Array, x: Sequence[Array], orders: Orders) -> Array:
+        for axis, order in enumerate(orders):
+            coefficients = _differentiated(coefficients, axis, order)
+        first, *rest = (_polynomials(line, n).T for line, n in zip(x, coefficients.shape, strict=True))
+        values = np.tensordot(coefficients, first, (0, 0))
+        for polynomials in rest:
+            values = np.einsum("k...p,kp->...p", values, polynomials)
+        return values
+
+    def differentiation(self, n: int, order: int) -> Array:
+        return _differentiation(n, order)
+
+
+def tails(coefficients: Array) -> list[float]:
+    """For each axis, the size of the last few coefficients."""
+    size = np.abs(coefficients)
+    return [float(np.moveaxis(size, axis, 0)[-max(2, n // 10) :].max()) for axis, n in enumerate(size.shape)]

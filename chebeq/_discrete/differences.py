@@ -1,0 +1,133 @@
+"""Upwind finite differences on evenly spaced nodes: the reference method, with difference formulas of its own."""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from chebeq._discrete.bands import Bands, assemble
+from chebeq._discrete.edges import face
+from chebeq._discrete.nodal import Condition, NodalProblem
+from chebeq._discrete.points import Orders, along
+from chebeq._model.expression import ZERO, jet
+from chebeq._model.program import Array
+
+Stencil = dict[tuple[int, ...], Array]  # the neighbour's offset along each axis → its weight at each node
+
+
+class UpwindDifferences(NodalProblem):
+    """The equation holds at every node. At a reflecting wall, a ghost node mirrors the one inside."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._forward: dict[tuple[int, int], Array] = {}  # by unknown and axis: where first differences look ahead
+        self._mirrored: dict[tuple[int, int], Array] = {}  # by unknown and axis: the nodes on reflecting walls
+        self._stencils: dict[tuple[int, Orders], Stencil] = {}
+        for key in product(range(len(self.names)), range(len(self.grid))):
+            self._forward[key], self._mirrored[key] = np.ones(self.grid, bool), np.zeros(self.grid, bool)
+
+    def reflecting_rows(self, k: int) -> list[Condition]:
+        return []
+
+    def settle(self, u: Array) -> bool:
+        changed = super().settle(u)
+        drifts = self._drifts(u)
+        for k, axis in self._forward:
+            mirrored = np.zeros(self.grid, bool)
+            for side in [(axis, 0), (axis, 1)] if k in self.flows else []:
+                mirrored[face(side)] = self.flows[k].reflects(side)
+            forward = drifts[k][axis] >= 0
+            if (forward != self._forward[k, axis]).any() or (mirrored != self._mirrored[k, axis]).any():
+                self._forward[k, axis], self._mirrored[k, axis], changed = forward, mirrored, True
+        if changed:
+            self._stencils, self._latest = {}, None
+        return changed
+
+    def _drifts(self, u: Array) -> list[list[Array]]:
+        """For each unknown and axis, the drift along the grid that decides the upwind side."""
+        system, names = self.system, [axis.name for axis in self.box]
+        moments = self.evaluate([*system.drift, *system.variances], u)
+        motion = [self._along_grid(axis, moments[axis], moments[len(names) + axis] / 2) for axis in range(len(names))]
+        slopes = {(row, leaf): value for row, leaf, value in self.partials(self.equations, u)}
+        drifts = []
+        for k, (name, equation) in enumerate(system.equations.items()):
+            diffuses = any(leaf.args[0] == name and len(leaf.args[1]) == 2 for _, leaf in slopes)
+            if k in self.flows and equation.mass is ZERO:  # its equation does not follow the states' motion
+                flow = self.flows[k]
+                drifts.append([self._along_grid(a, flow.drift[a], flow.diffusion[a]) for a in range(len(names))])
+            elif k in self.flows or diffuses:
+                drifts.append(motion)
+            else:
+                drifts.append([self._implied_drift(k, by, slopes) for by in names])
+        return drifts
+
+    def _along_grid(self, axis: int, drift: Array, diffusion: Array) -> Array:
+        name, first = self.box[axis].name, tuple(int(k == axis) for k in range(len(self.box)))
+        slope, bend = (dict(self.chain.expand((name,) * order)).get(first, 0.0) for order in (1, 2))
+        return drift * slope + diffusion * bend + np.zeros(self.grid)
+
+    def _implied_drift(self, k: int, by: str, slopes: dict[Any, Any]) -> Array:
+        """An algebraic unknown whose slope enters another algebraic equation obeys u = drift × u′ + ..."""
+        rows = [row for row in range(len(self.names)) if row not in self.flows]
+        if not any((row, jet(self.names[k], by)) in slopes for row in rows):
+            return np.zeros(self.grid)
+
+        def column(leaf: Any) -> Array:
+            return np.stack([slopes.get((row, leaf), 0.0) + np.zeros(self.grid) for row in rows], axis=-1)
+
+        levels = np.nan_to_num(np.stack([column(jet(self.names[row])) for row in rows], axis=-1))
+        return -(np.linalg.pinv(levels) @ column(jet(self.names[k], by))[..., None])[..., rows.index(k), 0]
+
+    def _line(self, k: int, axis: int, order: int, central: bool) -> dict[int, Array]:
+        """The weights of one derivative along one axis."""
+        n, mirrored = self.grid[axis], self._mirrored[k, axis]
+        index, h = along(axis, np.arange(n), len(self.grid)), 2 / (n - 1)
+        low, high, inside = index == 0, index == n - 1, (index > 0) & (index < n - 1)
+        if order == 2:
+            weights = {
+                -1: inside + 2.0 * high * mirrored,
+                0: -2.0 * (inside | mirrored),
+                1: inside + 2.0 * low * mirrored,
+            }
+            for sign, end in ((1, low), (-1, high)):  # an end with no ghost borrows its neighbour's curvature
+                if (open_end := end & ~mirrored).any():
+                    for step, weight in enumerate((1, -2, 1)):
+                        weights[sign * step] = weights.get(sign * step, 0) + weight * open_end
+            return {offset: weight / h**2 for offset, weight in weights.items()}
+        ahead = 0.5 if central else self._forward[k, axis] * 1.0
+        # At a wall the state does not move outward, and cross derivatives vanish with the slope.
+        stopped = mirrored & (central | (low & (ahead == 0)) | (high & (ahead == 1)))
+        ahead = np.where(low, 1.0, np.where(high, 0.0, ahead))
+        right, left = ahead * ~stopped / h, (ahead - 1) * ~stopped / h
+        return {-1: left, 0: -left - right, 1: right}
+
+    def _stencil(self, k: int, orders: Orders) -> Stencil:
+        if (k, orders) not in self._stencils:
+            central = sum(map(bool, orders)) > 1
+            stencil: Stencil = {(): np.ones(self.grid)}
+            for axis, order in enumerate(orders):
+                line = self._line(k, axis, order, central) if order else {0: np.ones(1)}
+                stencil = {(*old, new): a * b for old, a in stencil.items() for new, b in line.items()}
+            self._stencils[k, orders] = stencil
+        return self._stencils[k, orders]
+
+    def derivative(self, values: Array, unknown: int, orders: Orders) -> Array:
+        if not any(orders):
+            return values
+        padded = np.zeros([n + 4 for n in self.grid])
+        padded[(slice(2, -2),) * values.ndim] = values
+        result = np.zeros(self.grid)
+        for offsets, weights in self._stencil(unknown, orders).items():
+            if any(offsets):  # the weights sum to zero, and differences round less than values
+                window = tuple(slice(2 + offset, 2 + offset + n) for offset, n in zip(offsets, self.grid, strict=True))
+                result += weights * (padded[window] - values)
+        return result
+
+    def jacobian(self, u: Array) -> Any:
+        bands: Bands = {}
+        for (row, column, orders), coefficient in self.terms(u).items():
+            for offsets, weights in self._stencil(column, orders).items():
+                bands[row, column, offsets] = bands.get((row, column, offsets), 0) + coefficient * weights
+        return assemble(bands, self.grid, len(self.names))

@@ -1,0 +1,117 @@
+"""Which edge nodes take a boundary condition, judged from the linearized equations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from chebeq._discrete.axis import EDGE, HARD, NATURAL, SOFT, WALL
+from chebeq._discrete.box import Box
+from chebeq._errors import InputError
+from chebeq._model.expression import ZERO, Expr, jet
+from chebeq._model.program import Array
+from chebeq._model.system import Side, System
+from chebeq._model.variables import SIDES
+
+_NEGLIGIBLE = 1e-13
+
+
+def face(side: Side) -> tuple[Any, ...]:
+    """The index of an edge's nodes. It keeps the grid's dimensions."""
+    return (*[slice(None)] * side[0], slice(-1, None) if side[1] else slice(0, 1))
+
+
+def all_sides(box: Box) -> list[Side]:
+    return [(k, side) for k in range(len(box)) for side in (0, 1)]
+
+
+def prescribed(system: System, box: Box, side: Side) -> dict[str, Expr]:
+    """The model's own conditions, unless a wall stands before that edge."""
+    return system.conditions.get(side, {}) if box[side[0]].ends[side[1]] in (EDGE, NATURAL) else {}
+
+
+@dataclass(frozen=True)
+class Flow:
+    """An unknown's own equation near its linearization: Σ diffusion u″ + Σ drift u′ + level u, on the grid.
+
+    It is multiplied by `sign`, which makes the diffusion positive whichever way the user wrote the equation.
+    """
+
+    name: str
+    sign: float
+    level: Array
+    drift: list[Array]
+    diffusion: list[Array]
+    box: Box
+
+    @classmethod
+    def of(
+        cls, system: System, box: Box, name: str, slopes: dict[Expr, Any], mass: Any, shape: tuple[int, ...]
+    ) -> Flow:
+        def slope(*by: str) -> Array:
+            return np.nan_to_num(slopes.get(jet(name, *by), 0.0) + np.zeros(shape))
+
+        level, drift = slope(), [slope(axis.name) for axis in box]
+        diffusion = [slope(axis.name, axis.name) for axis in box]
+        given = [side for side in all_sides(box) if name in prescribed(system, box, side)]
+        # The first of these that is not zero tells the direction of time.
+        clues = [mass, sum(diffusion), float(system.equations[name].slack is not None)]
+        clues += [(2 * side[1] - 1) * drift[side[0]][face(side)] for side in given] + [-level, 1.0]
+        sign = next(float(np.sign(vote)) for clue in clues if (vote := np.nansum(np.sign(clue))))
+        return cls(name, sign, sign * level, [sign * b for b in drift], [sign * a for a in diffusion], box)
+
+    def at(self, side: Side) -> tuple[Array, Array, Array]:
+        """The diffusion, the outward drift and their common scale on an edge, in units of the axis's length."""
+        length = self.box[side[0]].bounds[1] - self.box[side[0]].bounds[0]
+        diffusion = self.diffusion[side[0]][face(side)] / length**2
+        outward = (2 * side[1] - 1) * self.drift[side[0]][face(side)] / length
+        return diffusion, outward, np.abs(outward) + np.abs(self.level[face(side)])
+
+    def reaches(self, side: Side, negligible: float = _NEGLIGIBLE) -> Array:
+        """Where on an edge the equation needs a condition: the diffusion is alive, or the drift leaves."""
+        diffusion, outward, scale = self.at(side)
+        return (np.abs(diffusion) > negligible * scale) | (outward > 10 * negligible * scale)
+
+    def reflects(self, side: Side) -> Array:
+        kind = self.box[side[0]].ends[side[1]]
+        needed = self.reaches(side)
+        if kind == HARD:  # it may stand so close to a singular end that the diffusion only looks negligible
+            return needed | (self.at(side)[0] > 0)
+        return needed & (kind in (EDGE, WALL))
+
+    def leaks(self, side: Side) -> bool:
+        """Whether a soft wall is unsound: without diffusion, the drift in the coordinate must point inward."""
+        if self.box[side[0]].ends[side[1]] != SOFT:
+            return False
+        diffusion, outward = self.in_coordinate(side)
+        return bool(np.any((outward > 0) | ((outward == 0) & (diffusion > 0))))
+
+    def in_coordinate(self, side: Side) -> tuple[Array, Array]:
+        """The diffusion and the outward drift of the state's coordinate on an edge."""
+        axis = self.box[side[0]]
+        slope, bend = (axis.coordinate_slope(np.float64(axis.bounds[side[1]]), order) for order in (1, 2))
+        diffusion, drift = self.diffusion[side[0]][face(side)], self.drift[side[0]][face(side)]
+        return diffusion * slope**2, (2 * side[1] - 1) * (drift * slope + diffusion * bend)
+
+    def check(self, system: System) -> None:
+        for side in all_sides(self.box):
+            axis, end = self.box[side[0]], side[1]
+            place = f"the {SIDES[end]} edge of {axis.name} ({axis.name} = {axis.bounds[end]:g})"
+            given = self.name in prescribed(system, self.box, side)
+            if axis.ends[end] == NATURAL and not given and self.reaches(side, 1e-6).any():
+                raise InputError(
+                    f"{self.name} is missing a condition at {place}. The edge is declared natural, but the diffusion "
+                    "does not vanish there or the drift leaves. Make it reflecting, or prescribe a condition with Edge."
+                )
+            declared = axis.ends[end] == EDGE and axis.declared.edges[end] == "reflecting"
+            if (given or declared) and not self.reaches(side).any() and self._is_unattainable(side, system):
+                raise InputError(
+                    f"The condition for {self.name} at {place} is superfluous: the diffusion vanishes there and the "
+                    "drift points inward, so the equation decides by itself. Remove it, and declare the edge natural."
+                )
+
+    def _is_unattainable(self, side: Side, system: System) -> bool:
+        _, outward, scale = self.at(side)
+        return bool(np.all(outward < -1e-6 * scale)) and system.drift[side[0]] is not ZERO

@@ -1,0 +1,155 @@
+"""The discretizations as the refinement loop sees them: how to build each, and how to choose its grids."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.axis import FAR, HARD, SOFT
+from chebeq._discrete.basis import Basis
+from chebeq._discrete.box import Box
+from chebeq._discrete.chebyshev import Chebyshev, tails
+from chebeq._discrete.collocation import Collocation
+from chebeq._discrete.differences import UpwindDifferences
+from chebeq._discrete.problem import Problem
+from chebeq._discrete.spline import Spline
+from chebeq._errors import InputError
+from chebeq._model.system import Side, System
+
+Grid = tuple[int, ...]
+_LAYERS_ACROSS = 20  # nodes crowd toward a wall once its layer is thinner than this share of the axis
+_NODES_A_FOLD = 14  # the nodes that it takes to resolve one unit of crowding
+
+
+class Method:
+    """Tuples give a value for one, two, and three or more states."""
+
+    name: str
+    basis: Basis
+    order: float | None = None  # of the unknowns' error in the node spacing, or None if convergence is geometric
+    default_tol = 1e-8
+    default_nodes: tuple[int, int, int] | None = None  # the grid to use when the user gives neither it nor `tol`
+    first_nodes = (16, 8, 6)
+    most_nodes = (1024, 400, 80)  # along one axis, when `tol` picks the grid
+    growth = 1.5
+    safety = 4.0  # the least factor on the difference from a coarser grid
+    cost = 1.0  # of a node, relative to collocation
+    wall = SOFT
+    splits = True  # whether it cuts the domain at free boundaries
+    extrapolates = False
+
+    def check(self, system: System) -> None:
+        """Refuse what this method cannot solve with a true error bar."""
+        if (system.constraints or system.free_edges) and len(system.states) > 1:
+            raise InputError(
+                f"{system.name} has a constraint or a free edge and {len(system.states)} states, so its free boundary "
+                f"is a curve, which method={self.name!r} cannot follow. method='fd' solves constraints at first order."
+            )
+
+    def discretize(self, system: System, box: Box, grid: Grid) -> Problem:
+        return Collocation(system, box, grid, self.basis)
+
+    def first_grid(self, system: System, box: Box) -> Grid:
+        nodes = self.first_nodes[min(len(box), 3) - 1]
+        return tuple(math.ceil(1.5 * nodes) if FAR in map(abs, axis.y_bounds) else nodes for axis in box)
+
+    def finer(self, solved: Approximant, goal: float, errors: Sequence[float]) -> Grid:
+        """The next grid. It must cut the error in every direction, for the error bar to hold."""
+        return tuple(round((n - 1) * self.growth) + 1 for n in solved.pieces[0].shape)
+
+    def coarser(self, grid: Grid) -> Grid:
+        return tuple(max(math.ceil((n - 1) / self.growth) + 1, min(n - 1, 4), 3) for n in grid)
+
+    def adapt(self, box: Box, layers: dict[Side, float], grid: Grid) -> Box:
+        """Crowd the next grid's nodes toward walls whose boundary layers were too thin for the last."""
+        axes = []
+        for k, (axis, n) in enumerate(zip(box, grid, strict=True)):
+            length = min(axis.y_bounds[1] - axis.y_bounds[0], 100)
+            thinness = [layers.get((k, side), 0) * length / _LAYERS_ACROSS for side in (0, 1)]
+            lower, upper = (min(0.5 * math.log(max(t, 1)), n / _NODES_A_FOLD, 6) for t in thinness)
+            axes.append(replace(axis, cluster=(lower, upper)))
+        return tuple(axes)
+
+    def memory(self, system: System, grid: Grid) -> float:
+        """The bytes that a solve needs, roughly."""
+        unknowns, nodes = len(system.equations), float(math.prod(grid)) * self.cost
+        dense = 0 if self.wall == HARD else 10 * sum(n * n for n in grid) * (unknowns**2 if len(grid) == 1 else 1)
+        fill = {1: 10, 2: 8 * math.log2(nodes)}.get(len(grid), 30 * nodes ** (1 - 2 / len(grid)))
+        samples = 2 ** len(grid) * (4 * len(system.outputs) + 50) / self.cost
+        return 8 * (dense + nodes * (200 * unknowns + unknowns**2 * fill + samples))
+
+
+class ChebyshevMethod(Method):
+    name, basis = "chebyshev", Chebyshev()
+
+    def finer(self, solved: Approximant, goal: float, errors: Sequence[float]) -> Grid:
+        """Directions whose coefficients have already died out grow only a little."""
+        series = [c / max(1, abs(c.flat[0])) for piece in solved.pieces for c in piece.coefficients.values()]
+        tail = np.max([tails(c) for c in series], axis=0)
+        # The next error bar is about this grid's true error, which the last coefficients foretell.
+        nearly_done = tail.max() < 0.01 * goal or (bool(errors) and errors[-1] < 300 * goal)
+
+        def growth(own: float) -> float:
+            if own < max(1e-4 * goal, 1e-15, 1e-3 * tail.max()):
+                return 1.1
+            return 1.25 if own < 0.03 * tail.max() or nearly_done else self.growth
+
+        return tuple(max(n + 2, round(n * growth(t))) for n, t in zip(solved.pieces[0].shape, tail, strict=True))
+
+
+class SplineMethod(Method):
+    name, basis, order, default_tol = "spline", Spline(degree=5, grading=0.85), 4, 1e-5
+    first_nodes = (20, 12, 7)
+
+
+class DifferenceMethod(Method):
+    name, basis, order, default_tol = "fd", Spline(degree=3), 1.0, 1e-3
+    default_nodes, first_nodes, most_nodes = (2001, 101, 25), (33, 13, 7), (300_000, 1000, 80)
+    growth, safety, wall, splits = 2.0, 3.0, HARD, False
+
+    def check(self, system: System) -> None:
+        if system.free_edges:
+            raise InputError(
+                f"method={self.name!r} cannot move a free edge. Use method='spline' for a second opinion, or restate "
+                "the stopping rule as a Constraint on a fixed domain."
+            )
+
+    def discretize(self, system: System, box: Box, grid: Grid) -> Problem:
+        return UpwindDifferences(system, box, grid, self.basis)
+
+    def adapt(self, box: Box, layers: dict[Side, float], grid: Grid) -> Box:
+        return box
+
+
+class RichardsonMethod(DifferenceMethod):
+    """Upwind differences on two grids, combined to cancel the first-order error."""
+
+    name, order, default_tol, extrapolates, safety = "fd-richardson", 2.0, 1e-5, True, 4.0
+
+
+class ElementMethod(Method):
+    name, basis, order, default_tol = "fem", Spline(degree=5, grading=0.85), 4, 1e-5
+    default_nodes, first_nodes, most_nodes = (129, 33, 0), (17, 9, 0), (4000, 200, 0)
+    cost, splits = 8.0, False
+
+    def check(self, system: System) -> None:
+        if system.constraints or system.free_edges or len(system.states) > 2:
+            raise InputError(
+                f"method='fem' is for smooth models with one or two states, but {system.name} has a constraint, a "
+                "free edge or more states. Use method='spline' or 'fd' for a second opinion."
+            )
+
+    def discretize(self, system: System, box: Box, grid: Grid) -> Problem:
+        from chebeq._discrete.elements import Galerkin  # scikit-fem loads only when it is used
+
+        return Galerkin(system, box, grid, self.basis)
+
+
+METHODS: dict[str, Method] = {
+    method.name: method
+    for method in (ChebyshevMethod(), DifferenceMethod(), RichardsonMethod(), SplineMethod(), ElementMethod())
+}

@@ -1,0 +1,198 @@
+"""What all discretizations on a tensor grid of nodes share: the model's side of the work."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from chebeq._discrete.approximant import Approximant, Piece
+from chebeq._discrete.basis import Basis
+from chebeq._discrete.box import Box
+from chebeq._discrete.edges import Flow, all_sides, face, prescribed
+from chebeq._discrete.points import ChainRule, Orders, Points, along
+from chebeq._discrete.problem import Problem
+from chebeq._errors import InputError
+from chebeq._model.expression import ZERO, Expr, jet
+from chebeq._model.program import Array, Inputs, Pointwise
+from chebeq._model.system import Regime, Side, System
+
+# A linear operator: (equation, unknown, derivative by x) → its coefficient at each node.
+Terms = dict[tuple[int, int, Orders], Array]
+# An unknown, an edge, the nodes on it whose equation gives way, and the residual that takes its place.
+Condition = tuple[int, Side, Array, Pointwise]
+
+
+class NodalProblem(Problem):
+    """The vector holds each unknown's values at the nodes. Subclasses supply the derivatives."""
+
+    def __init__(
+        self, system: System, box: Box, grid: tuple[int, ...], basis: Basis, regime: Regime | None = None
+    ) -> None:
+        self.system, self.box, self.grid, self.basis, self.regime = system, box, grid, basis, regime
+        self.names = list(system.equations)
+        self.shape = (len(self.names), *grid)
+        self.x = [basis.nodes(n) for n in grid]
+        self.points = Points.grid(box, [axis.from_unit(x) for axis, x in zip(box, self.x, strict=True)])
+        fades = [axis.fade(along(k, x, len(box))) for k, (axis, x) in enumerate(zip(box, self.x, strict=True))]
+        self.chain = ChainRule(box, self.points, fades)
+        self.equations = system.pointwise(system.residuals(regime))
+        self.flows: dict[int, Flow] = {}
+        self.conditions: list[Condition] = []  # later ones win at corners
+        self._latest: tuple[Array, Inputs, dict[Pointwise, Any]] | None = None
+
+    @abstractmethod
+    def derivative(self, values: Array, unknown: int, orders: Orders) -> Array: ...
+
+    def inputs(self, u: Array) -> Inputs:
+        if self._latest is None or not np.array_equal(self._latest[0], u):
+            values = u.reshape(self.shape).copy()
+            index = {name: k for k, name in enumerate(self.names)}
+            inputs = self.chain.inputs(lambda name, orders: self.derivative(values[index[name]], index[name], orders))
+            self._latest = values.ravel(), inputs, {}
+        return self._latest[1]
+
+    def partials(self, formulas: Pointwise, u: Array) -> list[tuple[int, Expr, Any]]:
+        inputs = self.inputs(u)
+        assert self._latest is not None
+        if formulas not in self._latest[2]:
+            self._latest[2][formulas] = formulas.partials(inputs)
+        return self._latest[2][formulas]
+
+    def evaluate(self, formulas: list[Expr], u: Array) -> Array:
+        return self._stack(self.system.program(formulas)(self.inputs(u)))
+
+    def _stack(self, values: list[Any]) -> Array:
+        stacked = np.empty((len(values), *self.grid))
+        for row, value in zip(stacked, values, strict=True):
+            row[...] = value
+        return stacked
+
+    def start(self, previous: Approximant | None) -> Array:
+        known = previous.unknowns if previous else []
+        program = self.system.program(jet(k) if k in known else e.guess for k, e in self.system.equations.items())
+        if previous:
+            return previous.evaluate(program, self.points).ravel()
+        return self._stack(program(lambda leaf: self.chain.states[leaf.args[0]])).ravel()
+
+    def settle(self, u: Array) -> bool:
+        partials = self.partials(self.equations, u)
+        masses = self.evaluate([equation.mass for equation in self.system.equations.values()], u)
+        before, self.conditions = self.conditions, []
+        for k, name in enumerate(self.names):
+            if self.system.differential[k]:
+                slopes = {leaf: value for row, leaf, value in partials if row == k}
+                self.flows[k] = Flow.of(self.system, self.box, name, slopes, masses[k], self.grid)
+                self.conditions += self.reflecting_rows(k) + self._prescribed_rows(k)
+        return len(before) != len(self.conditions) or any(
+            old[:2] != new[:2] or not np.array_equal(old[2], new[2])
+            for old, new in zip(before, self.conditions, strict=True)
+        )
+
+    def reflecting_rows(self, k: int) -> list[Condition]:
+        walls = [(side, self.flows[k].reflects(side)) for side in all_sides(self.box)]
+        return [
+            (k, side, where, self.system.pointwise([jet(self.names[k], self.box[side[0]].name)]))
+            for side, where in walls
+            if where.any() and self.names[k] not in prescribed(self.system, self.box, side)
+        ]
+
+    def _prescribed_rows(self, k: int) -> list[Condition]:
+        return [
+            (k, side, np.ones(self.grid, bool)[face(side)], self.system.pointwise([condition]))
+            for side in all_sides(self.box)
+            if (condition := prescribed(self.system, self.box, side).get(self.names[k])) is not None
+        ]
+
+    def residual(self, u: Array) -> Array:
+        inputs = self.inputs(u)
+        rows = self._stack(self.equations.values(inputs))
+        for k, side, where, condition in self.conditions:
+            np.copyto(rows[k][face(side)], self._on_face(condition.values(inputs)[0], side), where=where)
+        return rows.ravel()
+
+    def _on_face(self, values: Any, side: Side) -> Any:
+        return values[face(side)] if np.ndim(values) else values
+
+    def terms_of(self, formulas: Pointwise, u: Array) -> Terms:
+        """The linearization of any formulas."""
+        terms: Terms = {}
+        for row, leaf, slope in self.partials(formulas, u):
+            column = self.names.index(leaf.args[0])
+            for orders, factor in self.chain.expand(leaf.args[1]):
+                if (row, column, orders) not in terms:
+                    terms[row, column, orders] = np.zeros(self.grid)
+                terms[row, column, orders] += slope * factor
+        return terms
+
+    def terms(self, u: Array) -> Terms:
+        """The linearization of `residual`."""
+        terms = self.terms_of(self.equations, u)
+        for k, side, where, condition in self.conditions:
+            for (row, _, _), coefficient in terms.items():
+                if row == k:
+                    coefficient[face(side)][where] = 0
+            for (_, column, orders), coefficient in self.terms_of(condition, u).items():
+                target = terms.setdefault((k, column, orders), np.zeros(self.grid))
+                np.copyto(target[face(side)], coefficient[face(side)], where=where)
+        return terms
+
+    def mass(self, u: Array) -> Array:
+        equations = list(self.system.equations.values())
+        masses = self.evaluate([equation.mass for equation in equations], u)
+        for k, flow in self.flows.items():
+            if equations[k].mass is ZERO:
+                masses[k] = flow.sign
+        for k, side, where, _ in self.conditions:
+            masses[k][face(side)][where] = 0
+        return masses.ravel()
+
+    def by_unknown(self, u: Array) -> dict[str, Array]:
+        return dict(zip(self.names, u.reshape(self.shape), strict=True))
+
+    def scale(self, u: Array) -> Array:
+        sizes = np.abs(u).reshape(len(self.names), -1)
+        return np.repeat(np.maximum(1, sizes.max(axis=1)), sizes.shape[1])
+
+    def piece(self, u: Array) -> Piece:
+        series = {name: self.basis.coefficients(values) for name, values in self.by_unknown(u).items()}
+        return Piece(self.box, self.basis, series, self.regime)
+
+    def approximant(self, u: Array) -> Approximant:
+        return Approximant((self.piece(u),))
+
+    def check_start(self, u: Array) -> None:
+        slopes = np.zeros(self.shape)
+        for (row, _, _), coefficient in self.terms(u).items():
+            slopes[row] += coefficient
+        for what, values, advice in (
+            ("The guess for", u, "Give it a finite guess, which must be above zero if the unknown is positive."),
+            ("The equation for", self.residual(u), "Look for a log or root of a negative number, or a division by 0."),
+            ("The derivative of the equation for", slopes, "Look for a root or fractional power of zero."),
+        ):
+            for name, bad in self.by_unknown(~np.isfinite(values)).items():
+                if bad.any():
+                    raise InputError(
+                        f"{what} {name} is NaN or infinite at the starting guess, for "
+                        f"{self.points.extent(list(self.system.states), bad)}. {advice} "
+                        "Change Unknown(guess=...), or declare the edge natural if this happens only there."
+                    )
+
+    def check_edges(self, u: Array) -> None:
+        self.settle(u)
+        for flow in self.flows.values():
+            flow.check(self.system)
+
+    def leaking_walls(self) -> list[Side]:
+        return [side for side in all_sides(self.box) if any(flow.leaks(side) for flow in self.flows.values())]
+
+    def layers(self) -> dict[Side, float]:
+        found: dict[Side, float] = {}
+        for k, side, where, _ in self.conditions:
+            axis = self.box[side[0]]
+            if not (axis.declared.is_singular(side[1]) and abs(axis.y_bounds[side[1]]) > 1e3):
+                diffusion, outward = self.flows[k].in_coordinate(side)
+                sharpness = np.maximum(-outward, 0)[where] / np.maximum(diffusion[where], 1e-100)
+                found[side] = max(found.get(side, 0.0), float(np.quantile(sharpness, 0.8)))
+        return found

@@ -1,0 +1,111 @@
+"""Sets of points in the state space, and the values of formulas' leaves on them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from chebeq._discrete.axis import Axis, coordinate
+from chebeq._model.expression import Expr
+from chebeq._model.program import Array, Inputs
+
+Orders = tuple[int, ...]  # how often to differentiate along each axis, by its unit position x
+
+
+def along(axis: int, values: Any, dimensions: int) -> Array:
+    """A vector shaped to broadcast along one axis of a grid."""
+    return np.reshape(values, [-1 if k == axis else 1 for k in range(dimensions)])
+
+
+@dataclass(frozen=True)
+class Points:
+    """Each state's values and coordinates: flat arrays for scattered points, or the lines of a grid.
+
+    Both are kept because states that round to the edge still differ in a log or logit coordinate.
+    """
+
+    s: tuple[Array, ...]
+    y: tuple[Array, ...]
+    axes: Sequence[Axis]  # whose coordinates y holds
+
+    @classmethod
+    def scattered(cls, axes: Sequence[Axis], states: Sequence[Array]) -> Points:
+        y = tuple(coordinate(axis.declared, s) for axis, s in zip(axes, states, strict=True))
+        return cls(tuple(states), y, axes)
+
+    @classmethod
+    def grid(cls, axes: Sequence[Axis], coordinates: Sequence[Array]) -> Points:
+        y = tuple(along(k, line, len(axes)) for k, line in enumerate(coordinates))
+        return cls(tuple(axis.state_at(line) for axis, line in zip(axes, y, strict=True)), y, axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(s.shape for s in self.s))
+
+    def on(self, axes: Sequence[Axis]) -> Points:
+        """The same points in the coordinates of other axes."""
+        same = all(a.declared.coordinate == b.declared.coordinate for a, b in zip(axes, self.axes, strict=True))
+        return self if same else Points.scattered(axes, self.s)
+
+    def select(self, which: Any) -> Points:
+        return Points(tuple(s[which] for s in self.s), tuple(y[which] for y in self.y), self.axes)
+
+    def describe(self, names: Sequence[str], index: Any) -> str:
+        """The point at a flat index, in words."""
+        values = (np.broadcast_to(s, self.shape).flat[index] for s in self.s)
+        return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
+
+    def extent(self, names: Sequence[str], where: Array) -> str:
+        """The smallest box around the marked points, in words."""
+        values = (np.broadcast_to(s, self.shape)[np.broadcast_to(where, self.shape)] for s in self.s)
+        return " and ".join(f"{name} in [{v.min():.4g}, {v.max():.4g}]" for name, v in zip(names, values, strict=True))
+
+
+class ChainRule:
+    """Turns derivatives by the axes' unit positions into derivatives by the states, at fixed points."""
+
+    def __init__(self, axes: Sequence[Axis], points: Points, fades: Sequence[Any] | None = None) -> None:
+        self._axes, self._y, self._fades = axes, points.y, fades or [1.0] * len(axes)
+        self.states = {axis.name: axis.inside(s) for axis, s in zip(axes, points.s, strict=True)}
+        self._expansions: dict[tuple[str, ...], list[tuple[Orders, Any]]] = {}
+
+    def expand(self, by: tuple[str, ...]) -> list[tuple[Orders, Any]]:
+        """The derivative by these states, as a sum of factors times derivatives by x."""
+        if by not in self._expansions:
+            chains = []
+            for axis, y, fade in zip(self._axes, self._y, self._fades, strict=True):
+                order = by.count(axis.name)
+                chain = axis.chain(self.states[axis.name], y, order, fade)
+                is_cross = order == 1 and len(by) == 2
+                chains.append([(j, factor * fade if is_cross else factor) for j, factor in chain.items()])
+            self._expansions[by] = [
+                (tuple(j for j, _ in parts), prod(factor for _, factor in parts)) for parts in product(*chains)
+            ]
+        return self._expansions[by]
+
+    def inputs(self, derivative: Callable[[str, Orders], Array]) -> Inputs:
+        """The leaves' values, given each unknown's derivatives by x."""
+        known: dict[Any, Array] = {}
+
+        def by_x(name: str, orders: Orders) -> Array:
+            if (name, orders) not in known:
+                known[name, orders] = derivative(name, orders)
+            return known[name, orders]
+
+        def value(leaf: Expr) -> Array:
+            if leaf.op == "state":
+                return self.states[leaf.args[0]]
+            name, by = leaf.args
+            if not by:
+                return by_x(name, (0,) * len(self._axes))
+            if leaf not in known:
+                first, *rest = (factor * by_x(name, orders) for orders, factor in self.expand(by))
+                known[leaf] = sum(rest, first)
+            return known[leaf]
+
+        return value

@@ -1,0 +1,123 @@
+"""What the solvers need from a discretization."""
+
+from __future__ import annotations
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, gmres, splu
+
+from chebeq._discrete.approximant import Approximant
+from chebeq._model.program import Array
+from chebeq._model.system import Side
+
+Operator = Callable[[Array], Array]
+
+
+class Breakdown(Exception):
+    """A discrete solve failed. The solver tries other ways before the user hears of it."""
+
+
+def factorize(matrix: Any) -> Operator:
+    """The inverse of a dense or sparse matrix, with its rows scaled first."""
+    size = np.asarray(abs(matrix).sum(axis=1)).ravel()
+    if not np.isfinite(size).all():
+        raise Breakdown("the Jacobian is not finite")
+    if not size.all():
+        raise Breakdown("the Jacobian is singular")
+    if sparse.issparse(matrix):
+        scaled = matrix.tocsc(copy=True)
+        scaled.data /= size[scaled.indices]
+        try:
+            factors = splu(scaled, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, relax=8, panel_size=4)
+        except RuntimeError:
+            raise Breakdown("the Jacobian is singular") from None
+        return lambda rhs: factors.solve(rhs / size)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", linalg.LinAlgWarning)
+        lu = linalg.lu_factor(matrix / size[:, None], overwrite_a=True, check_finite=False)
+    if not np.diag(lu[0]).all():
+        raise Breakdown("the Jacobian is singular")
+    return lambda rhs: linalg.lu_solve(lu, rhs / size, check_finite=False)
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A Jacobian, ready to solve. `inverse` is exact if there is no `apply`, and otherwise preconditions it."""
+
+    inverse: Operator
+    apply: Operator | None = None
+
+    def solve(self, rhs: Array, rtol: float = 1e-12, atol: float = 0.0) -> Array:
+        start, apply = self.inverse(rhs), self.apply
+        if apply is None:
+            return start
+        operator = LinearOperator((rhs.size, rhs.size), lambda v: self.inverse(apply(v)), dtype=float)
+        solution, failed = gmres(operator, start, rtol=rtol, atol=atol, restart=100, maxiter=3)
+        if failed and not np.linalg.norm(operator @ solution - start) < max(rtol**0.5 * np.linalg.norm(start), atol):
+            raise Breakdown("the Jacobian is nearly singular, so that GMRES stalled")
+        return solution if solution.any() else start
+
+
+class Problem(ABC):
+    """A model as finitely many equations in a vector of values."""
+
+    latest_linear: Linear | None = None  # whose preconditioner may serve again
+
+    @abstractmethod
+    def start(self, previous: Approximant | None) -> Array:
+        """A vector from a previous solution, with the model's guess for whatever that lacks."""
+
+    @abstractmethod
+    def settle(self, u: Array) -> bool:
+        """Make the choices that depend on the solution, such as which edges reflect. Return whether any changed."""
+
+    @abstractmethod
+    def residual(self, u: Array) -> Array: ...
+
+    @abstractmethod
+    def jacobian(self, u: Array) -> Any:
+        """The exact Jacobian, as a dense or sparse matrix."""
+
+    @abstractmethod
+    def mass(self, u: Array) -> Array:
+        """The weights in mass × du/dτ = residual, whose rest point is the solution. Zero marks algebraic rows."""
+
+    @abstractmethod
+    def by_unknown(self, u: Array) -> dict[str, Array]:
+        """The parts of a vector that belong to each unknown."""
+
+    @abstractmethod
+    def scale(self, u: Array) -> Array:
+        """What each entry's changes are measured against."""
+
+    @abstractmethod
+    def approximant(self, u: Array) -> Approximant: ...
+
+    def linearize(self, u: Array, shift: Array | None = None, reuse: Linear | None = None) -> Linear:
+        """The Jacobian less diag(shift). `reuse` offers the preconditioner of a nearby one."""
+        matrix = self.jacobian(u)
+        if shift is not None:
+            matrix = matrix - (sparse.diags_array(shift) if sparse.issparse(matrix) else np.diag(shift))
+        return Linear(factorize(matrix))
+
+    def check_start(self, u: Array) -> None:
+        """Raise if the equations cannot even be evaluated at the model's guess."""
+        return None
+
+    def check_edges(self, u: Array) -> None:
+        """Raise if an edge has a missing or superfluous condition."""
+        return None
+
+    def leaking_walls(self) -> list[Side]:
+        """The soft walls toward which the equations' drift points, as of the last `settle`."""
+        return []
+
+    def layers(self) -> dict[Side, float]:
+        """The inverse width of the boundary layer at each reflecting wall, in the state's coordinate."""
+        return {}

@@ -1,0 +1,53 @@
+"""The basis of scipy's B-splines, with not-a-knot ends."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.interpolate import BSpline, NdBSpline, make_interp_spline
+
+from chebeq._discrete.basis import Basis
+from chebeq._discrete.points import Orders
+from chebeq._model.program import Array
+
+
+@dataclass(frozen=True)
+class Spline(Basis):
+    degree: int  # odd
+    grading: float = 0.0  # from evenly spaced nodes (0) to Chebyshev's (1)
+
+    def nodes(self, n: int) -> Array:
+        even = np.linspace(-1, 1, n)
+        return even + self.grading * (np.sin(np.pi * even / 2) - even)
+
+    def _knots(self, n: int) -> tuple[Array, int]:
+        degree = min(self.degree, n - 1)
+        inner = self.nodes(n)[(degree + 1) // 2 : -((degree + 1) // 2)] if n > degree + 1 else []
+        return np.concatenate([[-1.0] * (degree + 1), inner, [1.0] * (degree + 1)]), degree
+
+    def coefficients(self, values: Array) -> Array:
+        for axis, n in enumerate(values.shape):
+            knots, degree = self._knots(n)
+            spline = make_interp_spline(self.nodes(n), values, degree, knots, axis=axis, check_finite=False)
+            values = np.moveaxis(spline.c, 0, axis)
+        return np.ascontiguousarray(values)
+
+    def along(self, coefficients: Array, x: Array, axis: int, order: int) -> Array:
+        knots, degree = self._knots(coefficients.shape[axis])
+        return BSpline(knots, coefficients, degree, axis=axis)(x, order)
+
+    def scattered(self, coefficients: Array, x: Sequence[Array], orders: Orders) -> Array:
+        knots, degrees = zip(*map(self._knots, coefficients.shape), strict=True)
+        return NdBSpline(knots, coefficients, degrees)(np.stack(x, axis=-1), nu=orders)
+
+    def differentiation(self, n: int, order: int) -> Array:
+        return _differentiation(self, n, order)
+
+
+@lru_cache(maxsize=32)
+def _differentiation(basis: Spline, n: int, order: int) -> Array:
+    knots, degree = basis._knots(n)
+    return make_interp_spline(basis.nodes(n), np.eye(n), degree, knots)(basis.nodes(n), order) if order else np.eye(n)

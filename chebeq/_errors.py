@@ -1,0 +1,42 @@
+"""The errors and warnings that the library raises on purpose."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from chebeq._solve.solution import Solution
+
+
+class ChebeqError(Exception):
+    """Base of every error that the library raises on purpose."""
+
+
+class InputError(ChebeqError, ValueError):
+    """A model, parameter, argument or file is not valid."""
+
+
+class NoSolutionError(ChebeqError):
+    """The model has no finite solution at these parameters."""
+
+
+class ConvergenceError(ChebeqError):
+    """The solver failed or missed `tol`. `solution` is the best one found, with its real error, or None."""
+
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class ChebeqWarning(UserWarning):
+    """The equations are solved, but the solution breaks an assumption of the model."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a misspelt name, with the nearest match."""
+    by_lower_case = {option.lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    return InputError(f"There is no {kind} {name!r}.{hint} The choices are: {', '.join(known) or 'none'}.")

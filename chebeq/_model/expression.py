@@ -1,0 +1,196 @@
+"""Formulas that record the numpy operations done on them.
+
+A model's `equations` runs once, on formulas in place of arrays. The record is then evaluated on any grid,
+differentiated exactly, and saved without the model's code.
+"""
+
+from __future__ import annotations
+
+import numbers
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+
+from chebeq._errors import InputError
+from chebeq._model.operations import OPERATIONS, REWRITES
+
+# "constant" holds (value,), "state" (name,), and "jet" (unknown, the sorted states it is differentiated by).
+LEAVES = ("constant", "state", "jet")
+
+# Equal formulas are one object, so shared terms are evaluated and differentiated once.
+_interned: weakref.WeakValueDictionary[tuple[str, tuple[Any, ...]], Expr] = weakref.WeakValueDictionary()
+
+
+def _operator(op: str, reflected: bool = False) -> Callable[..., Any]:
+    def method(self: Expr, *other: Any) -> Any:
+        args = (*other, self) if reflected else (self, *other)
+        return getattr(np, op)(*args) if other and isinstance(other[0], np.ndarray) else apply(op, *args)
+
+    return method
+
+
+def _refuse(what: str) -> NoReturn:
+    raise InputError(
+        f"The equations use {what} on a state or an unknown, and chebeq cannot differentiate that. Write the term with "
+        "arithmetic and pointwise numpy functions such as np.exp, np.log, np.sqrt, np.maximum and np.where."
+    )
+
+
+class Expr:
+    """A pointwise function of the states and the unknowns. It acts like an array in numpy arithmetic."""
+
+    __slots__ = ("__weakref__", "args", "op")
+    op: str
+    args: tuple[Any, ...]
+
+    def d(self, *states: str) -> Expr:
+        """The derivative by each of the named states in turn, as in `u.v.d("x", "x")`."""
+        from chebeq._model.calculus import total_derivative  # the calculus is itself written in formulas
+
+        result = self
+        for name in states:
+            if not isinstance(name, str):
+                raise InputError('Name the state to differentiate by in quotes, as in u.v.d("x") or u.v.d("x", "x").')
+            result = total_derivative(result, name)
+        return result
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
+    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
+    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
+    __pow__, __rpow__ = _operator("power"), _operator("power", True)
+    __and__, __rand__ = _operator("logical_and"), _operator("logical_and", True)
+    __or__, __ror__ = _operator("logical_or"), _operator("logical_or", True)
+    __neg__, __abs__, __invert__ = _operator("negative"), _operator("absolute"), _operator("logical_not")
+    __lt__, __le__ = _operator("less"), _operator("less_equal")
+    __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
+    __eq__, __ne__ = _operator("equal"), _operator("not_equal")
+    __hash__ = object.__hash__
+
+    def __pos__(self) -> Expr:
+        return self
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
+        if method != "__call__":
+            _refuse(f"np.{ufunc.__name__}.{method}")
+        if any(isinstance(arg, np.ndarray) and arg.ndim for arg in args):  # a vector, such as one of loadings
+            vectors = [np.array(arg, dtype=object) if isinstance(arg, Expr) else arg for arg in args]
+            return np.frompyfunc(lambda *items: ufunc(*map(as_expr, items)), len(args), 1)(*vectors)
+        return self.__array_function__(ufunc, (), args, options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Mapping[str, Any]) -> Expr:
+        name = function.__name__
+        if options or (name not in OPERATIONS and name not in REWRITES) or (name == "where" and len(args) != 3):
+            _refuse(f"np.{name}" + (f" with {', '.join(options)}=" if options else ""))
+        return apply(name, *args) if name in OPERATIONS else as_expr(REWRITES[name](*args))
+
+    def __bool__(self) -> NoReturn:
+        _refuse("Python's if, and, or, min or max")
+
+    def __float__(self) -> NoReturn:
+        _refuse("float(), the math module or a function that needs plain numbers")
+
+    def __floordiv__(self, other: Any = None) -> NoReturn:
+        _refuse("rounding or a remainder")
+
+    __rfloordiv__ = __mod__ = __rmod__ = __round__ = __floordiv__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return node, (self.op, *self.args)
+
+    def __repr__(self) -> str:
+        return f"<{self.op} {self.args}>" if self.op in LEAVES else f"<formula: {self.op}>"
+
+
+Term = Expr | float
+
+
+def node(op: str, *args: Any) -> Expr:
+    """The one formula with this operation and these arguments."""
+    found = _interned.get((op, args))
+    if found is None:
+        found = _interned[op, args] = Expr()
+        found.op, found.args = op, args
+    return found
+
+
+def state(name: str) -> Expr:
+    return node("state", name)
+
+
+def jet(unknown: str, *by: str) -> Expr:
+    """An unknown, as it is solved for (in logs if positive), or one of its derivatives."""
+    return node("jet", unknown, tuple(sorted(by)))
+
+
+def as_expr(value: Any, what: str = "A term of the equations") -> Expr:
+    if isinstance(value, Expr):
+        return value
+    if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
+        return as_expr(value.item(), what)
+    if isinstance(value, float | numbers.Real):
+        return node("constant", float(value)) if value == value else _NAN
+    if isinstance(value, np.ndarray | list | tuple):
+        raise InputError(
+            f"{what} has the wrong shape: it holds {len(value)} values where one is needed. The equations are "
+            "pointwise, so build each from the states, the unknowns and plain numbers, and sum vectors of loadings."
+        )
+    raise InputError(f"{what} must be a real number or a formula in the states and unknowns, not {value!r}.")
+
+
+ZERO, ONE, _NAN = node("constant", 0.0), node("constant", 1.0), node("constant", float("nan"))
+
+
+def apply(op: str, *terms: Any) -> Expr:
+    """Record an operation, dropping terms that are zero so that the structure of the equations shows."""
+    args = [as_expr(term) for term in terms]
+    first, last = args[0], args[-1]
+    if all(arg.op == "constant" for arg in args):
+        with np.errstate(all="ignore"):
+            return as_expr(OPERATIONS[op](*(np.float64(arg.args[0]) for arg in args)))
+    if (op == "multiply" and last is ZERO) or (op in ("multiply", "divide") and first is ZERO):
+        return ZERO
+    if (op in ("add", "subtract") and last is ZERO) or (op in ("multiply", "divide", "power") and last is ONE):
+        return first
+    if (op == "add" and first is ZERO) or (op == "multiply" and first is ONE) or (op == "where" and args[1] is last):
+        return last
+    if op == "power" and last is ZERO:
+        return ONE
+    if op == "where" and first.op == "constant":
+        return args[1] if first.args[0] else last
+    if op == "log" and first.op == "exp":
+        return first.args[0]
+    return node(op, *args)
+
+
+def walk(formulas: Iterable[Expr]) -> list[Expr]:
+    """Every term of the formulas once, each after its arguments."""
+    order: dict[Expr, None] = {}
+    pending = list(formulas)[::-1]
+    while pending:
+        term = pending[-1]
+        missing = [] if term in order or term.op in LEAVES else [arg for arg in term.args if arg not in order]
+        if missing:
+            pending.extend(missing)
+        else:
+            order[pending.pop()] = None
+    return list(order)
+
+
+def jets_in(formulas: Iterable[Expr]) -> list[Expr]:
+    return [term for term in walk(formulas) if term.op == "jet"]
+
+
+def substitute(formulas: Iterable[Expr], replacements: Mapping[Expr, Term]) -> list[Expr]:
+    formulas = list(formulas)
+    new: dict[Expr, Expr] = {}
+    for term in walk(formulas):
+        if term in replacements:
+            new[term] = as_expr(replacements[term])
+        elif term.op in LEAVES or all(new[arg] is arg for arg in term.args):
+            new[term] = term
+        else:
+            new[term] = apply(term.op, *(new[arg] for arg in term.args))
+    return [new[formula] for formula in formulas]

@@ -1,0 +1,114 @@
+"""The base class of models, and their parameters."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+import operator
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+from chebeq._errors import InputError, unknown_name
+from chebeq._model.equations import Equations
+from chebeq._model.variables import Interval, State, Unknown
+
+_BOUNDS = {"above": operator.gt, "at_least": operator.ge, "below": operator.lt, "at_most": operator.le}
+M = TypeVar("M", bound="Model")
+
+
+def parameter(
+    default: Any,
+    meaning: str = "",
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+    choices: Sequence[str] | None = None,
+) -> Any:
+    """A dataclass field with a meaning, which `chebeq models` shows, and limits, which are enforced."""
+    limits = {"above": above, "at_least": at_least, "below": below, "at_most": at_most, "choices": choices}
+    metadata = {"meaning": meaning} | {name: limit for name, limit in limits.items() if limit is not None}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def parameter_fields(model: Any) -> dict[str, dataclasses.Field[Any]]:
+    """The parameters of a model or of its class."""
+    fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
+    return {field.name: field for field in fields if field.init}
+
+
+def parameter_values(model: Model) -> dict[str, Any]:
+    return {name: getattr(model, name) for name in parameter_fields(model)}
+
+
+def with_parameters(model: M, **changes: Any) -> M:
+    return type(model)(**parameter_values(model) | changes)
+
+
+def check_parameters(model: Model) -> None:
+    for name, field in parameter_fields(model).items():
+        value, limits = getattr(model, name), field.metadata
+        described = f"The parameter {name}" + (f" ({limits['meaning']})" if limits.get("meaning") else "")
+        if "choices" in limits and value not in limits["choices"]:
+            raise unknown_name(name, value, limits["choices"])
+        if isinstance(field.default, bool) or not isinstance(field.default, numbers.Real):
+            continue
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+            raise InputError(
+                f"{described} must be a finite number, such as its default {field.default}, not {value!r}."
+            )
+        for bound, holds in _BOUNDS.items():
+            if bound in limits and not holds(value, limits[bound]):
+                raise InputError(f"{described} must be {bound.replace('_', ' ')} {limits[bound]:g}, not {value}.")
+
+
+class Model:
+    """Subclass this as a frozen dataclass, whose fields are the parameters.
+
+    Give `states` and `unknowns`, as class attributes or properties, and `equations`. The rest is optional:
+    `calibrations` (named sets of parameters), `labels` (TeX for figures), `featured` (the outputs to show first),
+    `moments` (the outputs for tables of moments, if they differ), `check_domain` and `easy_case`.
+    """
+
+    calibrations: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
+    labels: ClassVar[Mapping[str, str]] = {}
+    featured: ClassVar[Sequence[str]] = ()
+    moments: ClassVar[Sequence[str]] = ()
+
+    if TYPE_CHECKING:
+
+        @property
+        def states(self) -> Mapping[str, State]: ...
+        @property
+        def unknowns(self) -> Mapping[str, Unknown]: ...
+
+    def __new__(cls: type[M], *args: Any, **parameters: Any) -> M:
+        if dataclasses.is_dataclass(cls) or cls.__init__ is object.__init__:
+            known = parameter_fields(cls)
+            for name in parameters:
+                if name not in known:
+                    raise unknown_name(f"{cls.__name__} parameter", name, known)
+        return object.__new__(cls)
+
+    def __post_init__(self) -> None:
+        check_parameters(self)
+
+    @classmethod
+    def from_calibration(cls: type[M], name: str, /, **changes: Any) -> M:
+        """The model at a named calibration, with any parameters changed."""
+        if name not in cls.calibrations:
+            raise unknown_name(f"{cls.__name__} calibration", name, cls.calibrations)
+        return cls(**{**cls.calibrations[name], **changes})
+
+    def equations(self, s: Any, u: Any) -> Equations:
+        """The model at one point, given the states `s` and the unknowns `u`, each by attribute."""
+        raise InputError(f"{type(self).__name__} needs a method equations(self, s, u) that returns chebeq.Equations.")
+
+    def check_domain(self, domain: Mapping[str, Interval]) -> None:
+        """Raise or warn if the parameters do not suit the domain, which is the true state space unless one is given."""
+
+    def easy_case(self) -> Mapping[str, float]:
+        """Parameter values at which the model is easy to solve. A failed start continues from there."""
+        return {}

@@ -1,0 +1,50 @@
+"""The operations that a formula may hold. Saved solutions refer to them by these names."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
+LOGIC = ("logical_and", "logical_or", "logical_not")
+
+_NUMPY = (
+    "add", "subtract", "multiply", "divide", "negative", "power", "sqrt", "cbrt", "exp", "expm1", "log", "log1p",
+    "sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh",
+    "absolute", "maximum", "minimum", "hypot", "logaddexp", "where",
+)  # fmt: skip
+_SPECIAL = ("erf", "erfc", "ndtr", "expit", "logit")
+
+
+def _as_number(test: Callable[..., Any]) -> Callable[..., Any]:
+    """Conditions count as 0 or 1, so that they add and negate like any other term."""
+    return lambda *args: test(*args) * 1.0
+
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in _NUMPY},
+    **{name: getattr(special, name) for name in _SPECIAL},
+    **{name: _as_number(getattr(np, name)) for name in COMPARISONS + LOGIC},
+}
+
+# Other numpy functions, spelt with the operations above.
+REWRITES: dict[str, Callable[..., Any]] = {
+    "positive": lambda x: x,
+    "square": lambda x: x * x,
+    "reciprocal": lambda x: 1 / x,
+    "float_power": lambda x, y: x**y,
+    "fabs": abs,
+    "fmax": np.maximum,
+    "fmin": np.minimum,
+    "exp2": lambda x: 2.0**x,
+    "log2": lambda x: np.log(x) / np.log(2),
+    "log10": lambda x: np.log(x) / np.log(10),
+    "clip": lambda x, lower, upper: np.minimum(
+        x if lower is None else np.maximum(x, lower), np.inf if upper is None else upper
+    ),
+    "zeros_like": lambda x: 0 * x,
+    "ones_like": lambda x: 0 * x + 1,
+    "full_like": lambda x, value: 0 * x + value,
+    "polyval": lambda coefficients, x: sum(c * x**k for k, c in enumerate(reversed(coefficients))),
+}

@@ -1,0 +1,1 @@
+"""Solving the discrete equations, refining them, and estimating the error."""

@@ -1,0 +1,205 @@
+"""The error bar: how far the solution is from worse ones.
+
+A solution is compared with those on coarser grids, and with one whose artificial walls stand closer. Their
+differences cross zero where the error does not, so each is replaced by its largest value nearby.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import maximum_filter
+
+from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.box import artificial_walls
+from chebeq._discrete.points import Points
+from chebeq._model.program import Array, Program
+from chebeq._model.variables import Interval
+
+ROUNDING = 2e-14  # no relative error is claimed below this
+_NOISE = 1e-11  # differences below this need not shrink, since they may be rounding
+_SLOWEST_RATE = 0.95
+_WINDOW = 9  # sample points, which is more than one wave of the coarser grid's error
+_REGION_SHARE = 0.25  # of the largest difference in the region, which counts everywhere
+
+
+def _gap(values: Array, others: Array) -> Array:
+    """Where the solution itself has no value, asking for it raises, so it needs no error."""
+    with np.errstate(all="ignore"):
+        return np.where(np.isfinite(values), np.nan_to_num(np.abs(values - others), nan=np.inf, posinf=np.inf), 0)
+
+
+def _size(values: Array) -> Array:
+    return np.where(np.isfinite(values), np.maximum(1, np.abs(values)), 1)
+
+
+def _largest(values: Array) -> Array:
+    return values.reshape(len(values), -1).max(axis=1)
+
+
+def safety_factor(least: float, latest: Array, earlier: Array) -> Array:
+    """Differences that shrink by a ratio r leave r/(1 − r) of the latest one to come. Allow twice that."""
+    with np.errstate(all="ignore"):
+        rate = np.minimum(np.nan_to_num(latest / earlier, nan=1.0), _SLOWEST_RATE)
+    return np.where(latest > _NOISE, np.maximum(least, 2 * rate / (1 - rate)), least)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Absolute error bounds for several formulas on a grid of sample points."""
+
+    points: Points
+    size: Array
+    resolution: Array
+    walls: Array
+    factor: Array  # each formula's safety factor
+
+    def worst(self, part: Array | None = None) -> Array:
+        """Each formula's largest relative error."""
+        return _largest((self.resolution + self.walls if part is None else part) / self.size)
+
+    @cached_property
+    def _envelopes(self) -> tuple[Array, Array]:
+        total, window = self.resolution + self.walls, (1, *[_WINDOW] * len(self.points.y))
+        return maximum_filter(total / self.size, window, mode="nearest"), maximum_filter(total, window, mode="nearest")
+
+    def near(self, points: Points) -> tuple[Array, Array]:
+        """The largest relative and absolute errors around scattered points."""
+        cells = [
+            np.minimum(np.searchsorted(line.ravel(), y), line.size - 1)
+            for line, y in zip(self.points.y, points.y, strict=True)
+        ]
+        relative, absolute = (envelope[(slice(None), *cells)] for envelope in self._envelopes)
+        return relative, absolute
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    best: Approximant
+    coarser: tuple[Approximant, ...]  # the next coarser solution, then the one before it
+    region: tuple[Interval, ...]
+    safety: float
+    inner: Approximant | None = None  # with closer walls
+    finer: Approximant | None = None  # a check on a fixed grid that may resolve nothing
+    reference: Estimate | None = None  # for a local approximation, the global solution, which tells its error
+    _spreads: dict[Any, Spread] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def domain(self) -> tuple[Interval, ...]:
+        """Where every solution that is compared has values, but for the small disagreement on free edges."""
+        if self.reference:
+            return self.reference.domain
+        bounds = [list(axis.bounds) for axis in self.best.axes]
+        for k, side in artificial_walls(self.best.axes):
+            bounds[k][side] = (self.inner or self.best).axes[k].bounds[side]
+        return tuple((lower, upper) for lower, upper in bounds)
+
+    def errors(self, program: Program) -> tuple[float, float]:
+        """The largest error in the region of the formulas and free boundaries, split into resolution and walls."""
+        spread = self.spread(program)
+        boundaries = [
+            error / max(1, abs(place))
+            for name, places in self.best.boundaries.items()
+            for place, error in zip(places, self.boundary_errors[name], strict=True)
+        ]
+        resolution, walls = spread.worst(spread.resolution).max(), spread.worst(spread.walls).max()
+        return float(max([resolution, *(error - walls for error in boundaries)])), float(walls)
+
+    def converges_fast(self, program: Program) -> bool:
+        """Whether the least safety factor was enough, so that a nearby problem can do without a third grid."""
+        return bool(np.all(self.spread(program).factor == self.safety))
+
+    def measure(self, quantity: Callable[[Approximant, int], Array]) -> tuple[Array, Array]:
+        """Any numbers computed from the solution, with bounds on their errors.
+
+        `quantity` also gets 0, 1 or 2 for how much coarser that solution is, and must coarsen its own work alike.
+        """
+        value = quantity(self.best, 0)
+        if self.reference:
+            true, error = self.reference.measure(quantity)
+            return value, np.abs(value - true) + error
+        coarser = quantity(self.coarser[0], 1)
+        gap, earlier = _gap(value, coarser), _gap(coarser, quantity(self.coarser[-1], 2))
+        size = _size(value)
+        factor = safety_factor(self.safety, np.max(gap / size), np.max(earlier / size))
+        # One number has no neighbours to reveal an agreement by chance, so the earlier difference sets a floor.
+        error = factor * np.maximum(gap, earlier * np.minimum(earlier / size, 0.1) ** 0.6 / 4) + 50 * ROUNDING * size
+        return value, error + self.safety * sum(_gap(value, quantity(o, 0)) for o in (self.inner, self.finer) if o)
+
+    def spread(self, program: Program, whole_domain: bool = False) -> Spread:
+        key = (*program.formulas, whole_domain)
+        if key not in self._spreads:
+            points = (self.reference or self).best.sample_grid(self.domain if whole_domain else self.region)
+            # With no third grid to show the rate, assume the slowest outside the region, where layers may hide.
+            unknown_rate = whole_domain and len(self.coarser) < 2
+            self._spreads[key] = self._compare(program, points, 2 / (1 - _SLOWEST_RATE) if unknown_rate else None)
+        return self._spreads[key]
+
+    def _compare(self, program: Program, points: Points, fixed_factor: float | None = None) -> Spread:
+        values = self.best.evaluate(program, points)
+        if self.reference:
+            true = self.reference._compare(program, points, fixed_factor)
+            gap = _gap(values, self.reference.best.evaluate(program, points))
+            return Spread(points, _size(values), gap + true.resolution, true.walls, true.factor)
+        size, coarser = _size(values), self.coarser[0].evaluate(program, points)
+        gap, factor = _gap(values, coarser), np.full(len(values), fixed_factor or self.safety)
+        if fixed_factor is None and len(self.coarser) > 1:
+            earlier = _gap(coarser, self.coarser[1].evaluate(program, points))
+            factor = safety_factor(self.safety, _largest(gap / size), _largest(earlier / size))
+        if self.finer:
+            gap = np.maximum(gap, _gap(values, self.finer.evaluate(program, points)))
+        resolution = factor.reshape(-1, *[1] * (gap.ndim - 1)) * gap + ROUNDING * size
+        walls = self.safety * _gap(values, self.inner.evaluate(program, points)) if self.inner else np.zeros_like(gap)
+        return Spread(points, size, resolution, walls, factor)
+
+    def bound(self, program: Program, points: Points) -> Array:
+        """A bound on the absolute error of each formula at scattered points."""
+        if self.reference:
+            points = points.on(self.reference.best.axes)
+            values, true = self.best.evaluate(program, points), self.reference.best.evaluate(program, points)
+            return _gap(values, true) + self.reference.bound(program, points)
+        here, in_region = self._compare(program, points, self.safety), self.spread(program)
+        relative, absolute = in_region.near(points)
+        outside = np.any([(s < low) | (s > high) for s, (low, high) in zip(points.s, self.region, strict=True)], axis=0)
+        if outside.any():
+            relative[:, outside], absolute[:, outside] = self.spread(program, True).near(points.select(outside))
+        bound = np.maximum(relative, _REGION_SHARE * in_region.worst()[:, None]) * here.size
+        bound = np.where(relative > 0.5, np.maximum(bound, absolute), bound)  # with no digits, the size says nothing
+        return np.maximum(bound, (here.resolution + here.walls) / 2) + self._jumps(program, points)
+
+    def _jumps(self, program: Program, points: Points) -> Array:
+        """A point within a free boundary's error may lie on its other side, where an output may jump."""
+        jumps = np.zeros((len(program.formulas), *points.shape))
+        for name, errors in self.boundary_errors.items():
+            for place, error in zip(self.best.boundaries[name], errors, strict=True):
+                close = np.abs(points.s[0] - place) <= error
+                if close.any():
+                    sides = np.clip([place - error, place + error], *self.domain[0])
+                    left, right = self.best.evaluate(program, Points.scattered(self.best.axes, [sides])).T
+                    jumps[:, close] += _gap(left, right)[:, None]
+        return jumps
+
+    @cached_property
+    def boundary_errors(self) -> dict[str, Sequence[float]]:
+        """Bounds for the free boundaries. They are infinite if the solutions disagree on how many there are."""
+
+        def gap(name: str, first: Approximant, second: Approximant) -> Array:
+            own, other = first.boundaries.get(name, ()), second.boundaries.get(name, ())
+            count = len(self.best.boundaries[name])
+            return np.abs(np.subtract(own, other)) if len(own) == len(other) == count else np.full(count, np.inf)
+
+        errors: dict[str, Sequence[float]] = {}
+        for name, places in self.best.boundaries.items():
+            latest = gap(name, self.best, self.coarser[0])
+            earlier = gap(name, *self.coarser) if len(self.coarser) > 1 else np.inf * np.ones_like(latest)
+            error = safety_factor(self.safety, latest, earlier) * latest + ROUNDING * _size(np.array(places))
+            error += self.safety * sum(gap(name, self.best, other) for other in (self.inner, self.finer) if other)
+            errors[name] = [float(e) for e in error + self.best.boundary_slack(name)]
+        return errors
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_spreads": {}}

@@ -1,0 +1,98 @@
+"""Solving on one box and one grid, which includes finding where any constraints bind."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.box import Box
+from chebeq._discrete.method import Grid
+from chebeq._discrete.nodal import NodalProblem
+from chebeq._discrete.piecewise import Piecewise, free_ends
+from chebeq._discrete.problem import Breakdown, Problem
+from chebeq._discrete.regimes import Partition, corrected, from_pattern
+from chebeq._model.program import Array
+from chebeq._solve.solvers import solve_discrete
+from chebeq._solve.task import Task
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    problem: Problem
+    u: Array
+    solved: Approximant
+
+    @property
+    def grid(self) -> Grid:
+        return self.solved.pieces[0].shape
+
+
+def solve_level(
+    task: Task, box: Box, grid: Grid, start: Approximant | None, patient: bool = False, like: Level | None = None
+) -> Level:
+    """`like` is the same grid solved at nearby parameters."""
+    if task.method.extrapolates:
+        return _extrapolated(task, box, grid, start, patient)
+    if not (task.method.splits and (task.system.constraints or free_ends(task.system, box[0]))):
+        return _whole(task, box, grid, start, patient, like)[0]
+    if start is not None and (partition := Partition.of(start)):
+        try:
+            return _split(task, box, grid, start, partition)
+        except Breakdown:
+            if not task.system.constraints and not patient:
+                raise
+    whole, partition = _whole(replace(task, solver="auto"), box, grid, None, patient=True)
+    return _split(task, box, grid, whole.solved, partition or Partition((), (frozenset(),)))
+
+
+def _extrapolated(task: Task, box: Box, grid: Grid, start: Approximant | None, patient: bool) -> Level:
+    """Richardson's combination of a first-order solution with the one on half as many intervals."""
+    half = tuple(max(3, n // 2 + 1) for n in grid)
+    coarse = _whole(task, box, half, start, patient)[0]
+    fine = _whole(task, box, grid, coarse.solved, patient)[0]
+    ratio = max(np.mean((np.array(grid) - 1) / (np.array(half) - 1)), 1.5)
+    u = fine.u + (fine.u - fine.problem.start(coarse.solved)) / (ratio - 1)
+    return Level(fine.problem, u, replace(fine.problem.approximant(u), boundaries=fine.solved.boundaries))
+
+
+def _whole(
+    task: Task, box: Box, grid: Grid, start: Approximant | None, patient: bool, like: Level | None = None
+) -> tuple[Level, Partition | None]:
+    """Solve without splitting. A constraint is then min(slack, multiplier) = 0 at each node."""
+    system = task.system
+    build = partial(task.method.discretize, box=box, grid=grid)
+    # An active set may cycle from a good start too, so constraints always get the fallbacks.
+    problem, u = solve_discrete(task, build, start, patient or bool(system.constraints), like.problem if like else None)
+    solved, partition = problem.approximant(u), None
+    if system.constraints and len(box) == 1:
+        assert isinstance(problem, NodalProblem)
+        pairs = [system.equations[name] for name in system.constraints]
+        binds = problem.evaluate([pair.slack < pair.residual for pair in pairs if pair.slack is not None], u) > 0
+        nodes = problem.points.s[0]
+        # The end nodes may hold boundary rows in place of the constraint, and far tails round to the edge.
+        telling = np.flatnonzero(np.abs(nodes - np.array(box[0].bounds)[:, None]).min(axis=0) > 1e-9 * np.ptp(nodes))
+        partition = from_pattern(system, nodes[telling], binds[:, telling])
+        solved = replace(solved, boundaries=partition.boundaries(system))
+    return Level(problem, u, solved), partition
+
+
+def _split(task: Task, box: Box, grid: Grid, start: Approximant, partition: Partition | None) -> Level:
+    """Solve for the split points along with the functions, until the signs on all sides are right."""
+    for _ in range(6):
+        assert partition is not None
+        ends = list(box[0].bounds)
+        for side in free_ends(task.system, box[0]):
+            ends[side] = start.axes[0].bounds[side]
+        # A wall that moves in may pass a split.
+        first, last = np.searchsorted(partition.splits, ends)
+        breaks, regimes = [ends[0], *partition.splits[first:last], ends[1]], partition.regimes[first : last + 1]
+        build = partial(Piecewise, axis=box[0], n=grid[0], basis=task.method.basis, breaks=breaks, regimes=regimes)
+        problem, u = solve_discrete(task, build, start, patient=False)
+        solved = problem.approximant(u)
+        partition, start = corrected(task.system, solved, start), solved
+        if partition is None:
+            return Level(problem, u, solved)
+    raise Breakdown("no split of the domain kept every slack and multiplier non-negative")

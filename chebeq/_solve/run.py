@@ -1,0 +1,67 @@
+"""From a task to a solution, or to the error that says why there is none."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from chebeq._errors import ChebeqWarning, ConvergenceError, NoSolutionError
+from chebeq._solve import diagnosis, warm
+from chebeq._solve.estimate import Estimate
+from chebeq._solve.loglinear import expand
+from chebeq._solve.newton import Runaway
+from chebeq._solve.refine import Outcome, Refinement
+from chebeq._solve.solution import Solution
+from chebeq._solve.task import Task
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """The matrices are small, so BLAS threads only fight each other, most of all in parallel sweeps."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def run(task: Task, start: Solution | None = None, began: float | None = None) -> Solution:
+    began = began or time.perf_counter()
+    with one_thread(), np.errstate(all="ignore"):
+        outcome = _outcome(task, start)
+        if task.expansion is not None and outcome.estimate:
+            best, point = expand(task.system, outcome.estimate, task.expansion or None)
+            task = replace(task, expansion=dict(zip(task.system.states, map(float, point), strict=True)))
+            outcome = Outcome(Estimate(best, (), task.region, 1.0, reference=outcome.estimate))
+        if outcome.shortfall and isinstance(outcome.failure, Runaway):
+            raise NoSolutionError(diagnosis.no_solution(task, outcome.failure))
+        if outcome.estimate is None:
+            raise ConvergenceError(diagnosis.shortfall(task, outcome))
+        notes = diagnosis.broken_assumptions(task, outcome.estimate)
+        solution = Solution(task, outcome.estimate, time.perf_counter() - began, notes, outcome.levels)
+        for note in notes:
+            warnings.warn(note, ChebeqWarning, stacklevel=3)
+        if outcome.shortfall:
+            raise ConvergenceError(diagnosis.shortfall(task, outcome), solution)
+    return solution
+
+
+def _outcome(task: Task, start: Solution | None) -> Outcome:
+    if start is None:
+        return Refinement(task).run()
+    previous = start._estimate.reference or start._estimate
+    box = warm.reusable_box(task, previous)
+    if box and (outcome := warm.repeat(task, previous, start._levels)):
+        return outcome
+    if task.system.equations.keys() > set(previous.best.unknowns) and start._task.domain == task.domain:
+        box = previous.best.axes  # a claim must cover the domain of the solution that prices it
+    outcome = Refinement(task).run(previous.best, box)
+    # A start is a hint, so a bad one must not lose a solution that a cold start finds.
+    retry = outcome.estimate is None and len(task.system.equations) == len(previous.best.unknowns)
+    return Refinement(task).run() if retry else outcome

@@ -1,0 +1,141 @@
+"""The entry point, which checks its arguments."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from chebeq._discrete.box import checked_ranges, choose_region, full_domain
+from chebeq._discrete.method import METHODS, Grid
+from chebeq._errors import InputError, unknown_name
+from chebeq._model.model import Model
+from chebeq._model.system import System
+from chebeq._model.trace import trace
+from chebeq._solve.output import checked_point
+from chebeq._solve.run import run
+from chebeq._solve.solution import Solution
+from chebeq._solve.solvers import SOLVERS
+from chebeq._solve.task import MAX_MEMORY, Task, show_grid
+
+Ranges = Mapping[str, Sequence[float]]
+METHOD_NAMES = (*METHODS, "loglinear")
+
+
+def solve(
+    model: Model,
+    *,
+    tol: float | None = None,
+    grid: int | Sequence[int] | Mapping[str, int] | None = None,
+    domain: Ranges | None = None,
+    region: Ranges | None = None,
+    method: str = "chebyshev",
+    solver: str = "auto",
+    start: Solution | None = None,
+    around: Mapping[str, float] | None = None,
+    time_step: float | None = None,
+    max_memory: float = MAX_MEMORY,
+    verbose: bool = False,
+) -> Solution:
+    """Solve a model. Raises `ConvergenceError`, carrying the best solution found, if it misses `tol`.
+
+    tol: bounds every output's error on the region, relative above 1 and absolute below. It is 1e-8 by default.
+    grid: the number of nodes along each state, in place of the grid that `tol` would pick.
+    domain: {state: (lower, upper)}, a box with reflecting walls. Without it, the model's true state space is solved.
+    region: {state: (lower, upper)}, where `tol` is met. By default it is each state's typical range.
+    method: "chebyshev", "fd", "fd-richardson", "spline", "fem" or "loglinear".
+    solver: "auto", "newton", "continuation", "pseudo-time", "lines", "explicit", or a `scipy.optimize.root` method.
+    start: a solution of the same model, at these or nearby parameters, to start from.
+    around: the expansion point for "loglinear". By default it is the steady state.
+    time_step: for solver="explicit", the factor on the residual in each step. By default a stable one is chosen.
+    max_memory: the bytes that a grid may need.
+    verbose: print each box and grid as it is tried.
+    """
+    began = time.perf_counter()
+    task = make_task(
+        model, tol=tol, grid=grid, domain=domain, region=region, method=method, solver=solver, around=around,
+        time_step=time_step, max_memory=max_memory, verbose=verbose,
+    )  # fmt: skip
+    if start is not None and (not isinstance(start, Solution) or list(start.domain) != list(task.system.states)):
+        raise InputError(f"start must be a solution with the states {', '.join(task.system.states)}.")
+    return run(task, start, began)
+
+
+def make_task(
+    model: Model,
+    *,
+    tol: Any = None,
+    grid: Any = None,
+    domain: Ranges | None = None,
+    region: Ranges | None = None,
+    method: str = "chebyshev",
+    solver: str = "auto",
+    around: Mapping[str, float] | None = None,
+    time_step: Any = None,
+    max_memory: Any = MAX_MEMORY,
+    verbose: bool = False,
+) -> Task:
+    system = trace(model)
+    if method not in METHOD_NAMES:
+        raise unknown_name("method", method, METHOD_NAMES)
+    if solver not in SOLVERS:
+        raise unknown_name("solver", solver, SOLVERS)
+    if around is not None and method != "loglinear":
+        raise InputError("around= is the expansion point of method='loglinear'. Choose that method, or leave it out.")
+    if time_step is not None and (solver != "explicit" or not _is_finite(time_step) or time_step == 0):
+        raise InputError("time_step= takes a nonzero number, and only with solver='explicit'.")
+    for name, value in {"tol": 1 if tol is None else tol, "max_memory": max_memory}.items():
+        if not (_is_finite(value) and value > 0):
+            raise InputError(f"{name} must be a finite number above zero, not {value!r}.")
+    chosen = METHODS.get(method, METHODS["chebyshev"])  # a log-linear solution gets its error from a global one
+    chosen.check(system)
+    box = checked_ranges(system, domain, "domain")
+    model.check_domain(full_domain(system, box))
+    if tol is None and grid is None:
+        grid = chosen.default_nodes and chosen.default_nodes[min(len(system.states), 3) - 1]
+        tol = None if grid else 1e-6 if method == "loglinear" else chosen.default_tol
+    task = Task(
+        system=system,
+        method=chosen,
+        region=tuple(choose_region(system, box, checked_ranges(system, region, "region"))),
+        tol=tol and float(tol),
+        grid=None if grid is None else _checked_grid(system, grid),
+        domain=box,
+        solver=solver,
+        max_memory=max_memory,
+        verbose=verbose,
+        time_step=time_step,
+        expansion=(checked_point(full_domain(system, box), around) if around else {})
+        if method == "loglinear"
+        else None,
+        model=model,
+    )
+    smallest = task.grid or (chosen.first_nodes[min(len(system.states), 3) - 1],) * len(system.states)
+    if task.memory(smallest) > max_memory:
+        raise InputError(
+            f"A grid of {show_grid(smallest)} nodes needs about {task.memory(smallest) / 1e9:.3g} GB, over the limit of "
+            f"{max_memory / 1e9:.3g} GB. Use fewer nodes, or raise max_memory (--max-memory on the command line)."
+        )
+    return task
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _checked_grid(system: System, grid: Any) -> Grid:
+    names = list(system.states)
+    if isinstance(grid, Mapping):
+        for name in grid:
+            if name not in names:
+                raise unknown_name("state", name, names)
+        counts = [grid.get(name) for name in names]
+    else:
+        counts = list(grid) if hasattr(grid, "__iter__") else [grid] * len(names)
+    if len(counts) != len(names) or not all(isinstance(n, numbers.Integral) and 4 <= int(n) < 1e12 for n in counts):
+        raise InputError(
+            f"grid must give a whole number of nodes, at least 4, for each of {', '.join(names)}, not {grid!r}."
+        )
+    return tuple(int(n) for n in counts if n is not None)

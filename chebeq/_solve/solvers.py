@@ -1,0 +1,96 @@
+"""The ways to solve one discrete problem, and the order in which "auto" tries them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.problem import Breakdown, Problem
+from chebeq._errors import InputError
+from chebeq._model.program import Array
+from chebeq._model.system import System
+from chebeq._solve.newton import Runaway, pseudo_time, settled_newton
+from chebeq._solve.roots import MATRIX_FREE, WITH_JACOBIAN, scipy_root
+from chebeq._solve.task import Task
+from chebeq._solve.time_stepping import explicit_steps, method_of_lines
+
+SOLVERS = ("auto", "newton", "continuation", "pseudo-time", "lines", "explicit", *WITH_JACOBIAN, *MATRIX_FREE)
+_ROOT_LIMIT = 200  # the number of values up to which MINPACK's dense factorizations are quick
+Builder = Callable[[System], Problem]
+
+
+def solve_discrete(
+    task: Task, build: Builder, start: Approximant | None, patient: bool, like: Problem | None = None
+) -> tuple[Problem, Array]:
+    """`start` is a nearby solution. Only a patient solve falls back on the slow ways, and on the model's guess."""
+    problem = build(task.system)
+    problem.latest_linear = like.latest_linear if like else None
+    failure = Breakdown()
+    with np.errstate(all="ignore"):
+        for attempt in _attempts(task, build, problem, start, patient):
+            try:
+                return problem, attempt()
+            except Breakdown as error:
+                task.report(f"    {error}")
+                failure = failure if isinstance(failure, Runaway) else error
+    raise failure
+
+
+def _attempts(
+    task: Task, build: Builder, problem: Problem, start: Approximant | None, patient: bool
+) -> Iterator[Callable[[], Array]]:
+    u = problem.start(start)
+    if start is None:
+        problem.settle(u)
+        problem.check_start(u)
+    positive = frozenset(name for name, equation in task.system.equations.items() if equation.positive)
+    named: dict[str, Callable[[], Array]] = {
+        "newton": partial(settled_newton, problem, u),
+        "pseudo-time": partial(pseudo_time, problem, u, positive),
+        "continuation": partial(_continuation, task, build, problem),
+        "lines": partial(method_of_lines, problem, u),
+        "explicit": partial(explicit_steps, problem, u, task.time_step),
+    }
+    if task.solver != "auto":
+        refining = task.solver == "continuation" and not patient
+        yield named.get("newton" if refining else task.solver, partial(scipy_root, problem, u, task.solver))
+        return
+    if start is None and u.size <= _ROOT_LIMIT:
+        yield partial(scipy_root, problem, u, evaluations=60)
+    yield named["newton"]
+    if patient and start is not None:
+        yield from _attempts(task, build, problem, None, patient)
+    elif patient:
+        yield named["pseudo-time"]
+        if task.model and task.model.easy_case():
+            yield named["continuation"]
+
+
+def _continuation(task: Task, build: Builder, problem: Problem) -> Array:
+    """Walk the parameters from the model's easy case to the wanted ones, halving the steps that fail."""
+    easy_case = task.model.easy_case() if task.model else {}
+    if not easy_case:
+        raise InputError(f"Continuation needs a place to start. Give {task.system.name} an easy_case method.")
+
+    def part_way(share: float) -> Problem:
+        wanted = task.system.parameters
+        return build(task.at(**{name: easy + share * (wanted[name] - easy) for name, easy in easy_case.items()}))
+
+    easy = part_way(0.0)
+    u, share, step = settled_newton(easy, easy.start(None)), 0.0, 0.5
+    for _ in range(30):
+        target = min(share + step, 1.0)
+        try:
+            u = settled_newton(problem if target == 1 else part_way(target), u, steps=12)
+        except Breakdown:
+            step /= 4
+            if step < 0.005:
+                break
+            continue
+        if target == 1:
+            return u
+        share, step = target, 1.5 * step
+    raise Breakdown(f"continuation from the easy case stopped {share:.0%} of the way")

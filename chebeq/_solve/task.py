@@ -1,0 +1,49 @@
+"""What is to be solved, and how."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from math import prod
+
+from chebeq._discrete.method import Grid, Method
+from chebeq._model.model import Model, with_parameters
+from chebeq._model.system import System
+from chebeq._model.trace import trace
+from chebeq._model.variables import Interval
+
+MAX_MEMORY = 4e9
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    system: System
+    method: Method
+    region: tuple[Interval, ...]
+    tol: float | None = None  # None only with a grid
+    grid: Grid | None = None
+    domain: dict[str, Interval] = field(default_factory=dict)
+    solver: str = "auto"
+    max_memory: float = MAX_MEMORY
+    verbose: bool = False
+    time_step: float | None = None
+    expansion: dict[str, float] | None = None  # the point of a log-linear solution, or {} for its steady state
+    model: Model | None = None  # absent once a solution is saved or pickled
+
+    def at(self, **parameters: float) -> System:
+        """The system at other parameters, with the same claims priced."""
+        assert self.model is not None
+        system = trace(with_parameters(self.model, **parameters))
+        return system.with_claims([name for name in system.claims if name in self.system.equations])
+
+    def report(self, message: str) -> None:
+        if self.verbose:
+            print(message, flush=True)
+
+    def memory(self, grid: Grid) -> float:
+        """The bytes that this grid needs, roughly. MINPACK and time steps on a series work on dense Jacobians."""
+        dense = self.solver in ("hybr", "lm") or (self.solver in ("lines", "explicit") and self.method.splits)
+        return self.method.memory(self.system, grid) + dense * 40 * float(len(self.system.equations) * prod(grid)) ** 2
+
+
+def show_grid(grid: Grid) -> str:
+    return " × ".join(map(str, grid))

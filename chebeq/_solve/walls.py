@@ -1,0 +1,58 @@
+"""Where the artificial walls stand, and what to try when they matter or cannot be solved with."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+
+from chebeq._discrete.axis import HARD, SOFT
+from chebeq._discrete.box import Box, artificial_walls, move_walls, set_walls
+from chebeq._model.system import Side
+
+_STEP = 1.6
+
+
+class Walls:
+    """A search over boxes. `box` is the one to try next."""
+
+    def __init__(self, box: Box) -> None:
+        self.box = box
+        self.last_good: Box | None = None
+        self._moved: list[Side] = []
+        self._leaks: Counter[Side] = Counter()
+        self._retries: Iterator[Box] | None = None
+
+    def move_out(self, sides: list[Side], leaking: bool) -> None:
+        """A soft wall that keeps leaking however far it goes is made to reflect."""
+        self.last_good, self._moved, self._retries = self.box, sides, None
+        self._leaks.update(sides if leaking else [])
+        hopeless = [side for side in sides if leaking and self._leaks[side] > 2]
+        self.box = set_walls(self.box, hopeless, HARD) if hopeless else move_walls(self.box, sides, _STEP)
+        for side in hopeless:
+            del self._leaks[side]
+
+    def matter(self) -> None:
+        """Note that the latest box had no leaks, so that earlier ones do not count against a wall."""
+        self._leaks.clear()
+
+    def retry(self, runaway: bool) -> bool:
+        """Choose another box after one failed. Return whether any is left."""
+        self._retries = self._retries or self._alternatives(self.box, runaway)
+        other = next(self._retries, None)
+        self.box = other or self.box
+        return other is not None
+
+    def _alternatives(self, failed: Box, runaway: bool) -> Iterator[Box]:
+        walls = artificial_walls(failed)
+        soft = [(k, side) for k, side in walls if failed[k].ends[side] == SOFT]
+        if self.last_good is not None:
+            yield move_walls(self.last_good, self._moved, _STEP**0.4)
+            return
+        if runaway and walls:  # risk far out can be what keeps a value finite
+            yield move_walls(failed, walls, 3)
+        # Reflecting walls are surer but have boundary layers, so try as few as possible.
+        for axis in sorted({k for k, _ in soft}, reverse=True):
+            yield set_walls(failed, [side for side in soft if side[0] == axis], HARD)
+        if walls and not runaway:
+            yield move_walls(failed, walls, 0.5)
+            yield set_walls(move_walls(failed, walls, 0.5), soft, HARD)

@@ -1,0 +1,60 @@
+"""The shortcut for a problem close to one already solved."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.axis import HARD, SOFT
+from chebeq._discrete.box import Box
+from chebeq._discrete.problem import Breakdown
+from chebeq._solve.estimate import Estimate
+from chebeq._solve.level import Level, solve_level
+from chebeq._solve.refine import Outcome, starting_box
+from chebeq._solve.task import Task
+
+
+def reusable_box(task: Task, previous: Estimate) -> Box | None:
+    """The previous box, if it poses this problem too: the same true edges, and walls well clear of the region."""
+    fresh, old_box = starting_box(task), previous.best.axes
+    for new, old, (low, high), (lower, upper) in zip(fresh, old_box, task.region, previous.domain, strict=True):
+        kinds = [(a.declared.lower, a.declared.upper, a.declared.coordinate, a.declared.edges) for a in (new, old)]
+        if kinds[0] != kinds[1]:
+            return None
+        for side, clear in enumerate((low - lower, upper - high)):
+            if new.ends[side] in (SOFT, HARD):
+                suits = old.ends[side] in (new.ends[side], HARD)
+                if not suits or clear < 0.5 * abs(new.bounds[side] - (low, high)[side]):
+                    return None
+            elif (new.ends[side], new.bounds[side]) != (old.ends[side], old.bounds[side]):
+                return None
+    return old_box
+
+
+def repeat(task: Task, previous: Estimate, levels: Sequence[Level]) -> Outcome | None:
+    """Solve just the grids that made the previous error bar, and accept them if the new bar meets `tol`.
+
+    `levels` are the previous discrete problems, if they are still in memory, whose preconditioners serve again.
+    """
+    outputs, best = task.system.program(task.system.ready_outputs.values()), previous.best
+    if task.tol is None or task.grid or previous.finer or best.unknowns != list(task.system.equations):
+        return None
+    if task.method.order or best.pieces[0].basis != task.method.basis or not previous.converges_fast(outputs):
+        return None
+    olds: list[Approximant] = [previous.coarser[0], best, *([previous.inner] if previous.inner else [])]
+    solved: list[Level] = []
+    try:
+        for k, old in enumerate(olds):
+            # Each solution moves by almost the same amount, so the last one's move predicts this one's.
+            start = old.shifted(solved[-1].solved, olds[k - 1]) if k else old
+            like = levels[k] if levels else None
+            solved.append(solve_level(task, old.axes, old.pieces[0].shape, start, like=like))
+    except Breakdown:
+        return None
+    coarser, fine, *inner = (level.solved for level in solved)
+    estimate = Estimate(fine, (coarser,), task.region, task.method.safety, inner[0] if inner else None)
+    error = sum(estimate.errors(outputs))
+    if error > task.tol or solved[1].problem.leaking_walls():
+        return None
+    solved[0].problem.check_edges(solved[0].u)
+    return Outcome(estimate, error, levels=tuple(solved))

@@ -1,0 +1,160 @@
+"""Brunnermeier and Sannikov (2014) with two Epstein-Zin agents and stochastic volatility.
+
+The equation numbers are those of d'Avernas, Schubert and Vandeweyer's note of 2021.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import chebeq
+from chebeq import parameter
+
+AGENTS = ("i", "h")  # intermediaries and households
+
+
+@dataclass(frozen=True)
+class BrunnermeierSannikov(chebeq.Model):
+    """Intermediaries, with wealth share eta, and households hold capital whose volatility is sigma."""
+
+    gamma_i: float = parameter(2.0, "intermediaries' relative risk aversion", above=0)
+    gamma_h: float = parameter(3.0, "households' relative risk aversion", above=0)
+    zeta_i: float = parameter(1.15, "intermediaries' elasticity of intertemporal substitution", above=0)
+    zeta_h: float = parameter(1.15, "households' elasticity of intertemporal substitution", above=0)
+    rho_i: float = parameter(0.04, "intermediaries' rate of time preference", above=0)
+    rho_h: float = parameter(0.04, "households' rate of time preference", above=0)
+    a_i: float = parameter(0.1, "productivity of intermediaries' capital", above=0)
+    a_h: float = parameter(0.1, "productivity of households' capital", above=0)
+    delta_i: float = parameter(0.04, "depreciation of intermediaries' capital")
+    delta_h: float = parameter(0.04, "depreciation of households' capital")
+    kappa_p: float = parameter(2.0, "adjustment cost of investment", above=0)
+    kappa: float = parameter(-1.0, "drift of volatility, which reverts to its mean if negative")
+    sigma_bar: float = parameter(0.1, "long-run volatility", above=0)
+    varsigma: float = parameter(0.1, "volatility of volatility", at_least=0)
+
+    featured = ("q", "psi", "w_i", "r", "sigma_q_k", "sigma_q_sigma", "vol_eta", "drift_eta")
+    labels = {
+        "eta": r"$\eta$", "sigma": r"$\sigma$", "q": "$q$", "psi": r"$\psi$", "w_i": "leverage $w^i$", "r": "$r$",
+        "sigma_q_k": r"$\sigma^{q,k}$", "sigma_q_sigma": r"$\sigma^{q,\sigma}$", "mu_eta": r"$\mu^\eta$",
+        "vol_eta": r"volatility $\eta\,|\sigma^\eta|$", "drift_eta": r"drift $\eta\,\mu^\eta$",
+        "c_i": "$c^i$", "c_h": "$c^h$",
+    }  # fmt: skip
+
+    @property
+    def states(self) -> dict[str, chebeq.State]:
+        typical = (min(0.07, 0.7 * self.sigma_bar), max(0.15, 1.5 * self.sigma_bar))
+        return {
+            "eta": chebeq.State(0, 1, typical=(0.1, 0.9), coordinate="logit", edges=("natural", "natural")),
+            "sigma": chebeq.State(0, np.inf, typical=typical, coordinate="log"),
+        }
+
+    @property
+    def unknowns(self) -> dict[str, chebeq.Unknown]:
+        """v is a transform of ξ that stays regular at ζ = 1 and γ = 1, and spread = w_i − w_h."""
+        runaway = "An agent's utility is unbounded. Raise rho, or move zeta toward 1."
+        a, rho = (self.a_i + self.a_h) / 2, (self.rho_i + self.rho_h) / 2
+        return {
+            "v_i": chebeq.Unknown(runaway=runaway),
+            "v_h": chebeq.Unknown(runaway=runaway),
+            "q": chebeq.Unknown(guess=(a + 1 / self.kappa_p) / (rho + 1 / self.kappa_p), positive=True),
+            "spread": chebeq.Unknown(guess=self._myopic_spread),
+        }
+
+    def _myopic_spread(self, s: Any) -> Any:
+        return (self.gamma_h - self.gamma_i) / (self.gamma_i * (1 - s.eta) + self.gamma_h * s.eta)
+
+    def _by_agent(self, name: str) -> dict[str, float]:
+        return {j: getattr(self, f"{name}_{j}") for j in AGENTS}
+
+    def equations(self, s: Any, u: Any) -> chebeq.Equations:
+        gamma, zeta, rho, a, delta = map(self._by_agent, ("gamma", "zeta", "rho", "a", "delta"))
+        eta, sigma, q, v = s.eta, s.sigma, u.q, {"i": u.v_i, "h": u.v_h}
+        w = {"i": 1 + (1 - eta) * u.spread, "h": 1 - eta * u.spread}  # (5), (6)
+        psi = eta * w["i"]
+        c = {j: rho[j] * np.exp((1 - zeta[j]) * v[j]) for j in AGENTS}  # (7), (8)
+        iota = (q - 1) / self.kappa_p  # (9), (10)
+        phi = {j: np.log(q) / self.kappa_p - delta[j] for j in AGENTS}  # (11), (12)
+        mu_sigma = self.kappa * (sigma - self.sigma_bar)  # (13)
+
+        # Loadings are vectors over the shocks to capital and to volatility. (34) and (35) are solved by hand.
+        excess, log_q = (1 - eta) * u.spread, np.log(q)  # excess = w_i − 1
+        denominator = 1 - eta * excess * log_q.d("eta")
+        sigma_r = np.array([sigma, self.varsigma * sigma * log_q.d("sigma")]) / denominator
+        sigma_q = np.array([eta * excess * log_q.d("eta") * sigma_r[0], sigma_r[1]])
+        sigma_eta, variance = excess * sigma_r, sigma_r @ sigma_r  # (19), (20)
+        loadings = {"eta": eta * sigma_eta, "sigma": np.array([0, self.varsigma * sigma])}
+        sigma_xi = {j: (1 - gamma[j]) * sum(loadings[x] * v[j].d(x) for x in loadings) for j in AGENTS}  # (21)-(24)
+        premium = {j: gamma[j] * w[j] * variance - sigma_r @ sigma_xi[j] for j in AGENTS}  # (28), for each agent
+
+        # (31), as the gap between the two agents' wealth growth, which vanishes exactly at eta = 1
+        saving = {j: w[j] * premium[j] - c[j] for j in AGENTS}
+        mu_eta = (1 - eta) * (saving["i"] - saving["h"]) - excess * variance
+        motion = chebeq.Diffusion(eta=(eta * mu_eta, loadings["eta"]), sigma=(sigma * mu_sigma, loadings["sigma"]))
+        mu_q = motion.drift_of(q) / q  # (25)
+        payout = {j: (a[j] - iota) / q + phi[j] for j in AGENTS}
+        mu_r = {j: payout[j] + mu_q + sigma * sigma_q[0] for j in AGENTS}  # (26), (27)
+        r = mu_r["i"] - premium["i"]  # (28)
+
+        def hjb(j: str) -> Any:  # (36), divided by 1 − γ
+            flow = -rho[j] * v[j] if zeta[j] == 1 else rho[j] * np.expm1((1 - zeta[j]) * v[j]) / (zeta[j] - 1)
+            sigma_v = motion.loadings_of(v[j])
+            mu_v = motion.drift_of(v[j]) + (1 - gamma[j]) * (sigma_v @ sigma_v) / 2
+            return flow - rho[j] + r + gamma[j] * w[j] ** 2 * variance / 2 + mu_v
+
+        outputs = {
+            "q": q, "psi": psi, "r": r, "mu_eta": mu_eta, "mu_q": mu_q, "mu_sigma": mu_sigma, "sigma": sigma,
+            "mu_k": psi * phi["i"] + (1 - psi) * phi["h"],  # (14)
+            "drift_eta": eta * mu_eta, "vol_eta": eta * abs(excess) * np.sqrt(variance),
+            "return_volatility": np.sqrt(variance), "amplification": 1 / denominator,
+            **_by_shock("sigma_q", sigma_q), **_by_shock("sigma_eta", sigma_eta),
+        }  # fmt: skip
+        for j in AGENTS:
+            outputs |= {
+                f"w_{j}": w[j], f"c_{j}": c[j], f"iota_{j}": iota, f"phi_{j}": phi[j], f"mu_r_{j}": mu_r[j],
+                f"mu_n_{j}": r + saving[j],  # (29), (30)
+                f"xi_{j}": _xi(v[j], gamma[j], zeta[j], rho[j]),
+                f"risk_premium_{j}": premium[j], f"sharpe_{j}": premium[j] / np.sqrt(variance),
+                **_by_shock(f"sigma_n_{j}", w[j] * sigma_r), **_by_shock(f"sigma_xi_{j}", sigma_xi[j]),  # (15)-(18)
+            }  # fmt: skip
+        return chebeq.Equations(
+            motion,
+            v_i=hjb("i"),
+            v_h=hjb("h"),
+            q=(eta * c["i"] + (1 - eta) * c["h"]) * q - (a["h"] + psi * (a["i"] - a["h"]) - iota),  # (32)
+            spread=((a["i"] - a["h"]) / q + delta["h"] - delta["i"] - premium["i"] + premium["h"]) / sigma**2,  # (33)
+            outputs=outputs,
+            warn_if={
+                "psi leaves [0, 1], so one agent sells capital short": (w["i"] < 0) | (w["h"] < 0),
+                "the amplification denominator 1 − (psi − eta) q_eta/q nears zero": denominator < 0.1,
+            },
+        )
+
+    def check_domain(self, domain: Mapping[str, tuple[float, float]]) -> None:
+        lower, upper = domain["sigma"]
+        if self.kappa < 0 or (self.kappa == 0 and self.varsigma == 0):
+            return
+        runs_away = f"With kappa = {self.kappa:g}, sigma runs away from sigma_bar and has no long-run mean"
+        if lower == 0 or upper == np.inf:
+            raise chebeq.InputError(
+                f"{runs_away}. Use a negative kappa, or confine it with a domain such as sigma in (0.05, 0.2)."
+            )
+        warnings.warn(f"{runs_away}, so the solution depends on the walls.", chebeq.ChebeqWarning, stacklevel=4)
+
+    def easy_case(self) -> dict[str, float]:
+        """Households just like the intermediaries, and both with unit elasticity."""
+        same = {f"{name}_h": getattr(self, f"{name}_i") for name in ("gamma", "rho", "a", "delta")}
+        return same | {"zeta_i": 1.0, "zeta_h": 1.0}
+
+
+def _by_shock(name: str, loadings: Any) -> dict[str, Any]:
+    return {f"{name}_k": loadings[0], f"{name}_sigma": loadings[1]}
+
+
+def _xi(v: Any, gamma: float, zeta: float, rho: float) -> Any:
+    """The note's ξ, from (7). Its scale diverges as ζ → 1, where the usual normalization takes over."""
+    return np.exp((1 - gamma) * (v if zeta == 1 else v + np.log(rho) / (1 - zeta)))
