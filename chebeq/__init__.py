@@ -1,6 +1,8 @@
 """Continuous-time macro-finance models by Chebyshev collocation, with error bars that hold."""
 
 from chebeq._errors import ChebeqError, ChebeqWarning, ConvergenceError, InputError, NoSolutionError
+from chebeq._files.archive import load
+from chebeq._files.table import Table
 from chebeq._model.diffusion import Diffusion
 from chebeq._model.equations import Constraint, Edge, Equations
 from chebeq._model.model import Model, parameter
@@ -9,3 +11,19 @@ from chebeq._model.variables import State, Unknown
 from chebeq._solve.output import Output
 from chebeq._solve.solution import Solution
 from chebeq._solve.solve import solve
+from chebeq._study.converge import converge
+from chebeq._study.crosscheck import crosscheck
+from chebeq._study.expectations import expectation, impulse_response, yields
+from chebeq._study.loglinear import compare_loglinear
+from chebeq._study.report import Bounded, Report
+from chebeq._study.sensitivity import sensitivity
+from chebeq._study.simulation import simulate
+from chebeq._study.stationary import Distribution, stationary
+from chebeq._study.sweep import sweep
+
+__all__ = [
+    "Bounded", "ChebeqError", "ChebeqWarning", "Constraint", "ConvergenceError", "Diffusion", "DiscountFactor",
+    "Distribution", "Edge", "Equations", "InputError", "Model", "NoSolutionError", "Output", "Report", "Solution",
+    "State", "Table", "Unknown", "compare_loglinear", "converge", "crosscheck", "expectation", "impulse_response",
+    "load", "parameter", "sensitivity", "simulate", "solve", "stationary", "sweep", "yields",
+]  # fmt: skip

@@ -27,8 +27,10 @@ HARD = "hard"  # an artificial reflecting wall, for when the drift does not poin
 JOIN = "join"  # where two pieces meet
 
 FAR = 1e30  # stands for an infinite coordinate
+_DEEP = 15.0  # a coordinate beyond this is as good as at a natural edge
+# Saved coefficients refer to the maps, so changing the two widths or _DEEP needs a new file format.
 _RATIONAL_WIDTH = 8.0  # trades the poles of the logistic function against slowly decaying powers
-_SINH_WIDTH = 4.0  # in half-widths of the typical range
+_SINH_WIDTH = 10.0  # in half-widths of the typical range
 _FADE_POWER = 40
 
 
@@ -109,7 +111,8 @@ class Axis:
     @cached_property
     def _map(self) -> tuple[str, dict[str, float]]:
         kind, centre, width = "linear", 0.0, 1.0
-        if max(map(abs, self.y_bounds)) == FAR:
+        deep = [self.declared.is_singular(side) and (2 * side - 1) * self.y_bounds[side] > _DEEP for side in (0, 1)]
+        if any(is_deep and edge == "natural" for is_deep, edge in zip(deep, self.declared.edges, strict=True)):
             kind, width = "rational", _RATIONAL_WIDTH
             if self.declared.coordinate == "log":
                 centre = float(coordinate(self.declared, (self.declared.typical or self.bounds)[1]))

@@ -78,9 +78,3 @@ class Chebyshev(Basis):
 
     def differentiation(self, n: int, order: int) -> Array:
         return _differentiation(n, order)
-
-
-def tails(coefficients: Array) -> list[float]:
-    """For each axis, the size of the last few coefficients."""
-    size = np.abs(coefficients)
-    return [float(np.moveaxis(size, axis, 0)[-max(2, n // 10) :].max()) for axis, n in enumerate(size.shape)]

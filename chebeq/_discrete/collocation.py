@@ -9,8 +9,8 @@ import numpy as np
 from chebeq._discrete.basis import transform
 from chebeq._discrete.nodal import NodalProblem, Terms
 from chebeq._discrete.points import Orders
-from chebeq._discrete.preconditioner import three_point_matrix
-from chebeq._discrete.problem import Linear, factorize
+from chebeq._discrete.preconditioner import preconditioner
+from chebeq._discrete.problem import Linear
 from chebeq._model.program import Array
 
 DENSE_LIMIT = 300  # the number of values up to which a dense LU is faster than GMRES
@@ -58,4 +58,4 @@ class Collocation(NodalProblem):
 
         needed = {key[1:] for key in terms}
         signs = {k: flow.sign for k, flow in self.flows.items()}
-        return Linear(reuse.inverse if reuse else factorize(three_point_matrix(terms, self.x, signs)), apply)
+        return Linear(reuse.inverse if reuse else preconditioner(terms, self.x, signs), apply)

@@ -5,24 +5,30 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
-from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.approximant import Approximant, Piece
 from chebeq._discrete.axis import FAR, HARD, SOFT
 from chebeq._discrete.basis import Basis
 from chebeq._discrete.box import Box
-from chebeq._discrete.chebyshev import Chebyshev, tails
+from chebeq._discrete.chebyshev import Chebyshev
 from chebeq._discrete.collocation import Collocation
 from chebeq._discrete.differences import UpwindDifferences
+from chebeq._discrete.points import Points
 from chebeq._discrete.problem import Problem
 from chebeq._discrete.spline import Spline
 from chebeq._errors import InputError
 from chebeq._model.system import Side, System
+from chebeq._model.variables import Interval
 
 Grid = tuple[int, ...]
 _LAYERS_ACROSS = 20  # nodes crowd toward a wall once its layer is thinner than this share of the axis
 _NODES_A_FOLD = 14  # the nodes that it takes to resolve one unit of crowding
+_LEADING = 1e-2  # the usual size of a series' first terms after the constant
+_TAIL_MARGIN = 2000  # about how much wider an error bar is than the last coefficients, since outputs hold derivatives
+_FASTEST_GROWTH = 2.2
 
 
 class Method:
@@ -57,7 +63,7 @@ class Method:
         nodes = self.first_nodes[min(len(box), 3) - 1]
         return tuple(math.ceil(1.5 * nodes) if FAR in map(abs, axis.y_bounds) else nodes for axis in box)
 
-    def finer(self, solved: Approximant, goal: float, errors: Sequence[float]) -> Grid:
+    def finer(self, solved: Approximant, region: Sequence[Interval], goal: float) -> Grid:
         """The next grid. It must cut the error in every direction, for the error bar to hold."""
         return tuple(round((n - 1) * self.growth) + 1 for n in solved.pieces[0].shape)
 
@@ -86,19 +92,31 @@ class Method:
 class ChebyshevMethod(Method):
     name, basis = "chebyshev", Chebyshev()
 
-    def finer(self, solved: Approximant, goal: float, errors: Sequence[float]) -> Grid:
-        """Directions whose coefficients have already died out grow only a little."""
-        series = [c / max(1, abs(c.flat[0])) for piece in solved.pieces for c in piece.coefficients.values()]
-        tail = np.max([tails(c) for c in series], axis=0)
-        # The next error bar is about this grid's true error, which the last coefficients foretell.
-        nearly_done = tail.max() < 0.01 * goal or (bool(errors) and errors[-1] < 300 * goal)
+    def finer(self, solved: Approximant, region: Sequence[Interval], goal: float) -> Grid:
+        """Grow each direction as far as the decay of its coefficients says is needed, within limits.
 
-        def growth(own: float) -> float:
-            if own < max(1e-4 * goal, 1e-15, 1e-3 * tail.max()):
-                return 1.1
-            return 1.25 if own < 0.03 * tail.max() or nearly_done else self.growth
+        The next error bar is about this grid's true error. So a direction that is already resolved grows just enough
+        to show that.
+        """
+        tails = np.max([_tails(piece, region) for piece in solved.pieces], axis=0)
+        # In digits below the series' leading terms, which grow in proportion to the nodes.
+        have = np.maximum(np.log10(_LEADING / np.maximum(tails, 1e-300)), 0.5)
+        need = min(np.log10(_LEADING * _TAIL_MARGIN / max(goal, 1e-12)), _FASTEST_GROWTH * have.min())
+        growths = np.where(have > need + 2, 1.1, np.clip(need / have, 1.25, _FASTEST_GROWTH))
+        return tuple(max(n + 2, round(n * g)) for n, g in zip(solved.pieces[0].shape, growths, strict=True))
 
-        return tuple(max(n + 2, round(n * growth(t))) for n, t in zip(solved.pieces[0].shape, tail, strict=True))
+
+def _tails(piece: Piece, region: Sequence[Interval]) -> list[float]:
+    """For each axis, the relative size of the last few coefficients, where the other states are in the region."""
+    ends = Points.scattered(piece.axes, list(np.array(region))).y
+    x = [np.linspace(*axis.unit(y), 7) for axis, y in zip(piece.axes, ends, strict=True)]
+    tails = [0.0] * len(x)
+    for series, (k, n) in product(piece.coefficients.values(), enumerate(piece.shape)):
+        last = series.take(range(n - max(2, n // 10), n), axis=k) / max(1, abs(series.flat[0]))
+        for other in set(range(len(x))) - {k}:
+            last = piece.basis.along(last, x[other], other, 0)
+        tails[k] = max(tails[k], float(np.abs(last).max()))
+    return tails
 
 
 class SplineMethod(Method):

@@ -167,6 +167,20 @@ class Piecewise(Problem):
         pieces = tuple(piece.piece(values) for piece, values in self._unpack(u))
         return Approximant(pieces, {name: tuple(places) for name, places in found.items()})
 
+    def tangent(self, u: Array, change: Array) -> Approximant:
+        """The nodes move with the splits, and that part of the change is not the functions'."""
+        step = (
+            1e-6
+            * np.diff(self._all_breaks(u)).min()
+            / max(np.abs(change[len(self._pieces) * self._size :]).max(initial=0), 1e-3)
+        )
+        ahead, behind = ([piece.points.s[0] for piece, _ in self._unpack(u + sign * step * change)] for sign in (1, -1))
+        slopes, pieces = [jet(name, self._axis.name) for name in self.system.equations], []
+        for k, (piece, values) in enumerate(self._unpack(u)):
+            carried = piece.evaluate(slopes, values) * (ahead[k] - behind[k]) / (2 * step)
+            pieces.append(piece.piece(change[k * self._size : (k + 1) * self._size] - carried.ravel()))
+        return Approximant(tuple(pieces))
+
     def check_edges(self, u: Array) -> None:
         for piece, values in self._unpack(u):
             piece.check_edges(values)

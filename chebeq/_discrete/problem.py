@@ -23,6 +23,22 @@ class Breakdown(Exception):
     """A discrete solve failed. The solver tries other ways before the user hears of it."""
 
 
+class Exhausted(Exception):
+    """Failed attempts have used up the work that a solve may waste."""
+
+
+@dataclass
+class Effort:
+    """Counts work in values × iterations, so that a hopeless solve ends soon, and at the same point on any machine."""
+
+    spent: float = 0.0
+
+    def spend(self, values: int, iterations: int) -> None:
+        self.spent += (values + 500) * iterations
+        if self.spent > 2e7 + 2000 * values:
+            raise Exhausted
+
+
 def factorize(matrix: Any) -> Operator:
     """The inverse of a dense or sparse matrix, with its rows scaled first."""
     size = np.asarray(abs(matrix).sum(axis=1)).ravel()
@@ -53,11 +69,18 @@ class Linear:
     inverse: Operator
     apply: Operator | None = None
 
-    def solve(self, rhs: Array, rtol: float = 1e-12, atol: float = 0.0) -> Array:
+    def solve(self, rhs: Array, rtol: float = 1e-12, atol: float = 0.0, effort: Effort | None = None) -> Array:
+        spend = effort.spend if effort else lambda *_: None
+        spend(rhs.size, 15)
         start, apply = self.inverse(rhs), self.apply
         if apply is None:
             return start
-        operator = LinearOperator((rhs.size, rhs.size), lambda v: self.inverse(apply(v)), dtype=float)
+
+        def preconditioned(vector: Array) -> Array:
+            spend(rhs.size, 1)
+            return self.inverse(apply(vector))
+
+        operator = LinearOperator((rhs.size, rhs.size), preconditioned, dtype=float)
         solution, failed = gmres(operator, start, rtol=rtol, atol=atol, restart=100, maxiter=3)
         if failed and not np.linalg.norm(operator @ solution - start) < max(rtol**0.5 * np.linalg.norm(start), atol):
             raise Breakdown("the Jacobian is nearly singular, so that GMRES stalled")
@@ -67,6 +90,7 @@ class Linear:
 class Problem(ABC):
     """A model as finitely many equations in a vector of values."""
 
+    effort: Effort | None = None
     latest_linear: Linear | None = None  # whose preconditioner may serve again
 
     @abstractmethod
@@ -98,6 +122,10 @@ class Problem(ABC):
 
     @abstractmethod
     def approximant(self, u: Array) -> Approximant: ...
+
+    def tangent(self, u: Array, change: Array) -> Approximant:
+        """How the functions move at fixed states when the vector moves by `change`."""
+        return self.approximant(change)
 
     def linearize(self, u: Array, shift: Array | None = None, reuse: Linear | None = None) -> Linear:
         """The Jacobian less diag(shift). `reuse` offers the preconditioner of a nearby one."""

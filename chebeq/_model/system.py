@@ -129,8 +129,10 @@ class System:
     def program(self, formulas: Iterable[Expr]) -> Program:
         return self.pointwise(formulas).values
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_compiled"}
+    def __reduce__(self) -> tuple[Any, ...]:
+        from chebeq._model.encoding import decode_system, encode_system  # flat, where pickle would recurse
+
+        return decode_system, (encode_system(self),)
 
 
 def steady(formula: Expr) -> Expr:

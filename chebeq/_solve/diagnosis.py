@@ -11,6 +11,8 @@ from chebeq._solve.newton import Runaway
 from chebeq._solve.refine import Outcome
 from chebeq._solve.task import Task, show_grid
 
+BEST_SO_FAR = " The exception's .solution holds that solution."
+
 
 def broken_assumptions(task: Task, estimate: Estimate) -> list[str]:
     """The model's own warnings that apply, each with where."""
@@ -47,8 +49,8 @@ def shortfall(task: Task, outcome: Outcome) -> str:
     missed = f"missed tol={task.tol:g}" if task.tol else "has no reliable error bar"
     return (
         f"{system.name} {missed}: the best error is {outcome.error:.1e}, on {show_grid(estimate.best.pieces[0].shape)} "
-        f"nodes, and is largest for {list(system.ready_outputs)[worst]} at {place}. {_cause(task, outcome)} "
-        "The exception's .solution holds that solution."
+        f"nodes, and is largest for {list(system.ready_outputs)[worst]} at {place}. {_cause(task, outcome)}"
+        + BEST_SO_FAR
     )
 
 

@@ -22,7 +22,8 @@ from chebeq._model.variables import Interval
 
 ROUNDING = 2e-14  # no relative error is claimed below this
 _NOISE = 1e-11  # differences below this need not shrink, since they may be rounding
-_SLOWEST_RATE = 0.95
+_ORDERS = np.geomspace(0.1, 20, 40)  # of convergence, from the slowest that is allowed for
+_CAUTIOUS_FACTOR = 40.0
 _WINDOW = 9  # sample points, which is more than one wave of the coarser grid's error
 _REGION_SHARE = 0.25  # of the largest difference in the region, which counts everywhere
 
@@ -39,13 +40,6 @@ def _size(values: Array) -> Array:
 
 def _largest(values: Array) -> Array:
     return values.reshape(len(values), -1).max(axis=1)
-
-
-def safety_factor(least: float, latest: Array, earlier: Array) -> Array:
-    """Differences that shrink by a ratio r leave r/(1 − r) of the latest one to come. Allow twice that."""
-    with np.errstate(all="ignore"):
-        rate = np.minimum(np.nan_to_num(latest / earlier, nan=1.0), _SLOWEST_RATE)
-    return np.where(latest > _NOISE, np.maximum(least, 2 * rate / (1 - rate)), least)
 
 
 @dataclass(frozen=True)
@@ -98,6 +92,17 @@ class Estimate:
             bounds[k][side] = (self.inner or self.best).axes[k].bounds[side]
         return tuple((lower, upper) for lower, upper in bounds)
 
+    def _safety_factor(self, latest: Array, earlier: Array) -> Array:
+        """Fit an order of convergence to the last two differences, and allow twice the error that it leaves."""
+        if len(self.coarser) < 2:
+            return np.full(np.shape(latest), self.safety)
+        fine, middle, coarse = (np.array(a.pieces[0].shape) - 1 for a in (self.best, *self.coarser))
+        last, before = np.max(fine / middle) ** _ORDERS, np.max(middle / coarse) ** _ORDERS
+        with np.errstate(all="ignore"):
+            observed = np.nan_to_num(latest / earlier, nan=1.0)
+        factor = np.interp(-observed, -(1 - 1 / last) / (before - 1), 2 / (last - 1))
+        return np.where(latest > _NOISE, np.maximum(self.safety, factor), self.safety)
+
     def errors(self, program: Program) -> tuple[float, float]:
         """The largest error in the region of the formulas and free boundaries, split into resolution and walls."""
         spread = self.spread(program)
@@ -125,7 +130,7 @@ class Estimate:
         coarser = quantity(self.coarser[0], 1)
         gap, earlier = _gap(value, coarser), _gap(coarser, quantity(self.coarser[-1], 2))
         size = _size(value)
-        factor = safety_factor(self.safety, np.max(gap / size), np.max(earlier / size))
+        factor = self._safety_factor(np.max(gap / size), np.max(earlier / size))
         # One number has no neighbours to reveal an agreement by chance, so the earlier difference sets a floor.
         error = factor * np.maximum(gap, earlier * np.minimum(earlier / size, 0.1) ** 0.6 / 4) + 50 * ROUNDING * size
         return value, error + self.safety * sum(_gap(value, quantity(o, 0)) for o in (self.inner, self.finer) if o)
@@ -136,7 +141,7 @@ class Estimate:
             points = (self.reference or self).best.sample_grid(self.domain if whole_domain else self.region)
             # With no third grid to show the rate, assume the slowest outside the region, where layers may hide.
             unknown_rate = whole_domain and len(self.coarser) < 2
-            self._spreads[key] = self._compare(program, points, 2 / (1 - _SLOWEST_RATE) if unknown_rate else None)
+            self._spreads[key] = self._compare(program, points, _CAUTIOUS_FACTOR if unknown_rate else None)
         return self._spreads[key]
 
     def _compare(self, program: Program, points: Points, fixed_factor: float | None = None) -> Spread:
@@ -149,7 +154,7 @@ class Estimate:
         gap, factor = _gap(values, coarser), np.full(len(values), fixed_factor or self.safety)
         if fixed_factor is None and len(self.coarser) > 1:
             earlier = _gap(coarser, self.coarser[1].evaluate(program, points))
-            factor = safety_factor(self.safety, _largest(gap / size), _largest(earlier / size))
+            factor = self._safety_factor(_largest(gap / size), _largest(earlier / size))
         if self.finer:
             gap = np.maximum(gap, _gap(values, self.finer.evaluate(program, points)))
         resolution = factor.reshape(-1, *[1] * (gap.ndim - 1)) * gap + ROUNDING * size
@@ -196,7 +201,7 @@ class Estimate:
         for name, places in self.best.boundaries.items():
             latest = gap(name, self.best, self.coarser[0])
             earlier = gap(name, *self.coarser) if len(self.coarser) > 1 else np.inf * np.ones_like(latest)
-            error = safety_factor(self.safety, latest, earlier) * latest + ROUNDING * _size(np.array(places))
+            error = self._safety_factor(latest, earlier) * latest + ROUNDING * _size(np.array(places))
             error += self.safety * sum(gap(name, self.best, other) for other in (self.inner, self.finer) if other)
             errors[name] = [float(e) for e in error + self.best.boundary_slack(name)]
         return errors

@@ -15,7 +15,8 @@ from chebeq._discrete.piecewise import Piecewise, free_ends
 from chebeq._discrete.problem import Breakdown, Problem
 from chebeq._discrete.regimes import Partition, corrected, from_pattern
 from chebeq._model.program import Array
-from chebeq._solve.solvers import solve_discrete
+from chebeq._solve.newton import FULL
+from chebeq._solve.solvers import Builder, Start, solve_discrete
 from chebeq._solve.task import Task
 
 
@@ -24,48 +25,45 @@ class Level:
     problem: Problem
     u: Array
     solved: Approximant
+    build: Builder  # makes the same discrete problem for other parameters
 
     @property
     def grid(self) -> Grid:
         return self.solved.pieces[0].shape
 
 
-def solve_level(
-    task: Task, box: Box, grid: Grid, start: Approximant | None, patient: bool = False, like: Level | None = None
-) -> Level:
-    """`like` is the same grid solved at nearby parameters."""
+def solve_level(task: Task, box: Box, grid: Grid, start: Start) -> Level:
     if task.method.extrapolates:
-        return _extrapolated(task, box, grid, start, patient)
+        return _extrapolated(task, box, grid, start)
     if not (task.method.splits and (task.system.constraints or free_ends(task.system, box[0]))):
-        return _whole(task, box, grid, start, patient, like)[0]
-    if start is not None and (partition := Partition.of(start)):
+        return _whole(task, box, grid, start)[0]
+    if start.near is not None and (partition := Partition.of(start.near)):
         try:
-            return _split(task, box, grid, start, partition)
+            return _split(task, box, grid, start.near, partition)
         except Breakdown:
-            if not task.system.constraints and not patient:
+            if not task.system.constraints and not start.patient:
                 raise
-    whole, partition = _whole(replace(task, solver="auto"), box, grid, None, patient=True)
+    whole, partition = _whole(replace(task, solver="auto"), box, grid, Start(patient=True))
     return _split(task, box, grid, whole.solved, partition or Partition((), (frozenset(),)))
 
 
-def _extrapolated(task: Task, box: Box, grid: Grid, start: Approximant | None, patient: bool) -> Level:
+def _extrapolated(task: Task, box: Box, grid: Grid, start: Start) -> Level:
     """Richardson's combination of a first-order solution with the one on half as many intervals."""
     half = tuple(max(3, n // 2 + 1) for n in grid)
-    coarse = _whole(task, box, half, start, patient)[0]
-    fine = _whole(task, box, grid, coarse.solved, patient)[0]
+    coarse = _whole(task, box, half, start)[0]
+    fine = _whole(task, box, grid, replace(start, near=coarse.solved))[0]
     ratio = max(np.mean((np.array(grid) - 1) / (np.array(half) - 1)), 1.5)
     u = fine.u + (fine.u - fine.problem.start(coarse.solved)) / (ratio - 1)
-    return Level(fine.problem, u, replace(fine.problem.approximant(u), boundaries=fine.solved.boundaries))
+    return replace(fine, u=u, solved=replace(fine.problem.approximant(u), boundaries=fine.solved.boundaries))
 
 
-def _whole(
-    task: Task, box: Box, grid: Grid, start: Approximant | None, patient: bool, like: Level | None = None
-) -> tuple[Level, Partition | None]:
+def _whole(task: Task, box: Box, grid: Grid, start: Start) -> tuple[Level, Partition | None]:
     """Solve without splitting. A constraint is then min(slack, multiplier) = 0 at each node."""
     system = task.system
+    if system.constraints:  # the set where they bind may cycle from a good start too
+        start = replace(start, patient=True, accuracy=FULL)
     build = partial(task.method.discretize, box=box, grid=grid)
-    # An active set may cycle from a good start too, so constraints always get the fallbacks.
-    problem, u = solve_discrete(task, build, start, patient or bool(system.constraints), like.problem if like else None)
+    problem, u = solve_discrete(task, build, start)
     solved, partition = problem.approximant(u), None
     if system.constraints and len(box) == 1:
         assert isinstance(problem, NodalProblem)
@@ -76,7 +74,7 @@ def _whole(
         telling = np.flatnonzero(np.abs(nodes - np.array(box[0].bounds)[:, None]).min(axis=0) > 1e-9 * np.ptp(nodes))
         partition = from_pattern(system, nodes[telling], binds[:, telling])
         solved = replace(solved, boundaries=partition.boundaries(system))
-    return Level(problem, u, solved), partition
+    return Level(problem, u, solved, build), partition
 
 
 def _split(task: Task, box: Box, grid: Grid, start: Approximant, partition: Partition | None) -> Level:
@@ -90,9 +88,9 @@ def _split(task: Task, box: Box, grid: Grid, start: Approximant, partition: Part
         first, last = np.searchsorted(partition.splits, ends)
         breaks, regimes = [ends[0], *partition.splits[first:last], ends[1]], partition.regimes[first : last + 1]
         build = partial(Piecewise, axis=box[0], n=grid[0], basis=task.method.basis, breaks=breaks, regimes=regimes)
-        problem, u = solve_discrete(task, build, start, patient=False)
+        problem, u = solve_discrete(task, build, Start(start))
         solved = problem.approximant(u)
         partition, start = corrected(task.system, solved, start), solved
         if partition is None:
-            return Level(problem, u, solved)
+            return Level(problem, u, solved, build)
     raise Breakdown("no split of the domain kept every slack and multiplier non-negative")

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from chebeq._discrete.problem import Breakdown, Linear, Problem
 from chebeq._model.program import Array
 
-CONVERGED = 1e-13  # relative size of the step that is left
 _NOISE = 1e-8  # a step this small that does not lead to a smaller one is rounding, which the error estimate then sees
 _HORIZON = 1e7  # in the model's unit of time
 _LOG_LIMIT = 200.0
@@ -23,42 +23,64 @@ class Runaway(Breakdown):
         self.unknown, self.direction = unknown, direction
 
 
+@dataclass(frozen=True)
+class Accuracy:
+    """Newton's method stops when the step that is left is below `floor`, or `share` of its typical first step."""
+
+    floor: float = 1e-13
+    share: float = 0.0
+
+    @classmethod
+    def for_comparison(cls, tol: float | None) -> Accuracy:
+        """For a solution that only checks another. What is left in it can only widen the error bar."""
+        return cls(max(1e-13, min(1e-4 * (tol or 0), 1e-9)))
+
+
+FULL = Accuracy()
+# From a coarser solution, the first step is about the difference that the error bar is made of.
+REFINING = Accuracy(share=1e-5)
+
+
 def newton(
-    problem: Problem, u: Array, *, shift: Array | None = None, accuracy: float = CONVERGED, steps: int = 30
+    problem: Problem, u: Array, *, shift: Array | None = None, accuracy: Accuracy = FULL, steps: int = 30
 ) -> Array:
     """Solve residual(u) = shift × (u − the start).
 
     Steps are damped on the size of the next Newton step, since the residual's own norm can stall a search.
     """
-    anchor = u
+    anchor, enough = u, None
 
     def residual(v: Array) -> Array:
         return problem.residual(v) if shift is None else problem.residual(v) - shift * (v - anchor)
 
     rows, reuse = residual(u), problem.latest_linear if shift is None else None
+    problem.latest_linear = None  # it is offered again only after a success
     if not np.isfinite(rows).all():
         raise Breakdown("the equations are not finite at the start")
     for _ in range(steps):
         linear, scale = problem.linearize(u, shift, reuse), problem.scale(u)
-        problem.latest_linear = None  # it is offered again only after a success
-        estimate = _norm(linear.inverse(rows) / scale)
-        step = -linear.solve(rows, rtol=min(1e-3, max(estimate, 1e-8)), atol=0.01 * accuracy * u.size**0.5)
+        rough = linear.inverse(rows) / scale
+        estimate = _norm(rough)
+        enough = enough or max(accuracy.floor, accuracy.share * float(np.median(np.abs(rough))))
+        step = -linear.solve(rows, rtol=min(1e-3, max(estimate, 1e-8)), atol=0.05 * enough * u.size**0.5, effort=problem.effort)
         size = np.abs(step / scale).max()
-        if size <= accuracy:
-            problem.latest_linear = linear if shift is None else None
-            return u + step
         if not np.isfinite(size):
             raise Breakdown("the Jacobian is singular")
+        if size <= enough:
+            u = u + step
+            break
         damping, rows, correction = _line_search(residual, linear, u, step, scale, estimate, size <= _NOISE)
-        u = u + damping * step
-        progress = _norm(correction / scale) / estimate
+        u, progress = u + damping * step, _norm(correction / scale) / estimate
         if size <= _NOISE and not progress < 0.5:
-            return u
-        if damping == 1 and max(size * progress, np.abs(correction / scale).max()) <= accuracy:
-            problem.latest_linear = linear if shift is None else None
-            return u - correction
+            break
+        if damping == 1 and max(size * progress, np.abs(correction / scale).max()) <= enough:
+            u = u - correction
+            break
         reuse = linear if damping == 1 and progress < 0.2 else None
-    raise Breakdown("Newton's method did not converge")
+    else:
+        raise Breakdown("Newton's method did not converge")
+    problem.latest_linear = linear if shift is None else None
+    return u
 
 
 def _norm(vector: Array) -> float:
@@ -76,15 +98,15 @@ def _line_search(
     raise Breakdown("Newton's method stalled")
 
 
-def settled_newton(problem: Problem, u: Array, steps: int = 30) -> Array:
+def settled_newton(problem: Problem, u: Array, steps: int = 30, accuracy: Accuracy = FULL) -> Array:
     """Newton's method, repeated until the choices that depend on the solution agree with it."""
     problem.settle(u)
     for _ in range(12):
-        u = newton(problem, u, steps=steps)
+        u = newton(problem, u, steps=steps, accuracy=accuracy)
         if not problem.settle(u):
             return u
     # Choices that keep flipping sit where the drift or diffusion is zero to rounding, so either one is right.
-    return newton(problem, u, steps=steps)
+    return newton(problem, u, steps=steps, accuracy=accuracy)
 
 
 def pseudo_time(problem: Problem, u: Array, positive: frozenset[str] = frozenset()) -> Array:
@@ -93,7 +115,7 @@ def pseudo_time(problem: Problem, u: Array, positive: frozenset[str] = frozenset
     for _ in range(200):
         problem.settle(u)
         try:
-            new = newton(problem, u, shift=problem.mass(u) / interval, accuracy=1e-6, steps=12)
+            new = newton(problem, u, shift=problem.mass(u) / interval, accuracy=Accuracy(1e-6), steps=12)
         except Breakdown:
             interval, failures = interval / 5, failures + 1
             if failures > 25 or interval < 1e-7:

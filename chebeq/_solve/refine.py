@@ -9,14 +9,15 @@ from math import prod
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.axis import HARD
-from chebeq._discrete.box import INNER_SHARE, Box, artificial_walls, first_box, inner_box, is_truncated
+from chebeq._discrete.axis import HARD, SOFT
+from chebeq._discrete.box import INNER_SHARE, Box, artificial_walls, first_box, inner_box, is_truncated, set_walls
 from chebeq._discrete.method import Grid
-from chebeq._discrete.problem import Breakdown
+from chebeq._discrete.problem import Breakdown, Effort, Exhausted
 from chebeq._model.system import Side
 from chebeq._solve.estimate import Estimate
 from chebeq._solve.level import Level, solve_level
-from chebeq._solve.newton import Runaway
+from chebeq._solve.newton import REFINING, Accuracy, Runaway
+from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task, show_grid
 from chebeq._solve.walls import Walls
 
@@ -40,6 +41,7 @@ class Outcome:
 
 @dataclass
 class _MoveWalls(Exception):
+    box: Box
     sides: list[Side]
     leaking: bool
     restart: Level  # where to take up the series of grids again
@@ -52,7 +54,7 @@ def starting_box(task: Task) -> Box:
 
 class Refinement:
     def __init__(self, task: Task) -> None:
-        self.task, self.method = task, task.method
+        self.task, self.method = replace(task, effort=Effort()), task.method
         self.outputs = task.system.program(task.system.ready_outputs.values())
         self.best = Outcome(None)
 
@@ -69,7 +71,10 @@ class Refinement:
                 start, grid, failure = request.restart.solved, request.restart.grid, None
                 if not request.leaking:
                     walls.matter()
-                walls.move_out(request.sides, request.leaking)
+                walls.move_out(request.box, request.sides, request.leaking)
+            except Exhausted:
+                failure = failure or Breakdown("no way of starting converged")
+                return replace(self.best, shortfall="breakdown", failure=failure)
             except Breakdown as error:
                 failure = failure if isinstance(failure, Runaway) else error
                 if not walls.retry(isinstance(failure, Runaway)):
@@ -95,20 +100,22 @@ class Refinement:
         grid, failures, walls_seen = planned.pop(0), 0, False
         while True:
             try:
-                level = solve_level(task, box, grid, levels[-1].solved) if levels else self._first(box, grid, start)
+                level = self._next(box, grid, levels[-1]) if levels else self._first(box, grid, start)
             except Breakdown as error:
                 # A grid may be too coarse to have a solution, or the last solution may have been an artefact.
                 failures, levels, errors = failures + 1, [], []
-                patience = 2 if isinstance(error, Runaway) or resume else 4
+                patience = 2 if isinstance(error, Runaway) or resume or any(SOFT in a.ends for a in box) else 4
                 if task.solver == "explicit" or (not planned if task.grid else failures >= patience):
                     raise
                 grid = planned.pop(0) if planned else tuple(round(n * self.method.growth) for n in grid)
                 if not task.grid and not self._affordable(grid):
                     raise
                 continue
+            if len(levels) == 1 and self.method.wall == SOFT:
+                box, level = self._softened(box, level)
             levels = [*levels[-2:], level]
             if len(levels) >= 2 and (leaking := level.problem.leaking_walls()):
-                raise _MoveWalls(leaking, True, levels[0])
+                raise _MoveWalls(box, leaking, True, levels[0])
             last, resolution = task.grid is not None and not planned, np.inf
             if len(levels) == 3 or last:
                 estimate = self._estimate(levels, last)
@@ -126,18 +133,33 @@ class Refinement:
                         return outcome
                     if last or shortfall:
                         return replace(self.best, shortfall=shortfall or "limit")
-            grid = planned.pop(0) if planned else self.method.finer(level.solved, task.tol or 0, errors)
+            grid = planned.pop(0) if planned else self.method.finer(level.solved, task.region, task.tol or 0)
             box = self.method.adapt(box, level.problem.layers(), grid)
+
+    def _softened(self, box: Box, level: Level) -> tuple[Box, Level]:
+        """Reflecting walls have boundary layers, so keep only those that cannot be soft."""
+        for side in artificial_walls(box):
+            if box[side[0]].ends[side[1]] == HARD:
+                with suppress(Breakdown):
+                    softer = self._next(set_walls(box, [side], SOFT), level.grid, level)
+                    if side not in softer.problem.leaking_walls():
+                        box, level = set_walls(box, [side], SOFT), softer
+        return box, level
 
     def _keep(self, outcome: Outcome) -> None:
         if self.best.estimate is None or outcome.error < self.best.error:
             self.best = replace(outcome, levels=())
 
+    def _next(self, box: Box, grid: Grid, last: Level) -> Level:
+        return solve_level(self.task, box, grid, Start(last.solved, accuracy=REFINING))
+
     def _first(self, box: Box, grid: Grid, start: Approximant | None) -> Level:
         task = self.task
-        patient = self.method.order or prod(grid) * len(task.system.equations) <= _PATIENT_VALUES
+        # Soft walls may be what fails, so the slow ways wait for reflecting ones.
+        small = self.method.order or prod(grid) * len(task.system.equations) <= _PATIENT_VALUES
+        patient = task.solver != "auto" or (small and not any(SOFT in axis.ends for axis in box))
         try:
-            level = solve_level(task, box, grid, start, patient=bool(patient))
+            level = solve_level(task, box, grid, Start(start, bool(patient)))
         except Breakdown:
             problem = self.method.discretize(task.system, box, grid)
             problem.check_edges(problem.start(start))
@@ -152,7 +174,7 @@ class Refinement:
         if fixed and (len(coarser) < 2 or min(level.grid) <= 24):
             # Grids coarser than a very coarse one say little, so a finer one checks it too.
             grid = tuple(min(2 * n, max(n + 2, 24 if len(level.grid) > 2 else 48)) for n in level.grid)
-            finer = solve_level(replace(task, solver="auto"), level.solved.axes, grid, level.solved, patient=True)
+            finer = solve_level(replace(task, solver="auto"), level.solved.axes, grid, Start(level.solved, True))
             estimate = replace(estimate, coarser=coarser or (finer.solved,), finer=finer.solved)
         return estimate
 
@@ -162,7 +184,9 @@ class Refinement:
             return "stalled"
         if len(errors) > 5 and min(errors[-4:]) > 0.5 * min(errors[:-4]):
             return "stalled"
-        return "" if self._affordable(self.method.finer(level.solved, self.task.tol or 0, errors)) else "limit"
+        return (
+            "" if self._affordable(self.method.finer(level.solved, self.task.region, self.task.tol or 0)) else "limit"
+        )
 
     def _affordable(self, grid: Grid) -> bool:
         task, dimensions = self.task, min(len(grid), 3)
@@ -176,8 +200,10 @@ class Refinement:
         if not is_truncated(box):
             return Outcome(estimate, sum(estimate.errors(self.outputs)), levels=tuple(levels[-2:]))
 
+        start = Start(level.solved, accuracy=Accuracy.for_comparison(task.tol))
+
         def closer(sides: list[Side], share: float = INNER_SHARE) -> tuple[Outcome, float]:
-            inner = solve_level(task, inner_box(box, sides, share), level.grid, level.solved)
+            inner = solve_level(task, inner_box(box, sides, share), level.grid, start)
             complete = replace(estimate, inner=inner.solved)
             resolution, effect = complete.errors(self.outputs)
             return Outcome(complete, resolution + effect, levels=(*levels[-2:], inner)), effect
@@ -187,7 +213,7 @@ class Refinement:
         except Breakdown:
             if not walls:
                 raise
-            raise _MoveWalls(walls, False, levels[0]) from None
+            raise _MoveWalls(box, walls, False, levels[0]) from None
         resolution = estimate.errors(self.outputs)[0]
         allowed = max((task.tol or 0) - resolution, resolution, _NEGLIGIBLE_WALLS)
         task.report(f"  walls' error {effect:.1e}")
@@ -206,4 +232,4 @@ class Refinement:
             with suppress(Breakdown):
                 effects[side] = closer([side])[1]
         threshold = min(max(effects.values()), max(0.2 * allowed, 0.3 * resolution))
-        raise _MoveWalls([side for side in walls if effects[side] >= threshold], False, levels[0])
+        raise _MoveWalls(box, [side for side in walls if effects[side] >= threshold], False, levels[0])

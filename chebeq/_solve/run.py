@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -26,14 +27,16 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_thread() -> Any:
-    """The matrices are small, so BLAS threads only fight each other, most of all in parallel sweeps."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+@contextmanager
+def quiet_numerics() -> Iterator[None]:
+    """Silence numpy, since results are checked for NaN, and keep BLAS threads from fighting over small matrices."""
+    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+        yield
 
 
 def run(task: Task, start: Solution | None = None, began: float | None = None) -> Solution:
     began = began or time.perf_counter()
-    with one_thread(), np.errstate(all="ignore"):
+    with quiet_numerics():
         outcome = _outcome(task, start)
         if task.expansion is not None and outcome.estimate:
             best, point = expand(task.system, outcome.estimate, task.expansion or None)

@@ -198,15 +198,31 @@ class Solution:
             raise found.with_traceback(None)
         return found
 
-    def _available(self, names: Iterable[str]) -> tuple[list[str], list[str]]:
-        """Those of these outputs that exist, and the reasons for any claims that could not be priced."""
-        found, reasons = [], {}
+    def _failures(self, names: Iterable[str]) -> dict[str, str]:
+        """Those of these outputs whose claims cannot be priced, with the reasons."""
+        failures = {}
         for name in names:
             try:
-                found.append(self[name].name)
+                self[name]
             except (NoSolutionError, ConvergenceError) as error:
-                reasons[str(error)] = None
-        return found, list(reasons)
+                failures[name] = str(error)
+        return failures
+
+    def _chosen(self, asked: Sequence[str] | None, default: Sequence[str], with_states: bool = False) -> list[str]:
+        """The outputs that were asked for, which must exist, or else those of the default ones that do."""
+        if asked is None:
+            failures = self._failures(default)
+            return [name for name in default if name not in failures]
+        names = [asked] if isinstance(asked, str) else asked
+        return [name if with_states and name in self.domain else self[name].name for name in names]
+
+    def _missing(self, asked: Sequence[str] | None) -> list[str]:
+        """Why any outputs were left out of a default choice."""
+        return list(dict.fromkeys(self._failures(self.outputs).values())) if asked is None else []
+
+    def _region_grid(self, count: int) -> dict[str, Array]:
+        lines = (np.linspace(low, high, count) for low, high in self.region.values())
+        return dict(zip(self.region, np.meshgrid(*lines, indexing="ij"), strict=True))
 
     def _centre(self) -> dict[str, float]:
         """The default point to report: the steady state, for each state whose own lies inside the region."""

@@ -18,7 +18,7 @@ from chebeq._solve.output import checked_point
 from chebeq._solve.run import run
 from chebeq._solve.solution import Solution
 from chebeq._solve.solvers import SOLVERS
-from chebeq._solve.task import MAX_MEMORY, Task, show_grid
+from chebeq._solve.task import MAX_MEMORY, Task
 
 Ranges = Mapping[str, Sequence[float]]
 METHOD_NAMES = (*METHODS, "loglinear")
@@ -101,7 +101,7 @@ def make_task(
         method=chosen,
         region=tuple(choose_region(system, box, checked_ranges(system, region, "region"))),
         tol=tol and float(tol),
-        grid=None if grid is None else _checked_grid(system, grid),
+        grid=None if grid is None else checked_grid(system, grid),
         domain=box,
         solver=solver,
         max_memory=max_memory,
@@ -112,12 +112,7 @@ def make_task(
         else None,
         model=model,
     )
-    smallest = task.grid or (chosen.first_nodes[min(len(system.states), 3) - 1],) * len(system.states)
-    if task.memory(smallest) > max_memory:
-        raise InputError(
-            f"A grid of {show_grid(smallest)} nodes needs about {task.memory(smallest) / 1e9:.3g} GB, over the limit of "
-            f"{max_memory / 1e9:.3g} GB. Use fewer nodes, or raise max_memory (--max-memory on the command line)."
-        )
+    task.check_memory(task.grid or (chosen.first_nodes[min(len(system.states), 3) - 1],) * len(system.states))
     return task
 
 
@@ -125,7 +120,7 @@ def _is_finite(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _checked_grid(system: System, grid: Any) -> Grid:
+def checked_grid(system: System, grid: Any) -> Grid:
     names = list(system.states)
     if isinstance(grid, Mapping):
         for name in grid:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from math import prod
 
 from chebeq._discrete.method import Grid, Method
+from chebeq._discrete.problem import Effort
+from chebeq._errors import InputError
 from chebeq._model.model import Model, with_parameters
 from chebeq._model.system import System
 from chebeq._model.trace import trace
@@ -27,6 +29,7 @@ class Task:
     verbose: bool = False
     time_step: float | None = None
     expansion: dict[str, float] | None = None  # the point of a log-linear solution, or {} for its steady state
+    effort: Effort | None = None  # what the running solve has wasted
     model: Model | None = None  # absent once a solution is saved or pickled
 
     def at(self, **parameters: float) -> System:
@@ -43,6 +46,13 @@ class Task:
         """The bytes that this grid needs, roughly. MINPACK and time steps on a series work on dense Jacobians."""
         dense = self.solver in ("hybr", "lm") or (self.solver in ("lines", "explicit") and self.method.splits)
         return self.method.memory(self.system, grid) + dense * 40 * float(len(self.system.equations) * prod(grid)) ** 2
+
+    def check_memory(self, grid: Grid) -> None:
+        if self.memory(grid) > self.max_memory:
+            raise InputError(
+                f"A grid of {show_grid(grid)} nodes needs about {self.memory(grid) / 1e9:.3g} GB, over the limit of "
+                f"{self.max_memory / 1e9:.3g} GB. Use fewer nodes, or raise max_memory (--max-memory on the command line)."
+            )
 
 
 def show_grid(grid: Grid) -> str:

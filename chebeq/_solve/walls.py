@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 
-from chebeq._discrete.axis import HARD, SOFT
+from chebeq._discrete.axis import HARD
 from chebeq._discrete.box import Box, artificial_walls, move_walls, set_walls
 from chebeq._model.system import Side
 
@@ -21,13 +21,14 @@ class Walls:
         self._moved: list[Side] = []
         self._leaks: Counter[Side] = Counter()
         self._retries: Iterator[Box] | None = None
+        self._runaway = False
 
-    def move_out(self, sides: list[Side], leaking: bool) -> None:
+    def move_out(self, solved: Box, sides: list[Side], leaking: bool) -> None:
         """A soft wall that keeps leaking however far it goes is made to reflect."""
-        self.last_good, self._moved, self._retries = self.box, sides, None
+        self.last_good, self._moved, self._retries = solved, sides, None
         self._leaks.update(sides if leaking else [])
         hopeless = [side for side in sides if leaking and self._leaks[side] > 2]
-        self.box = set_walls(self.box, hopeless, HARD) if hopeless else move_walls(self.box, sides, _STEP)
+        self.box = set_walls(solved, hopeless, HARD) if hopeless else move_walls(solved, sides, _STEP)
         for side in hopeless:
             del self._leaks[side]
 
@@ -37,22 +38,19 @@ class Walls:
 
     def retry(self, runaway: bool) -> bool:
         """Choose another box after one failed. Return whether any is left."""
-        self._retries = self._retries or self._alternatives(self.box, runaway)
+        self._runaway = runaway
+        self._retries = self._retries or self._alternatives(self.box)
         other = next(self._retries, None)
         self.box = other or self.box
         return other is not None
 
-    def _alternatives(self, failed: Box, runaway: bool) -> Iterator[Box]:
+    def _alternatives(self, failed: Box) -> Iterator[Box]:
         walls = artificial_walls(failed)
-        soft = [(k, side) for k, side in walls if failed[k].ends[side] == SOFT]
+        reflecting = set_walls(failed, walls, HARD)
         if self.last_good is not None:
             yield move_walls(self.last_good, self._moved, _STEP**0.4)
-            return
-        if runaway and walls:  # risk far out can be what keeps a value finite
-            yield move_walls(failed, walls, 3)
-        # Reflecting walls are surer but have boundary layers, so try as few as possible.
-        for axis in sorted({k for k, _ in soft}, reverse=True):
-            yield set_walls(failed, [side for side in soft if side[0] == axis], HARD)
-        if walls and not runaway:
-            yield move_walls(failed, walls, 0.5)
-            yield set_walls(move_walls(failed, walls, 0.5), soft, HARD)
+        if reflecting != failed:
+            yield reflecting  # which is surer to start from
+        if walls and self.last_good is None:
+            # Risk far out can be what keeps a value finite. Otherwise the trouble is likely to be far out.
+            yield move_walls(reflecting, walls, 3 if self._runaway else 0.5)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import HARD, SOFT
@@ -11,6 +12,8 @@ from chebeq._discrete.problem import Breakdown
 from chebeq._solve.estimate import Estimate
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.refine import Outcome, starting_box
+from chebeq._solve.newton import REFINING, Accuracy
+from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task
 
 
@@ -46,9 +49,10 @@ def repeat(task: Task, previous: Estimate, levels: Sequence[Level]) -> Outcome |
     try:
         for k, old in enumerate(olds):
             # Each solution moves by almost the same amount, so the last one's move predicts this one's.
-            start = old.shifted(solved[-1].solved, olds[k - 1]) if k else old
-            like = levels[k] if levels else None
-            solved.append(solve_level(task, old.axes, old.pieces[0].shape, start, like=like))
+            near = old.shifted(solved[-1].solved, olds[k - 1]) if k else old
+            start = Start(near, like=levels[k].problem if levels else None, accuracy=Accuracy.for_comparison(task.tol))
+            start = replace(start, accuracy=REFINING) if old is best else start
+            solved.append(solve_level(task, old.axes, old.pieces[0].shape, start))
     except Breakdown:
         return None
     coarser, fine, *inner = (level.solved for level in solved)

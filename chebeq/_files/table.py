@@ -1,0 +1,109 @@
+"""Tables of results, for the terminal, notebooks, CSV, LaTeX and JSON."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import json
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from chebeq._errors import unknown_name
+from chebeq._files.atomic import AnyPath, atomic_write, checked_target
+from chebeq._model.encoding import plain
+
+TABLE_SUFFIXES = (".csv", ".tex", ".json")
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\n": " ", "×": r"$\times$"}
+_LATEX |= {c: rf"\{c}" for c in "&%$#_{}"} | {c: f"${c}$" for c in "<>|"} | {c: f"{{{c}}}" for c in "[*"}
+_IS_SMALL = re.compile(r"error|residual|difference|seconds|bar\b")  # columns that need only a few digits
+
+
+class Table:
+    """Rows under named columns. `table[column]` is a list, and `table.rows` a list of dicts. None marks a blank."""
+
+    def __init__(self, title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 6) -> None:
+        self.title, self.columns, self._digits = title, tuple(columns), digits
+        self._cells = [[cell.item() if hasattr(cell, "item") else cell for cell in row] for row in rows]
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        return [dict(zip(self.columns, row, strict=True)) for row in self._cells]
+
+    def __getitem__(self, column: str) -> list[Any]:
+        if column not in self.columns:
+            raise unknown_name("column", column, self.columns)
+        return [row[self.columns.index(column)] for row in self._cells]
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def to_csv(self) -> str:
+        """Numbers keep every digit. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+        text = io.StringIO()
+        csv.writer(text).writerows([_inert(cell) for cell in row] for row in [self.columns, *self._cells])
+        return text.getvalue()
+
+    def to_latex(self) -> str:
+        """A tabular for the booktabs package."""
+
+        def cell(text: str, is_number: bool) -> str:
+            if not is_number:
+                return "".join(_LATEX.get(character, character) for character in text)
+            return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text).replace("inf", r"\infty") + "$"
+
+        body = [
+            " & ".join(cell(text, _is_number(value)) for text, value in zip(texts, row, strict=True)) + r" \\"
+            for texts, row in zip(self._texts(), self._cells, strict=True)
+        ]
+        head = " & ".join(cell(column, False) for column in self.columns) + r" \\"
+        begin = rf"\begin{{tabular}}{{{''.join(side[0] for side in self._alignments())}}}"
+        return "\n".join([begin, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
+
+    def save(self, path: AnyPath) -> None:
+        """Write a .csv, .tex or .json file."""
+        suffix = checked_target(path, TABLE_SUFFIXES).suffix.lower()
+        write_text(path, {".csv": self.to_csv, ".tex": self.to_latex, ".json": lambda: as_json(self.rows)}[suffix]())
+
+    def _texts(self) -> list[list[str]]:
+        def text(column: str, cell: Any) -> str:
+            if isinstance(cell, bool):
+                return "yes" if cell else "no"
+            if isinstance(cell, float):
+                return f"{cell + 0.0:.{3 if _IS_SMALL.search(column) else self._digits}g}"
+            return "" if cell is None else str(cell)
+
+        return [[text(column, cell) for column, cell in row.items()] for row in self.rows]
+
+    def _alignments(self) -> list[str]:
+        return ["right" if any(map(_is_number, self[column])) else "left" for column in self.columns]
+
+    def _laid_out(self, style: str) -> str:
+        from tabulate import tabulate  # it is slow to import
+
+        alignments = self._alignments() if self._cells else None
+        return tabulate(self._texts(), self.columns, style, disable_numparse=True, colalign=alignments)
+
+    def __repr__(self) -> str:
+        return f"{self.title}\n{self._laid_out('simple')}".strip("\n")
+
+    def _repr_html_(self) -> str:
+        return self._laid_out("html").replace("<table>", f"<table><caption>{html.escape(self.title)}</caption>", 1)
+
+
+def _is_number(cell: Any) -> bool:
+    return isinstance(cell, int | float) and not isinstance(cell, bool)
+
+
+def _inert(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else cell
+
+
+def as_json(data: Any) -> str:
+    return json.dumps(plain(data), indent=2) + "\n"
+
+
+def write_text(path: AnyPath, text: str) -> None:
+    with atomic_write(path) as file:
+        file.write(text.encode())

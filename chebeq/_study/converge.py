@@ -1,0 +1,197 @@
+"""Convergence studies: how the error falls with the grid, and what the walls do."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from chebeq._discrete.axis import HARD, WALL
+from chebeq._discrete.box import artificial_walls, move_walls, set_walls
+from chebeq._discrete.method import METHODS, Grid, Method
+from chebeq._discrete.problem import Breakdown
+from chebeq._errors import ChebeqError, ChebeqWarning, ConvergenceError, InputError, unknown_name
+from chebeq._files.table import Table
+from chebeq._model.model import Model
+from chebeq._solve.level import solve_level
+from chebeq._solve.newton import FULL
+from chebeq._solve.run import quiet_numerics
+from chebeq._solve.solution import Solution
+from chebeq._solve.solve import Ranges, checked_grid, solve
+from chebeq._solve.solvers import Start
+from chebeq._solve.task import show_grid
+from chebeq._study import figures
+from chebeq._study.report import Report, with_progress
+
+_MOST_WORK = 60_000  # nodes × unknowns^1.5 × the method's cost, where the default series of grids ends
+
+
+def converge(
+    model: Model,
+    *,
+    methods: Sequence[str] | None = None,
+    grids: Sequence[Any] | None = None,
+    outputs: Sequence[str] | None = None,
+    domain: Ranges | None = None,
+    region: Ranges | None = None,
+    progress: bool = False,
+) -> Report:
+    """Measure each method's error against a reference of about ten digits, on a series of grids.
+
+    The error is the largest in the region, relative above 1, over `outputs` (by default the unknowns). The tables are
+    "grids", "rates", "coefficients" and, if there are walls, "walls". `methods` defaults to all that suit the model.
+    """
+    for name in methods or ():
+        if name not in METHODS:
+            raise unknown_name("method with a grid called", name, METHODS)
+    reference = _best_effort(model, tol=1e-10, domain=domain, region=region)
+    system = reference._task.system
+    names = reference._chosen(outputs, list(system.equations))
+    study = _Study(reference, names, [checked_grid(system, grid) for grid in grids or ()])
+    chosen = [METHODS[name] for name in methods or METHODS if study.suits(METHODS[name], insist=bool(methods))]
+    steps = (row for method in chosen for row in study.series(method))
+    columns = ("method", "grid", "nodes", "seconds", "error", "residual between nodes")
+    table = Table(f"Error in {', '.join(names)}", columns, with_progress(steps, progress, "grids"))
+    tables = {"grids": table, "rates": study.rates(table, chosen), "coefficients": _coefficients(reference)}
+    if walls := list(with_progress(_moved_walls(model, reference, names), progress, "walls")):
+        columns = ("distance", "domain", "difference", "error bar")
+        tables["walls"] = Table(
+            "Reflecting walls at other distances from the region, seen at its centre", columns, walls
+        )
+    notes = [f"The reference has an error of at most {study.floor:.1e}.", *study.notes]
+    return Report(tables, partial(figures.convergence_figure, tables, reference), notes)
+
+
+def _best_effort(model: Model, **options: Any) -> Solution:
+    try:
+        return solve(model, **options)
+    except ConvergenceError as error:
+        if error.solution is None:
+            raise
+        return error.solution
+
+
+class _Study:
+    def __init__(self, reference: Solution, names: Sequence[str], grids: Sequence[Grid]) -> None:
+        system = reference._task.system
+        formulas = [system.outputs[name] for name in names]
+        self.task = replace(reference._task, system=system.with_claims(system.claims_in(formulas)))
+        self.estimate, self.program, self.grids = reference._estimate_for(formulas), system.program(formulas), grids
+        self.points = self.estimate.best.sample_grid(self.estimate.region)
+        self.true = self.estimate.best.evaluate(self.program, self.points)
+        self.floor = float(self.estimate.spread(self.program).worst().max())
+        self.notes: list[str] = []
+
+    def suits(self, method: Method, insist: bool) -> bool:
+        try:
+            method.check(self.task.system)
+        except InputError:
+            if insist:
+                raise
+            return False
+        for grid in self.grids:
+            replace(self.task, method=method).check_memory(grid)
+        return True
+
+    def _default_grids(self, method: Method) -> Iterator[Grid]:
+        system, box = self.task.system, self.estimate.best.axes
+        grid, growth = method.first_grid(system, box), method.growth if method.order else 1.3
+        most = min(method.most_nodes[min(len(box), 3) - 1], 5000)
+        for count in range(12):
+            if count > 2 and (prod(grid) * len(system.equations) ** 1.5 * method.cost > _MOST_WORK or max(grid) > most):
+                return
+            yield grid
+            grid = tuple(round((n - 1) * growth) + 1 for n in grid)
+
+    def series(self, method: Method) -> Iterator[tuple[Any, ...]]:
+        """Each grid starts from the last, so the seconds add up. They leave out the error estimate."""
+        task, system = replace(self.task, method=method), self.task.system
+        box = tuple(replace(axis, cluster=(0.0, 0.0)) for axis in self.estimate.best.axes)
+        box = set_walls(box, artificial_walls(box), HARD) if method.wall == HARD else box
+        level, seconds = None, 0.0
+        for grid in self.grids or self._default_grids(method):
+            began = time.perf_counter()
+            with quiet_numerics():
+                try:
+                    box = method.adapt(box, level.problem.layers(), grid) if level else box
+                    level = solve_level(task, box, grid, Start(level.solved if level else None, True, accuracy=FULL))
+                except Breakdown as failure:
+                    self.notes.append(f"{method.name} failed on {show_grid(grid)} nodes: {failure}.")
+                    continue
+                seconds += time.perf_counter() - began
+                gaps = np.abs(level.solved.evaluate(self.program, self.points) - self.true) / np.maximum(
+                    1, np.abs(self.true)
+                )
+                residuals = level.solved.evaluate(system.program(system.residuals()), self.points)
+            error, residual = (
+                np.nan_to_num(np.abs(part), nan=np.inf, posinf=np.inf).max() for part in (gaps, residuals)
+            )
+            yield method.name, show_grid(grid), prod(grid) * len(level.solved.pieces), seconds, error, residual
+            if error < max(self.floor / 10, 1e-13) and not self.grids:
+                return
+
+    def rates(self, table: Table, methods: Sequence[Method]) -> Table:
+        rows = []
+        for method in methods:
+            own = [
+                row for row in table.rows if row["method"] == method.name and self.floor / 10 < row["error"] < np.inf
+            ]
+            own = own[-3:] if method.order else own
+            if len(own) >= 2:
+                n = np.array([row["nodes"] for row in own]) ** (1 / len(self.task.system.states))
+                rate = -np.polyfit(np.log10(n - 1) if method.order else n, np.log10([row["error"] for row in own]), 1)[
+                    0
+                ]
+                rows.append((method.name, "order" if method.order else "digits per node", rate, method.order))
+        return Table("Fitted convergence", ("method", "measure", "fitted", "theory"), rows, digits=3)
+
+
+def _coefficients(reference: Solution) -> Table:
+    rows = []
+    for unknown in reference._task.system.equations:
+        for k, state in enumerate(reference.domain):
+            sizes = figures.coefficient_sizes(reference, unknown, k)
+            tail = np.maximum.accumulate(sizes[::-1])[::-1]
+            rows.append((unknown, state, len(sizes), *tail[[1, len(sizes) // 4, len(sizes) // 2, -2]]))
+    columns = ("unknown", "state", "terms", "from the first", "from a quarter", "from half", "the last two")
+    return Table("Largest Chebyshev coefficient of the reference", columns, rows, digits=2)
+
+
+def _moved_walls(model: Model, reference: Solution, names: Sequence[str]) -> Iterator[tuple[Any, ...]]:
+    box, centre = reference._estimate.best.axes, reference._centre()
+    given = [(k, side) for k, axis in enumerate(box) for side in (0, 1) if axis.ends[side] == WALL]
+    walls = given or artificial_walls(box)
+    box = tuple(
+        replace(a, declared=replace(a.declared, typical=r)) for a, r in zip(box, reference.region.values(), strict=True)
+    )
+    for factor in ((0.5, 0.75, 1.5, 2.0) if given else (0.05, 0.15, 0.3, 0.5)) if walls else ():
+        moved = move_walls(box, walls, factor)
+        domain = {a.name: np.clip(a.bounds, a.declared.lower, a.declared.upper).tolist() for a in moved}
+        for k, side in artificial_walls(box) if given else ():
+            domain[box[k].name][side] = (box[k].declared.lower, box[k].declared.upper)[side]
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ChebeqWarning)
+                boxed = _best_effort(
+                    model,
+                    tol=1e-6,
+                    domain=domain,
+                    region={k: (s, np.nextafter(s, np.inf) + 1e-9) for k, s in centre.items()},
+                )
+            sizes = {name: max(1, abs(reference[name](**centre))) for name in names}
+            change = max(abs(boxed[name](**centre) - reference[name](**centre)) / sizes[name] for name in names)
+            error = max((boxed[name].error(**centre) + reference[name].error(**centre)) / sizes[name] for name in names)
+        except ChebeqError:
+            change = error = None
+        yield (
+            factor,
+            ", ".join(f"{name} [{low:.3g}, {high:.3g}]" for name, (low, high) in domain.items()),
+            change,
+            error,
+        )

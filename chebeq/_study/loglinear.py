@@ -1,0 +1,69 @@
+"""What the log-linear approximation gets wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from chebeq._discrete.method import METHODS
+from chebeq._errors import InputError, NoSolutionError
+from chebeq._files.table import Table
+from chebeq._model.model import Model
+from chebeq._solve.output import checked_point
+from chebeq._solve.printout import show_point
+from chebeq._solve.solution import Solution
+from chebeq._solve.solve import solve
+from chebeq._study import figures
+from chebeq._study.report import Report
+from chebeq._study.stationary import stationary
+
+
+def loglinear_of(solution: Solution, around: Mapping[str, float] | None = None) -> Solution:
+    """The log-linear solution of the same problem."""
+    expansion = checked_point(solution.domain, around) if around else {}
+    task = replace(solution._task, method=METHODS["chebyshev"], tol=1e-6, grid=None, solver="auto", expansion=expansion)
+    return solution._extended(task)
+
+
+def compare_loglinear(
+    model: Model, *, outputs: Sequence[str] | None = None, around: Mapping[str, float] | None = None, **options: Any
+) -> Report:
+    """The log-linear solution beside the global one: stationary moments, and errors over the state space.
+
+    The tables are "moments", if there is a stationary distribution, and "errors". `options` go to `solve`.
+    """
+    exact = solve(model, **options)
+    linear, system = loglinear_of(exact, around), exact._task.system
+    names = exact._chosen(outputs, system.featured or exact.outputs)
+    notes = [f"The expansion is around {show_point(linear._task.expansion or {})}.", *exact._missing(outputs)]
+    tables = {}
+    try:
+        tables["moments"] = _moments(exact, linear, exact._chosen(outputs, system.moments or names))
+    except (NoSolutionError, InputError) as error:
+        notes.append(f"There is no table of moments. {error}")
+    centre, grid, rows = exact._centre(), exact._region_grid(201 if len(system.states) == 1 else 21), []
+    for name in names:
+        true, approximate = exact[name](**centre), linear[name](**centre)
+        worst = np.abs(linear[name](**grid) - exact[name](**grid)).max()
+        rows.append((name, true, approximate, _percent(approximate, true), worst))
+    columns = ("output", "global", "log-linear", "error, %", "largest error in the region")
+    tables["errors"] = Table(f"Values at {show_point(centre)}", columns, rows)
+    return Report(tables, partial(figures.loglinear_figure, exact, linear, names), notes)
+
+
+def _percent(approximate: float, true: float, doubt: float = 1e-12) -> float | None:
+    return 100 * (approximate - true) / abs(true) if abs(true) > doubt else None
+
+
+def _moments(exact: Solution, linear: Solution, names: Sequence[str]) -> Table:
+    """Each solution's moments are under its own stationary distribution."""
+    true_law, linear_law, rows = stationary(exact), stationary(linear), []
+    for name in names:
+        for moment in ("mean", "std"):
+            true, approximate = (getattr(law, moment)(name) for law in (true_law, linear_law))
+            rows.append((name, moment, *true, approximate.value, _percent(approximate.value, *true)))
+    return Table("Stationary moments", ("output", "moment", "global", "error bar", "log-linear", "error, %"), rows)

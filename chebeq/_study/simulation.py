@@ -1,0 +1,88 @@
+"""Simulated paths of the states."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from chebeq._discrete.axis import Axis, coordinate
+from chebeq._discrete.points import Points
+from chebeq._errors import InputError
+from chebeq._model.program import Array
+from chebeq._model.variables import Interval
+from chebeq._solve.output import checked_states
+from chebeq._solve.run import quiet_numerics
+from chebeq._solve.solution import Solution
+from chebeq._study.dynamics import Dynamics
+from chebeq._study.expectations import checked_times
+
+_MOST_STEPS = 10_000_000
+
+
+def simulate(
+    solution: Solution,
+    times: ArrayLike,
+    *,
+    seed: int | np.random.Generator,
+    paths: int = 1,
+    at: Mapping[str, ArrayLike] | None = None,
+    max_step: float = 0.02,
+) -> dict[str, Array]:
+    """Each state along each path, with shape (paths, times). Outputs follow from `solution[name](**result)`.
+
+    Paths start at time 0 from `at`. They take Euler steps in each state's coordinate, and reflect at the domain's
+    edges. The bias is of the order of `max_step`.
+    """
+    dynamics, moments = Dynamics.of(solution), checked_times(times, "The times").ravel()
+    if np.any(np.diff(moments) < 0):
+        raise InputError("The times must increase.")
+    if not isinstance(paths, numbers.Integral) or paths < 1 or not 0 < max_step < np.inf:
+        raise InputError(
+            f"paths must be a whole number and max_step a number, both above zero, not {paths} and {max_step}."
+        )
+    if (
+        moments[-1] / max_step > _MOST_STEPS
+        or 8.0 * paths * len(moments) * len(solution.domain) > solution._task.max_memory
+    ):
+        raise InputError("That is too many steps or too much memory. Use fewer paths or times, or a larger max_step.")
+    starts = checked_states(solution.domain, at or solution._centre())
+    if starts[0].size not in (1, paths):
+        raise InputError(f"at must give one starting point, or one for each of the {paths} paths.")
+    system, solved, random = dynamics.system, dynamics.estimate.best, np.random.default_rng(seed)
+    axes, domain = dynamics.layout(solved).axes, dynamics.estimate.domain
+    formulas = [term for drift, row in zip(system.drift, system.loadings, strict=True) for term in (drift, *row)]
+    y = [coordinate(axis.declared, s.ravel() + np.zeros(paths)) for axis, s in zip(axes, starts, strict=True)]
+    record = np.empty((len(axes), paths, len(moments)))
+
+    def current() -> Points:
+        s = (np.clip(axis.state_at(line), *ends) for axis, line, ends in zip(axes, y, domain, strict=True))
+        return Points(tuple(s), tuple(y), axes)
+
+    with quiet_numerics():
+        for column, span in enumerate(np.diff(moments, prepend=0)):
+            steps = math.ceil(span / max_step - 1e-9)
+            for _ in range(steps):
+                points = current()
+                laws = dynamics.values(formulas, solved, points).reshape(len(axes), -1, paths)
+                shocks = random.standard_normal((laws.shape[1] - 1, paths)) * (span / steps) ** 0.5
+                for k, axis in enumerate(axes):
+                    y[k] = _reflected(y[k] + _move(axis, points.s[k], laws[k], shocks, span / steps), axis, domain[k])
+            record[:, :, column] = current().s
+    return dict(zip(system.states, record, strict=True))
+
+
+def _move(axis: Axis, s: Array, law: Array, shocks: Array, step: float) -> Array:
+    """One step of the coordinate, by Itô's lemma."""
+    slope, bend = (axis.coordinate_slope(axis.inside(s), order) for order in (1, 2))
+    drift, loadings = law[0], law[1:]
+    return (slope * drift + bend * (loadings**2).sum(axis=0) / 2) * step + slope * (loadings * shocks).sum(axis=0)
+
+
+def _reflected(y: Array, axis: Axis, ends: Interval) -> Array:
+    lower, upper = coordinate(axis.declared, ends)
+    y = np.where(y < lower, 2 * lower - y, y)
+    return np.clip(np.where(y > upper, 2 * upper - y, y), lower, upper)
