@@ -37,6 +37,7 @@ class BrunnermeierSannikov(chebeq.Model):
     sigma_bar: float = parameter(0.1, "long-run volatility", above=0)
     varsigma: float = parameter(0.1, "volatility of volatility", at_least=0)
 
+    _small_denominator = 0.1  # shocks are then amplified tenfold
     featured = ("q", "psi", "w_i", "r", "sigma_q_k", "sigma_q_sigma", "vol_eta", "drift_eta")
     labels = {
         "eta": r"$\eta$", "sigma": r"$\sigma$", "q": "$q$", "psi": r"$\psi$", "w_i": "leverage $w^i$", "r": "$r$",
@@ -130,7 +131,8 @@ class BrunnermeierSannikov(chebeq.Model):
             outputs=outputs,
             warn_if={
                 "psi leaves [0, 1], so one agent sells capital short": (w["i"] < 0) | (w["h"] < 0),
-                "the amplification denominator 1 − (psi − eta) q_eta/q nears zero": denominator < 0.1,
+                "the amplification denominator 1 − (psi − eta) q_eta/q nears zero": denominator
+                < self._small_denominator,
             },
         )
 

@@ -59,5 +59,7 @@ class BrunnermeierSannikovLog(chebeq.Model):
             "q": q, "psi": psi, "iota": iota, "sigma_q": sigma_r - self.sigma, "multiplier": advantage,
             "mu_eta": mu_eta, "sigma_eta": sigma_eta, "drift_eta": eta * mu_eta, "vol_eta": eta * sigma_eta,
         }  # fmt: skip
-        cap = chebeq.Constraint(slack=1 - psi, multiplier=advantage, name="psi")
+        # The advantage times damping², with its sign kept, which rules out the false root of negative damping.
+        signed = (self.a - self.a_h) / q * damping * abs(damping) - spread * self.sigma**2
+        cap = chebeq.Constraint(slack=1 - psi, multiplier=signed, name="psi")
         return chebeq.Equations(motion, q=goods, leverage=cap, outputs=outputs)

@@ -32,6 +32,7 @@ class ITheory(chebeq.Model):
     # theta goes like a fractional power of eta near 0.
     states = {"eta": chebeq.State(0, 1, typical=(0.01, 0.99), coordinate="log", edges=("natural", "natural"))}
     featured = ("theta", "chi", "drift_eta", "vol_eta", "q_k", "q_b")
+    moments = ("theta", "chi", "q_k", "q_b", "iota")
     labels = {
         "eta": r"$\eta$", "theta": r"$\vartheta$", "chi": r"$\chi$", "q_k": "$q^K$", "q_b": "$q^B$",
         "drift_eta": r"drift $\eta\,\mu^\eta$", "vol_eta": r"volatility $\eta\,\sigma^\eta$",
@@ -85,8 +86,10 @@ class ITheory(chebeq.Model):
             "sigma_tilde_i": tilde_eta, "sigma_tilde_h": tilde_rest,
             "q_k": (1 - theta) * q, "q_b": theta * q, "iota": ((1 - theta) * q - 1) / self.kappa_p,
         }  # fmt: skip
-        cap = chebeq.Constraint(slack=self.chi_bar - chi, multiplier=multiplier, name="chi")
-        return chebeq.Equations(motion, theta=money, exposure=cap, outputs=outputs)
+        return chebeq.Equations(motion, theta=money, exposure=self._cap(chi, multiplier), outputs=outputs)
+
+    def _cap(self, chi: Any, multiplier: Any) -> Any:
+        return chebeq.Constraint(slack=self.chi_bar - chi, multiplier=multiplier, name="chi")
 
 
 _NO_MONEY = (

@@ -11,6 +11,8 @@ from scipy.special import ndtr
 import chebeq
 from chebeq import parameter
 
+from ._long_run_risk_loglinear import coefficient_table
+
 TYPICAL = 2.6  # stationary standard deviations each way
 
 
@@ -118,6 +120,10 @@ class LongRunRisk(chebeq.Model):
     def easy_case(self) -> dict[str, float]:
         """θ = 1, where preferences are time-separable and the equation for G is linear."""
         return {"psi": 1 / self.gamma} if self.psi < 1 else {"gamma": 1 / self.psi}
+
+    def loglinear_coefficients(self) -> chebeq.Table:
+        """log G = g + A1 (mu − mu_bar) + A2 (sigma − 1): the closed form, beside Bansal and Yaron's coefficients."""
+        return coefficient_table(self)
 
     @classmethod
     def from_monthly(

@@ -68,14 +68,18 @@ def first_box(
         declared = system.states[name]
         bounds, kinds = list(ends), [WALL, WALL]
         for side, own in enumerate((declared.lower, declared.upper)):
-            if ends[side] == own:
+            if free := system.free_edges.get((len(axes), side)):
+                bounds[side], kinds[side] = free.guess, EDGE
+            elif ends[side] == own:
                 kinds[side] = NATURAL if declared.edges[side] == "natural" else wall if declared.is_open(side) else EDGE
         if wall in kinds:
             typical = declared.typical or wanted
             declared = replace(declared, typical=(min(typical[0], wanted[0]), max(typical[1], wanted[1])))
             low, high = coordinate(declared, declared.typical)
             walls = from_coordinate(declared, [low - reach * (high - low) / 2, high + reach * (high - low) / 2])
-            bounds = [float(walls[side]) if kinds[side] == wall else ends[side] for side in (0, 1)]
+            bounds = [float(walls[side]) if kinds[side] == wall else bounds[side] for side in (0, 1)]
+        if not bounds[0] < bounds[1]:
+            raise InputError(f"The guess for the free edge of {name} leaves no domain. Move it, or the typical range.")
         axes.append(Axis(name, declared, (bounds[0], bounds[1]), (kinds[0], kinds[1])))
     return tuple(axes)
 

@@ -50,7 +50,9 @@ class UpwindDifferences(NodalProblem):
         system, names = self.system, [axis.name for axis in self.box]
         moments = self.evaluate([*system.drift, *system.variances], u)
         motion = [self._along_grid(axis, moments[axis], moments[len(names) + axis] / 2) for axis in range(len(names))]
-        slopes = {(row, leaf): value for row, leaf, value in self.partials(self.equations, u)}
+        # Where a constraint binds it may hide a slope, which still decides whether it should bind.
+        unconstrained = system.pointwise(system.residuals(frozenset()))
+        slopes = {(row, leaf): value for row, leaf, value in self.partials(unconstrained, u)}
         drifts = []
         for k, (name, equation) in enumerate(system.equations.items()):
             diffuses = any(leaf.args[0] == name and len(leaf.args[1]) == 2 for _, leaf in slopes)

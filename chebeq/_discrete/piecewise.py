@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.axis import EDGE, JOIN, Axis
+from chebeq._discrete.axis import JOIN, Axis
 from chebeq._discrete.basis import Basis
 from chebeq._discrete.collocation import Collocation
 from chebeq._discrete.problem import Problem
@@ -19,10 +19,6 @@ from chebeq._model.system import Regime, Side, System
 
 # A condition is a sum of signed formulas, each at one end of one piece: (sign, piece, end, formula).
 Condition = list[tuple[int, int, int, Expr]]
-
-
-def free_ends(system: System, axis: Axis) -> list[int]:
-    return [side for _, side in sorted(system.free_edges) if axis.ends[side] == EDGE]
 
 
 class Piecewise(Problem):
@@ -36,7 +32,7 @@ class Piecewise(Problem):
     ) -> None:
         self.system, self._axis, self._n, self._basis, self._regimes = system, axis, n, basis, regimes
         self._breaks, self._size = np.array(breaks), n * len(system.equations)
-        self._moving = sorted([*range(1, len(regimes)), *(side * len(regimes) for side in free_ends(system, axis))])
+        self._moving = sorted([*range(1, len(regimes)), *(side * len(regimes) for _, side in system.free_edges)])
         self._pieces = [self._piece(k, breaks[k], breaks[k + 1]) for k in range(len(regimes))]
         self._conditions: dict[int, Condition] = {}  # by the row that each one fills
 
@@ -78,7 +74,7 @@ class Piecewise(Problem):
                 self._join(index, row)
             else:
                 end = int(index > 0)
-                self._conditions[row] = [(1, index - end, end, self.system.free_edges[0, end])]
+                self._conditions[row] = [(1, index - end, end, self.system.free_edges[0, end].condition)]
         return any(changed) or before.keys() != self._conditions.keys()
 
     def _join(self, right: int, own_row: int) -> None:
@@ -107,10 +103,7 @@ class Piecewise(Problem):
 
     def residual(self, u: Array) -> Array:
         breaks, declared = self._all_breaks(u), self._axis.declared
-        leaves = (declared.is_singular(0) and breaks[0] < declared.lower) or (
-            declared.is_singular(1) and breaks[-1] > declared.upper
-        )
-        if leaves or not np.all(np.diff(breaks) > 0):
+        if breaks[0] < declared.lower or breaks[-1] > declared.upper or not np.all(np.diff(breaks) > 0):
             return np.full(u.size, np.nan)
         parts = self._unpack(u)
         rows = np.concatenate([*(piece.residual(values) for piece, values in parts), np.zeros(len(self._moving))])

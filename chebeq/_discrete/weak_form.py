@@ -6,12 +6,18 @@ from dataclasses import dataclass
 
 from chebeq._errors import InputError
 from chebeq._model.calculus import partials
-from chebeq._model.expression import ZERO, Expr, jet, jets_in, substitute
+from chebeq._model.expression import ONE, ZERO, Expr, jet, jets_in, state, substitute
 from chebeq._model.system import System
+from chebeq._model.variables import State
 
 
 def _of_order(order: int, formulas: list[Expr]) -> list[Expr]:
     return [leaf for leaf in jets_in(formulas) if len(leaf.args[1]) == order]
+
+
+def _state_by_coordinate(name: str, declared: State) -> Expr:
+    scale = state(name) - declared.lower if declared.is_singular(0) else ONE
+    return scale * (declared.upper - state(name)) if declared.is_singular(1) else scale
 
 
 @dataclass(frozen=True)
@@ -38,8 +44,11 @@ class WeakForm:
                 "method='fem' needs equations that are linear in second derivatives, and edge conditions without "
                 "them. Use method='spline' or 'fd' for a second opinion on this model."
             )
-        slopes = {f"{leaf.args[0]}'{leaf.args[1][0]}": leaf for leaf in _of_order(1, every)}
-        stand_ins = {leaf: jet(name) for name, leaf in slopes.items()}
+        slopes, stand_ins = {}, {}
+        for leaf in _of_order(1, every):
+            name, (by,) = leaf.args
+            scale = _state_by_coordinate(by, system.states[by])  # a slope by the state may be unbounded at an edge
+            slopes[f"{name}'{by}"], stand_ins[leaf] = leaf * scale, jet(f"{name}'{by}") / scale
         sources = substitute(residuals, dict.fromkeys(curvatures, ZERO))
         fluxes = [[ZERO] * len(states) for _ in range(len(residuals) + len(slopes))]
         for k, row in enumerate(coefficients):
@@ -48,4 +57,4 @@ class WeakForm:
                 for outer, inner in ((first, second), (second, first)):
                     fluxes[k][states.index(outer)] += a / 2 * jet(name, inner)
                     sources[k] -= a.d(outer) / 2 * jet(name, inner)
-        return cls(sources + [jet(name) - leaf for name, leaf in slopes.items()], fluxes, slopes)
+        return cls(sources + [jet(name) - slope for name, slope in slopes.items()], fluxes, slopes)

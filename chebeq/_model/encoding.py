@@ -9,7 +9,7 @@ import numpy as np
 
 from chebeq._model.expression import Expr, as_expr, jet, node, state, walk
 from chebeq._model.operations import OPERATIONS
-from chebeq._model.system import Equation, System
+from chebeq._model.system import Equation, FreeEdge, System
 from chebeq._model.variables import State
 
 
@@ -74,7 +74,7 @@ def encode_system(system: System) -> dict[str, Any]:
         "loadings": [list(map(ref, row)) for row in system.loadings],
         "outputs": refs(system.outputs),
         "conditions": [[side, refs(edge)] for side, edge in system.conditions.items()],
-        "free_edges": [[side, ref(condition)] for side, condition in system.free_edges.items()],
+        "free_edges": [[side, ref(edge.condition), edge.guess] for side, edge in system.free_edges.items()],
         "rate": ref(system.rate),
         "prices_of_risk": list(map(ref, system.prices_of_risk)),
         "warn_if": refs(system.warn_if),
@@ -117,7 +117,7 @@ def decode_system(data: dict[str, Any]) -> System:
         loadings=tuple(tuple(terms[ref] for ref in row) for row in data["loadings"]),
         outputs=formulas(data["outputs"]),
         conditions={(k, side): formulas(edge) for (k, side), edge in data["conditions"]},
-        free_edges={(k, side): terms[ref] for (k, side), ref in data["free_edges"]},
+        free_edges={(k, side): FreeEdge(terms[ref], guess) for (k, side), ref, guess in data["free_edges"]},
         rate=None if data["rate"] is None else terms[data["rate"]],
         prices_of_risk=tuple(terms[ref] for ref in data["prices_of_risk"]),
         warn_if=formulas(data["warn_if"]),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 
-from chebeq._errors import unknown_name
+from chebeq._errors import InputError, unknown_name
 from chebeq._model.diffusion import Diffusion
 from chebeq._model.expression import Term
 from chebeq._model.pricing import DiscountFactor
@@ -28,14 +28,19 @@ class Constraint:
 class Edge:
     """Conditions at the "lower" or "upper" edge of a state: `unknown=residual`, such as `v=u.v - 1`.
 
-    With `free=residual` the edge itself is unknown, and that one more condition fixes it. The state's bound is then
-    the starting guess for it.
+    With `free=residual` the edge itself is unknown, and that one more condition fixes it. `guess` is then where to
+    start looking for it, inside the state's range.
     """
 
-    def __init__(self, state: str, side: str, /, *, free: Term | None = None, **conditions: Term) -> None:
+    def __init__(
+        self, state: str, side: str, /, *, free: Term | None = None, guess: float | None = None, **conditions: Term
+    ) -> None:
         if side not in SIDES:
             raise unknown_name("side", side, SIDES)
-        self._state, self._side, self._free, self._conditions = state, SIDES.index(side), free, conditions
+        if (free is None) != (guess is None):
+            raise InputError(f"A free {side} edge of {state} needs both free=, its condition, and guess=, its place.")
+        self._state, self._side, self._conditions = state, SIDES.index(side), conditions
+        self._free = None if free is None or guess is None else (free, float(guess))
 
 
 class Equations:

@@ -33,6 +33,12 @@ class Equation:
 
 
 @dataclass(frozen=True, eq=False)
+class FreeEdge:
+    condition: Expr
+    guess: float
+
+
+@dataclass(frozen=True, eq=False)
 class System:
     name: str
     parameters: dict[str, Any]
@@ -42,7 +48,7 @@ class System:
     loadings: tuple[tuple[Expr, ...], ...]  # by state, then shock
     outputs: dict[str, Expr]
     conditions: dict[Side, dict[str, Expr]] = field(default_factory=dict)
-    free_edges: dict[Side, Expr] = field(default_factory=dict)
+    free_edges: dict[Side, FreeEdge] = field(default_factory=dict)
     rate: Expr | None = None
     prices_of_risk: tuple[Expr, ...] = ()
     claims: dict[str, Equation] = field(default_factory=dict)  # unknowns that are solved for on demand

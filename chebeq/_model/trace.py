@@ -14,10 +14,10 @@ from chebeq._model.diffusion import Diffusion
 from chebeq._model.equations import Constraint, Edge, Equations
 from chebeq._model.expression import ZERO, Expr, apply, as_expr, jet, jets_in, state
 from chebeq._model.model import Model, check_parameters, parameter_values
-from chebeq._model.system import Equation, Side, System, claim_equation, mass_of, steady
+from chebeq._model.system import Equation, FreeEdge, Side, System, claim_equation, mass_of, steady
 from chebeq._model.variables import SIDES, Names, State, Unknown
 
-_KEYWORDS = ("outputs", "edges", "discount", "warn_if", "free")
+_KEYWORDS = ("outputs", "edges", "discount", "warn_if", "free", "guess")
 
 
 def trace(model: Model) -> System:
@@ -135,7 +135,7 @@ def _equation(name: str, unknown: Unknown, stated: Any, s: Names) -> Equation:
 
 def _edges(
     edges: list[Edge], states: dict[str, State], unknowns: dict[str, Unknown]
-) -> tuple[dict[Side, dict[str, Expr]], dict[Side, Expr]]:
+) -> tuple[dict[Side, dict[str, Expr]], dict[Side, FreeEdge]]:
     conditions: dict[Side, dict[str, Expr]] = {}
     free_edges = {}
     for edge in edges:
@@ -143,7 +143,7 @@ def _edges(
             raise unknown_name("state", edge._state, states)
         declared, side = states[edge._state], (list(states).index(edge._state), edge._side)
         place = f"the {SIDES[edge._side]} edge of {edge._state}"
-        if declared.is_open(edge._side):
+        if declared.is_open(edge._side) and not edge._free:
             raise InputError(
                 f"The condition at {place} is superfluous: that end is infinitely far away in the state's coordinate. "
                 "Remove it, or give the state a finite end and a linear coordinate."
@@ -154,14 +154,17 @@ def _edges(
             if name in conditions.setdefault(side, {}):
                 raise InputError(f"{name} has two conditions at {place}. Remove the superfluous one.")
             conditions[side][name] = steady(as_expr(condition, f"The condition for {name} at {place}"))
-        if edge._free is not None:
-            free_edges[side] = steady(as_expr(edge._free, f"The free condition at {place}"))
+        if edge._free:
+            condition, guess = edge._free
+            if not declared.lower < guess < declared.upper:
+                raise InputError(f"The guess for {place}, {guess:g}, must lie inside the state's range.")
+            free_edges[side] = FreeEdge(steady(as_expr(condition, f"The free condition at {place}")), guess)
     return conditions, free_edges
 
 
 def _check(system: System) -> None:
     residuals = dict(zip(system.equations, system.residuals(), strict=True))
-    enforced = [*residuals.values(), *system.free_edges.values()]
+    enforced = [*residuals.values(), *(edge.condition for edge in system.free_edges.values())]
     enforced += [condition for edge in system.conditions.values() for condition in edge.values()]
     for leaf in jets_in([*enforced, *system.outputs.values(), *system.drift]):
         if leaf.args[0] not in system.equations | system.claims:

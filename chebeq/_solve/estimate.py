@@ -130,7 +130,8 @@ class Estimate:
         coarser = quantity(self.coarser[0], 1)
         gap, earlier = _gap(value, coarser), _gap(coarser, quantity(self.coarser[-1], 2))
         size = _size(value)
-        factor = self._safety_factor(np.max(gap / size), np.max(earlier / size))
+        rate = min(np.max(gap / size) / max(np.max(earlier / size), _NOISE), 0.95)
+        factor = max(self.safety, 2 * rate / (1 - rate))
         # One number has no neighbours to reveal an agreement by chance, so the earlier difference sets a floor.
         error = factor * np.maximum(gap, earlier * np.minimum(earlier / size, 0.1) ** 0.6 / 4) + 50 * ROUNDING * size
         return value, error + self.safety * sum(_gap(value, quantity(o, 0)) for o in (self.inner, self.finer) if o)

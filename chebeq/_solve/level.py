@@ -11,7 +11,7 @@ from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.box import Box
 from chebeq._discrete.method import Grid
 from chebeq._discrete.nodal import NodalProblem
-from chebeq._discrete.piecewise import Piecewise, free_ends
+from chebeq._discrete.piecewise import Piecewise
 from chebeq._discrete.problem import Breakdown, Problem
 from chebeq._discrete.regimes import Partition, corrected, from_pattern
 from chebeq._model.program import Array
@@ -35,7 +35,7 @@ class Level:
 def solve_level(task: Task, box: Box, grid: Grid, start: Start) -> Level:
     if task.method.extrapolates:
         return _extrapolated(task, box, grid, start)
-    if not (task.method.splits and (task.system.constraints or free_ends(task.system, box[0]))):
+    if not (task.method.splits and (task.system.constraints or task.system.free_edges)):
         return _whole(task, box, grid, start)[0]
     if start.near is not None and (partition := Partition.of(start.near)):
         try:
@@ -82,7 +82,7 @@ def _split(task: Task, box: Box, grid: Grid, start: Approximant, partition: Part
     for _ in range(6):
         assert partition is not None
         ends = list(box[0].bounds)
-        for side in free_ends(task.system, box[0]):
+        for _, side in task.system.free_edges:
             ends[side] = start.axes[0].bounds[side]
         # A wall that moves in may pass a split.
         first, last = np.searchsorted(partition.splits, ends)

@@ -62,7 +62,9 @@ def newton(
         rough = linear.inverse(rows) / scale
         estimate = _norm(rough)
         enough = enough or max(accuracy.floor, accuracy.share * float(np.median(np.abs(rough))))
-        step = -linear.solve(rows, rtol=min(1e-3, max(estimate, 1e-8)), atol=0.05 * enough * u.size**0.5, effort=problem.effort)
+        step = -linear.solve(
+            rows, rtol=min(1e-3, max(estimate, 1e-8)), atol=0.05 * enough * u.size**0.5, effort=problem.effort
+        )
         size = np.abs(step / scale).max()
         if not np.isfinite(size):
             raise Breakdown("the Jacobian is singular")

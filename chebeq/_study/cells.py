@@ -20,6 +20,7 @@ from chebeq._study.dynamics import Dynamics
 from chebeq._study.generator import without_far_ends
 
 _CELLS = (8000, 256, 32)  # along each axis, with one, two and more states
+_NO_MASS = 1e-14
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,16 @@ class Cells:
 
     def marginal(self, kept: Sequence[int]) -> Array:
         return self.mass.sum(axis=tuple(k for k in range(len(self.box)) if k not in kept))
+
+    def support(self) -> Box:
+        """The box without the ends that hold no mass, so that finer cells are not wasted on them."""
+        axes = []
+        for k, axis in enumerate(self.box):
+            mass, faces = self.marginal([k]), np.linspace(-1, 1, len(self.centres) + 1)
+            empty = [int(np.sum(np.cumsum(ordered) < _NO_MASS)) for ordered in (mass, mass[::-1])]
+            lower, upper = axis.state_at(axis.from_unit(faces[[empty[0], -1 - empty[1]]]))
+            axes.append(replace(axis, bounds=(float(lower), float(upper))))
+        return tuple(axes)
 
     def density(self, kept: Sequence[int], states: Sequence[Array]) -> Array:
         """The marginal density of some states, interpolated linearly between the cells' centres."""
@@ -64,9 +75,12 @@ def _unit_coefficients(dynamics: Dynamics, solved: Approximant, box: Box, x: Seq
     return found
 
 
-def stationary_cells(dynamics: Dynamics, solved: Approximant, coarseness: int) -> Cells:
+def whole_box(dynamics: Dynamics, solved: Approximant) -> Box:
+    return tuple(replace(axis, cluster=(0.0, 0.0)) for axis in without_far_ends(dynamics.layout(solved).axes, 0))
+
+
+def stationary_cells(dynamics: Dynamics, solved: Approximant, box: Box, coarseness: int) -> Cells:
     """Scharfetter-Gummel fluxes along each axis, with central differences for the cross terms."""
-    box = tuple(replace(axis, cluster=(0.0, 0.0)) for axis in without_far_ends(dynamics.layout(solved).axes, 0))
     dimensions = len(box)
     n = _CELLS[min(dimensions, 3) - 1] // 2**coarseness
     h, faces = 2 / n, np.linspace(-1, 1, n + 1)

@@ -20,7 +20,7 @@ from chebeq._model.program import Array
 from chebeq._model.system import Equation, System
 from chebeq._study.dynamics import Dynamics
 
-_NODES = (110, 3000, 3000)  # on a piece, with one, two and more states
+_NODES = (110, 2100, 2800)  # on a piece, with one, two and more states
 _COARSENING = 1.3
 _METHOD = METHODS["chebyshev"]
 
@@ -103,7 +103,9 @@ class Generator:
         system[np.argmax(self.mass / size)] = self.mass / size  # the columns sum to zero, so one gives way
         target = np.zeros(len(size))
         target[np.argmax(self.mass / size)] = 1
-        return self.mass * factorize(system)(target) / size
+        weights = self.mass * factorize(system)(target) / size
+        weights[np.abs(weights) < 1e-16] = 0  # rounding, which an output that blows up at an edge would magnify
+        return weights
 
     def evolve(self, starts: Sequence[Array], horizons: Array, coarseness: int) -> list[Array]:
         """From each starting function, the solution at each horizon."""

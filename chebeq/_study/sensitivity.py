@@ -81,10 +81,8 @@ def _stencils(task: Task, parameter: str) -> list[Stencil]:
         except InputError:
             continue
         for system in near.values():
-            for k, (name, declared) in enumerate(system.states.items()):
-                own = task.system.states[name]
-                moved = (declared.lower != own.lower, declared.upper != own.upper)
-                if any(moved[side] and (k, side) not in system.free_edges for side in (0, 1)):
+            for name, declared in system.states.items():
+                if (declared.lower, declared.upper) != (task.system.states[name].lower, task.system.states[name].upper):
                     raise InputError(
                         f"{parameter} moves an edge of {name}. Rescale that state to a fixed range, or use sweep."
                     )

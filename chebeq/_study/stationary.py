@@ -16,7 +16,7 @@ from chebeq._model.program import Array
 from chebeq._solve.output import checked_states
 from chebeq._solve.run import quiet_numerics
 from chebeq._solve.solution import Solution
-from chebeq._study.cells import Cells, stationary_cells
+from chebeq._study.cells import Cells, stationary_cells, whole_box
 from chebeq._study.dynamics import Dynamics
 from chebeq._study.generator import Generator
 from chebeq._study.report import Bounded, bounded
@@ -27,11 +27,10 @@ if TYPE_CHECKING:
 
 def stationary(solution: Solution) -> Distribution:
     """The long-run distribution of the states. Raises `NoSolutionError` if there is no proper one."""
-    distribution = Distribution(solution)
     with quiet_numerics():
-        if reason := _why_improper(Dynamics.of(solution), distribution):
+        if reason := _why_improper(Dynamics.of(solution)):
             raise NoSolutionError(f"{solution._task.system.name} has no proper stationary distribution: {reason}")
-    return distribution
+    return Distribution(solution)
 
 
 class Distribution:
@@ -91,7 +90,8 @@ class Distribution:
 
     def _cells(self, dynamics: Dynamics, solved: Approximant, coarseness: int) -> Cells:
         if ("cells", solved, coarseness) not in self._known:
-            self._known["cells", solved, coarseness] = stationary_cells(dynamics, solved, coarseness)
+            support = stationary_cells(dynamics, solved, whole_box(dynamics, solved), 2).support()
+            self._known["cells", solved, coarseness] = stationary_cells(dynamics, solved, support, coarseness)
         return self._known["cells", solved, coarseness]
 
     def _moment(self, names: list[str], statistic: Callable[[Array, list[Array]], Any]) -> Bounded:
@@ -113,9 +113,9 @@ def _covariance(weights: Array, f: Array, g: Array) -> Any:
     return weights @ ((f - weights @ f) * (g - weights @ g))
 
 
-def _why_improper(dynamics: Dynamics, distribution: Distribution) -> str:
+def _why_improper(dynamics: Dynamics) -> str:
     system, solved = dynamics.system, dynamics.estimate.best
-    coarse, fine = (distribution._cells(dynamics, solved, coarseness) for coarseness in (2, 1))
+    coarse, fine = (stationary_cells(dynamics, solved, whole_box(dynamics, solved), k) for k in (2, 1))
     motion = dynamics.at(solved, coarse.points)
     for k, axis in enumerate(fine.box):
         name, mass = axis.name, fine.marginal([k])

@@ -1,0 +1,149 @@
+"""Convergence studies, cross-checks, sensitivities and sweeps."""
+
+import csv
+import json
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, replace
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+
+import chebeq
+from chebeq._discrete.differences import UpwindDifferences
+from chebeq_models import BrunnermeierSannikov, ITheory, LongRunRisk
+from dividend import Dividend
+from leland import Leland
+from support import AGENTS_BOX, RISK_BOX, assert_covers, manufactured
+
+
+def test_converge_fits_each_methods_rate():
+    report = chebeq.converge(manufactured("value", 1)[0])
+    for row in report.tables["rates"].rows:
+        assert row["fitted"] > 0.85 * row["theory"] if row["theory"] else 0.4 < row["fitted"] < 1.2
+    differences = [row for row in report.table.rows if row["method"] == "fd"]
+    assert differences[-1]["residual between nodes"] < differences[0]["residual between nodes"] / 10
+    assert set(json.loads(report.to_json())["tables"]) == {"grids", "rates", "coefficients"}
+    assert len(report.plot().axes) == 4
+
+
+def test_converge_shows_the_walls_ceasing_to_matter():
+    effects = chebeq.converge(Dividend(), methods=["chebyshev"]).tables["walls"]["difference"]
+    assert effects == sorted(effects, reverse=True)
+    assert effects[0] > 1e-3 > 1e-6 > effects[-1]
+
+
+@pytest.mark.parametrize(
+    ("model", "methods", "domain"),
+    [
+        (
+            LongRunRisk(),
+            {"chebyshev": {}, "spline": {}, "fd": {"grid": 61}, "fd-richardson": {"grid": 61}, "fem": {"grid": 25}},
+            RISK_BOX,
+        ),
+        (LongRunRisk(variance="sqrt"), {"chebyshev": {}, "fd": {"grid": 61}, "fem": {"grid": 25}}, None),
+        (
+            BrunnermeierSannikov(a_h=0.098),
+            {"chebyshev": {}, "spline": {}, "fd": {"grid": 33}, "fem": {"grid": 9}},
+            AGENTS_BOX,
+        ),
+        (BrunnermeierSannikov(), {"chebyshev": {"tol": 1e-6}, "fd": {"grid": 41}}, None),
+        (ITheory(), ("chebyshev", "spline", "fd"), None),
+    ],
+    ids=["risk in a box", "risk", "agents in a box", "agents", "money"],
+)
+def test_the_methods_agree(model, methods, domain):
+    report = chebeq.crosscheck(model, methods=methods, domain=domain)
+    assert report.passed, report.notes
+    assert min(report.table["error bars"]) < 1e-6
+    assert len(report.plot().axes) == 1
+
+
+def test_crosscheck_catches_a_broken_discretization(monkeypatch):
+    """Second differences that are 20% too large still converge, so their own error bar sees nothing."""
+    line = UpwindDifferences._line
+
+    def broken(self, k, axis, order, central):
+        return {
+            offset: weight * (1.2 if order == 2 else 1)
+            for offset, weight in line(self, k, axis, order, central).items()
+        }
+
+    assert chebeq.crosscheck(Dividend(), methods=["chebyshev", "fd"]).passed
+    monkeypatch.setattr(UpwindDifferences, "_line", broken)
+    report = chebeq.crosscheck(Dividend(), methods=["chebyshev", "fd"])
+    assert not report.passed
+    assert "disagree on" in report.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("model", "output", "parameter", "at", "options"),
+    [
+        (LongRunRisk(), "G", "gamma", {"mu": 0.0, "sigma": 1.2}, {}),
+        (LongRunRisk(), "equity_premium", "phi", {"mu": 0.018, "sigma": 1}, {}),
+        (LongRunRisk(psi=1.0), "r", "psi", {"mu": 0.018, "sigma": 1}, {}),
+        (BrunnermeierSannikov(), "psi", "gamma_h", {"eta": 0.3, "sigma": 0.1}, {"domain": AGENTS_BOX}),
+        (ITheory(), "theta", "chi_bar", {"eta": np.array([0.1, 0.35, 0.8])}, {}),
+        (Leland(), "equity", "sigma", {"assets": 70.0}, {}),
+    ],
+)
+def test_sensitivities_against_differences(model, output, parameter, at, options):
+    value, solution = getattr(model, parameter), chebeq.solve(model, tol=1e-9, **options)
+    h = 2e-3 * value
+    near = [
+        chebeq.solve(replace(model, **{parameter: value + k * h}), tol=1e-9, start=solution, **options)
+        for k in (-2, -1, 1, 2)
+    ]
+    difference = np.dot([1, -8, 8, -1], [s[output](**at) for s in near]) / (12 * h)
+    assert_covers(chebeq.sensitivity(solution, output, parameter), difference, at, 1e-5, slack=2e-8)
+
+
+def test_a_sensitivity_at_a_parameters_limit_is_one_sided():
+    values = [chebeq.solve(ITheory(varphi=1 - k * 1e-3), tol=1e-10)["theta"](eta=0.3) for k in range(4)]
+    derivative = chebeq.sensitivity(chebeq.solve(ITheory(varphi=1)), "theta", "varphi")
+    assert derivative(eta=0.3) == pytest.approx(np.dot([11, -18, 9, -2], values) / 6e-3, abs=1e-6)
+
+
+VALUES = {"rho": [0.05, 0.001, 0.06], "kappa": [0.2, -1.0]}
+
+
+def assert_swept(report):
+    assert report.table["status"] == ["ok", "failed", "failed", "failed", "ok", "failed"]
+    assert "kappa" in report.table["reason"][1]
+    assert "no finite solution" in report.table["reason"][2]
+    row = report.table.rows[4]
+    assert abs(row["p"] - chebeq.solve(Dividend(rho=0.06), tol=1e-11)["p"](g=0.01)) < row["p_error"] < 1e-6
+    assert not report.passed
+
+
+def test_a_sweep_records_failures_and_goes_on(capsys):
+    report = chebeq.sweep(Dividend(), VALUES, at={"g": 0.01})
+    assert_swept(report)
+    assert len(report.plot().axes) == 2
+    assert capsys.readouterr() == ("", "")
+
+
+def test_a_sweep_on_local_processes():
+    with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
+        assert_swept(chebeq.sweep(Dividend(), VALUES, at={"g": 0.01}, executor=pool))
+
+
+def test_a_sweep_on_a_dask_cluster():
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        assert_swept(chebeq.sweep(Dividend(), VALUES, at={"g": 0.01}, executor=client.get_executor()))
+
+
+def test_an_interrupted_sweep_keeps_its_rows(tmp_path):
+    @dataclass(frozen=True)
+    class Interrupted(Dividend):
+        def check_domain(self, domain):
+            if self.rho == 0.07:
+                raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        chebeq.sweep(Interrupted(), {"rho": [0.05, 0.06, 0.07, 0.08]}, path=tmp_path / "rows.csv")
+    assert caught.value.report.table["rho"] == [0.05, 0.06]
+    assert [row["rho"] for row in csv.DictReader((tmp_path / "rows.csv").read_text().splitlines())] == ["0.05", "0.06"]
