@@ -18,10 +18,10 @@ class Growth(chebeq.Model):
 
     @property
     def unknowns(self):
-        """The guess is to consume all output for ever."""
+        """The guess is to consume half of output for ever."""
         return {
-            "value": chebeq.Unknown(guess=lambda s: self.utility(s.k**self.alpha) / self.rho),
-            "c": chebeq.Unknown(guess=lambda s: s.k**self.alpha, positive=True),
+            "value": chebeq.Unknown(guess=lambda s: self.utility(s.k**self.alpha / 2) / self.rho),
+            "c": chebeq.Unknown(guess=lambda s: s.k**self.alpha / 2, positive=True),
         }
 
     def utility(self, c):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import xlog1py, xlogy
 
 import chebeq
 
@@ -27,7 +27,7 @@ class TwoTrees(chebeq.Model):
     def exact_price(self, share):
         """The closed form for delta = sigma², with its limits at the ends."""
         other = 1 - share
-        own_term = np.where(share > 0, xlogy(other, other) / np.maximum(share, 1e-300), -1)
+        own_term = np.where(share > 0, xlog1py(other, -share) / np.maximum(share, 1e-300), -1)
         other_term = np.where(other > 0, xlogy(share, share) / np.maximum(other, 1e-300), -1)
         return (1 + own_term - other_term) / (2 * self.delta)
 

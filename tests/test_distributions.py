@@ -8,7 +8,7 @@ from scipy.integrate import cumulative_simpson, simpson, solve_ivp
 from skfem.helpers import grad
 
 import chebeq
-from chebeq_models import BrunnermeierSannikov, BrunnermeierSannikovLog, ITheory, LongRunRisk
+from chebeq_models import BrunnermeierSannikov, ITheory, LongRunRisk
 from dividend import Dividend
 from leland import Leland
 from support import AGENTS_BOX, assert_bounded, brownian, model_of
@@ -143,9 +143,8 @@ def test_expectations_of_a_mean_reverting_state(dividend):
     assert_bounded(chebeq.expectation(dividend, "g", horizons, at={"g": g}), np.exp(-0.2 * horizons[:, None]) * g, 1e-8)
 
 
-def test_expectations_on_a_split_domain_tend_to_the_mean():
-    solution = chebeq.solve(BrunnermeierSannikovLog())
-    far, mean = chebeq.expectation(solution, "q", 3000, at={"eta": 0.6}), chebeq.stationary(solution).mean("q")
+def test_expectations_on_a_split_domain_tend_to_the_mean(i_theory):
+    far, mean = chebeq.expectation(i_theory, "chi", 1000, at={"eta": 0.6}), chebeq.stationary(i_theory).mean("chi")
     assert abs(far.value - mean.value) < far.error + mean.error < 1e-4
 
 

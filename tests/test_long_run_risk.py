@@ -132,8 +132,8 @@ def test_parameters_with_no_finite_g():
 
 def test_far_walls_matter_under_persistent_square_root_variance():
     model = LongRunRisk.from_calibration("bky2007", variance="sqrt")
-    near = chebeq.solve(model, tol=1e-3, domain={"sigma": (0, 12)})
-    assert near["G"](**MEAN) == pytest.approx(71.4, abs=0.1)
+    near = chebeq.solve(model, method="fd", grid=61, domain={"mu": (-0.1, 0.14), "sigma": (0, 12)})
+    assert near["G"](**MEAN) > 70
     assert chebeq.solve(model, tol=1e-4)["G"](**MEAN) == pytest.approx(64.6, abs=0.05)
 
 

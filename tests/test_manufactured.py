@@ -24,7 +24,7 @@ def errors_on(grids, edge, dimensions, **options):
 @pytest.mark.parametrize("edge", EDGES)
 @pytest.mark.parametrize("dimensions", [1, 2, 3])
 def test_chebyshev_converges_geometrically(edge, dimensions):
-    grids = (8, 12, 16) if dimensions == 3 else (8, 14, 20, 26)
+    grids = {1: (6, 10, 14, 18), 2: (8, 14, 20, 26), 3: (8, 12, 16)}[dimensions]  # all above rounding
     digits_per_node = -np.diff(np.log10(errors_on(grids, edge, dimensions))) / np.diff(grids)
     assert digits_per_node.min() > 0.35
 

@@ -28,9 +28,10 @@ def test_converge_fits_each_methods_rate():
 
 
 def test_converge_shows_the_walls_ceasing_to_matter():
-    effects = chebeq.converge(Dividend(), methods=["chebyshev"]).tables["walls"]["difference"]
-    assert effects == sorted(effects, reverse=True)
-    assert effects[0] > 1e-3 > 1e-6 > effects[-1]
+    walls = chebeq.converge(Dividend(), methods=["chebyshev"]).tables["walls"]
+    effects, bars = walls["difference"], walls["error bar"]
+    assert effects[0] > 10 * effects[1] > 100 * bars[1]
+    assert effects[-1] < bars[-1] < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -119,6 +119,7 @@ def test_the_notes_equations_hold_as_written_between_the_nodes(unequal):
     same(se_k * f("q", "eta") * eta, sq_k * q)  # (35)
 
 
+@pytest.mark.filterwarnings("ignore:.*psi leaves")
 @pytest.mark.parametrize("changes", [{}, {"gamma_i": 1.2, "gamma_h": 6}, {"rho_i": 0.055}])
 def test_each_edge_is_the_economy_of_one_agent(changes):
     """The approach to the edges is by fractional powers, some of them small."""
@@ -130,6 +131,7 @@ def test_each_edge_is_the_economy_of_one_agent(changes):
         assert_covers(solution["q"], exact, {"eta": eta, "sigma": sigma}, 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*psi leaves")
 def test_the_bar_holds_all_the_way_to_the_edges():
     m = BrunnermeierSannikov(gamma_i=1.2, gamma_h=6, rho_i=0.05)
     loose, tight = chebeq.solve(m, tol=1e-4), chebeq.solve(m, tol=1e-8)

@@ -159,6 +159,13 @@ class Axis:
         ]
         return np.clip(s, self.bounds[0] + gaps[0], self.bounds[1] - gaps[1])
 
+    def length_at(self, side: int) -> float:
+        """The axis's length as it looks from one end, which in a log coordinate may be far less than the whole."""
+        whole = self.bounds[1] - self.bounds[0]
+        if self.declared.coordinate == "linear" or self.ends[side] == NATURAL:
+            return whole
+        return min(whole, 1 / float(self.coordinate_slope(np.float64(self.bounds[side]), 1)))
+
     def fade(self, x: Array) -> Array | float:
         """The share of the diffusion that is kept: 1 except close to soft walls."""
         lost = [

@@ -64,7 +64,7 @@ class Flow:
 
     def at(self, side: Side) -> tuple[Array, Array, Array]:
         """The diffusion, the outward drift and their common scale on an edge, in units of the axis's length."""
-        length = self.box[side[0]].bounds[1] - self.box[side[0]].bounds[0]
+        length = self.box[side[0]].length_at(side[1])
         diffusion = self.diffusion[side[0]][face(side)] / length**2
         outward = (2 * side[1] - 1) * self.drift[side[0]][face(side)] / length
         return diffusion, outward, np.abs(outward) + np.abs(self.level[face(side)])
@@ -76,10 +76,9 @@ class Flow:
 
     def reflects(self, side: Side) -> Array:
         kind = self.box[side[0]].ends[side[1]]
-        needed = self.reaches(side)
-        if kind == HARD:  # it may stand so close to a singular end that the diffusion only looks negligible
-            return needed | (self.at(side)[0] > 0)
-        return needed & (kind in (EDGE, WALL))
+        if kind == HARD:  # where nothing diffuses, an artificial wall needs no condition that would show
+            return self.at(side)[0] > 0
+        return self.reaches(side) & (kind in (EDGE, WALL))
 
     def leaks(self, side: Side) -> bool:
         """Whether a soft wall is unsound: without diffusion, the drift in the coordinate must point inward."""

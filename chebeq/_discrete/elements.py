@@ -18,6 +18,7 @@ from chebeq._discrete.edges import all_sides, prescribed
 from chebeq._discrete.points import ChainRule, Orders, Points
 from chebeq._discrete.problem import Problem
 from chebeq._discrete.weak_form import WeakForm
+from chebeq._model.calculus import partials
 from chebeq._model.expression import ZERO, Expr, jet, state, substitute
 from chebeq._model.program import Array, Inputs, Pointwise
 from chebeq._model.system import Side, System
@@ -85,17 +86,22 @@ class Galerkin(Problem):
                 continue  # nothing flows through an edge that is infinitely far away
             facets = mesh.facets_satisfying(lambda x, axis=axis, outward=outward: x[axis] == outward)
             edge = skfem.FacetBasis(mesh, self._cells.elem, facets=facets, intorder=5)
-            # A reflecting wall enters only here: the unknown's slope across it drops out of the flux.
+            # Conditions on the slope enter only here, by replacing the slope across the edge in the flux.
             reflects = self.box[axis].ends[side[1]] in (EDGE, WALL, HARD)
             walled = [name for name, own in zip(self.names, self.system.differential, strict=False) if own and reflects]
-            fluxes = substitute([f[axis] for f in self.form.fluxes], {jet(name, states[axis]): ZERO for name in walled})
-            terms = {(k, 0): outward * flux * state(f"x'{states[axis]}") for k, flux in enumerate(fluxes)}
-            integrals.append(self._integral(edge, terms, self._free))
+            slopes = {jet(name, states[axis]): ZERO for name in walled}
             for name, condition in prescribed(self.system, self.box, side).items():
+                slope = jet(name, states[axis])
+                if (weight := partials([condition])[0].get(slope)) is not None:
+                    slopes[slope] = slope - condition / weight
+                    continue
                 rows, k = np.zeros_like(self._free), self.names.index(name)
                 rows[k, self._cells.get_dofs(facets).all()] = 1
                 self._free[rows > 0] = 0
                 integrals.append(self._integral(edge, {(k, 0): condition}, rows))
+            fluxes = substitute([f[axis] for f in self.form.fluxes], slopes)
+            terms = {(k, 0): outward * flux * state(f"x'{states[axis]}") for k, flux in enumerate(fluxes)}
+            integrals.append(self._integral(edge, terms, self._free))
         return [integral for integral in integrals if integral.targets]
 
     def _inputs(self, integral: _Integral, u: Array) -> Inputs:

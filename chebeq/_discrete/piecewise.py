@@ -123,13 +123,18 @@ class Piecewise(Problem):
                 piece, values = parts[p]
                 terms = piece.terms_of(self.system.pointwise([formula]), values)
                 matrix[row, blocks[p]] += sign * piece.dense(terms, 1)[-end]
-        rows, pieces, widths = self.residual(u), list(self._pieces), np.diff(self._all_breaks(u))
+        rows, pieces = self.residual(u), list(self._pieces)
         for column, index in enumerate(self._moving, blocks[-1].stop):
             moved = u.copy()
-            moved[column] += 1e-7 * widths[max(index - 1, 0) : index + 1].min()
+            moved[column] += 1e-7 * self._reach(index)
             matrix[:, column] = (self.residual(moved) - rows) / (moved[column] - u[column])
             self._pieces = list(pieces)
         return matrix
+
+    def _reach(self, index: int) -> float:
+        """The distance over which moving a break changes much."""
+        neighbours = [(k, side) for k, side in ((index - 1, 1), (index, 0)) if 0 <= k < len(self._pieces)]
+        return min(self._pieces[k].box[0].length_at(side) for k, side in neighbours)
 
     def mass(self, u: Array) -> Array:
         masses = np.concatenate(
@@ -162,11 +167,8 @@ class Piecewise(Problem):
 
     def tangent(self, u: Array, change: Array) -> Approximant:
         """The nodes move with the splits, and that part of the change is not the functions'."""
-        step = (
-            1e-6
-            * np.diff(self._all_breaks(u)).min()
-            / max(np.abs(change[len(self._pieces) * self._size :]).max(initial=0), 1e-3)
-        )
+        moves = zip(self._moving, change[len(self._pieces) * self._size :], strict=True)
+        step = 1e-6 / max([1e-3, *(abs(move) / self._reach(index) for index, move in moves)])
         ahead, behind = ([piece.points.s[0] for piece, _ in self._unpack(u + sign * step * change)] for sign in (1, -1))
         slopes, pieces = [jet(name, self._axis.name) for name in self.system.equations], []
         for k, (piece, values) in enumerate(self._unpack(u)):

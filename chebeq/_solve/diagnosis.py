@@ -9,6 +9,7 @@ from chebeq._model.expression import Expr, walk
 from chebeq._solve.estimate import Estimate
 from chebeq._solve.newton import Runaway
 from chebeq._solve.refine import Outcome
+from chebeq._solve.singular import Singular
 from chebeq._solve.task import Task, show_grid
 
 BEST_SO_FAR = " The exception's .solution holds that solution."
@@ -57,10 +58,10 @@ def shortfall(task: Task, outcome: Outcome) -> str:
 def _cause(task: Task, outcome: Outcome) -> str:
     estimate, failure = outcome.estimate, outcome.failure
     if outcome.shortfall == "breakdown" and estimate is None:
-        if "singular" in str(failure):
+        if isinstance(failure, Singular):
             return (
-                f"{failure}. The equations for {', '.join(task.system.equations)} do not pin the unknowns down. Look "
-                "for one that repeats another, a missing discount term or edge condition, or a guess with zero slope."
+                f"{failure}. The equations for {', '.join(failure.unknowns)} do not pin the unknowns down. Look for one "
+                "that repeats another, a missing discount term or edge condition, or a guess with zero slope."
             )
         if task.solver != "auto":
             return f"{failure}. Try solver='auto'."

@@ -17,6 +17,8 @@ from scipy.ndimage import maximum_filter
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.box import artificial_walls
 from chebeq._discrete.points import Points
+from chebeq._discrete.problem import Breakdown
+from chebeq._errors import ConvergenceError
 from chebeq._model.program import Array, Program
 from chebeq._model.variables import Interval
 
@@ -103,6 +105,12 @@ class Estimate:
         factor = np.interp(-observed, -(1 - 1 / last) / (before - 1), 2 / (last - 1))
         return np.where(latest > _NOISE, np.maximum(self.safety, factor), self.safety)
 
+    @cached_property
+    def reached_region(self) -> tuple[Interval, ...]:
+        """The region, less any part that a free edge cuts off."""
+        ends = zip(self.region, self.domain, strict=True)
+        return tuple((float(np.clip(low, *domain)), float(np.clip(high, *domain))) for (low, high), domain in ends)
+
     def errors(self, program: Program) -> tuple[float, float]:
         """The largest error in the region of the formulas and free boundaries, split into resolution and walls."""
         spread = self.spread(program)
@@ -123,6 +131,15 @@ class Estimate:
 
         `quantity` also gets 0, 1 or 2 for how much coarser that solution is, and must coarsen its own work alike.
         """
+        try:
+            value, error = self._measured(quantity)
+        except (Breakdown, np.linalg.LinAlgError) as failure:
+            raise ConvergenceError(f"The states' motion could not be solved for: {failure}. Try a narrower domain.") from None
+        if not np.isfinite(value).all():
+            raise ConvergenceError("The result overflows or is undefined on this domain. Try a narrower one.")
+        return value, error
+
+    def _measured(self, quantity: Callable[[Approximant, int], Array]) -> tuple[Array, Array]:
         value = quantity(self.best, 0)
         if self.reference:
             true, error = self.reference.measure(quantity)
@@ -139,7 +156,7 @@ class Estimate:
     def spread(self, program: Program, whole_domain: bool = False) -> Spread:
         key = (*program.formulas, whole_domain)
         if key not in self._spreads:
-            points = (self.reference or self).best.sample_grid(self.domain if whole_domain else self.region)
+            points = (self.reference or self).best.sample_grid(self.domain if whole_domain else self.reached_region)
             # With no third grid to show the rate, assume the slowest outside the region, where layers may hide.
             unknown_rate = whole_domain and len(self.coarser) < 2
             self._spreads[key] = self._compare(program, points, _CAUTIOUS_FACTOR if unknown_rate else None)

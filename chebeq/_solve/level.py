@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.box import Box
-from chebeq._discrete.method import Grid
+from chebeq._discrete.axis import HARD
+from chebeq._discrete.box import Box, artificial_walls, set_walls
+from chebeq._discrete.method import METHODS, Grid
 from chebeq._discrete.nodal import NodalProblem
 from chebeq._discrete.piecewise import Piecewise
 from chebeq._discrete.problem import Breakdown, Problem
@@ -43,8 +45,14 @@ def solve_level(task: Task, box: Box, grid: Grid, start: Start) -> Level:
         except Breakdown:
             if not task.system.constraints and not start.patient:
                 raise
-    whole, partition = _whole(replace(task, solver="auto"), box, grid, Start(patient=True))
-    return _split(task, box, grid, whole.solved, partition or Partition((), (frozenset(),)))
+    task, unsplit = replace(task, solver="auto"), Partition((), (frozenset(),))
+    if task.system.constraints:
+        with suppress(Breakdown):  # upwind differences find where constraints bind more surely than one polynomial
+            rough = replace(task, method=METHODS["fd"])
+            whole, partition = _whole(rough, set_walls(box, artificial_walls(box), HARD), (4 * grid[0],), Start())
+            return _split(task, box, grid, whole.solved, partition)
+    whole, partition = _whole(task, box, grid, Start(patient=True))
+    return _split(task, box, grid, whole.solved, partition or unsplit)
 
 
 def _extrapolated(task: Task, box: Box, grid: Grid, start: Start) -> Level:

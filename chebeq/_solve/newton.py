@@ -12,7 +12,7 @@ from chebeq._model.program import Array
 
 _NOISE = 1e-8  # a step this small that does not lead to a smaller one is rounding, which the error estimate then sees
 _HORIZON = 1e7  # in the model's unit of time
-_LOG_LIMIT = 200.0
+_LOG_LIMIT = 35.0  # a positive unknown has run away when its logarithm passes this
 
 
 class Runaway(Breakdown):
@@ -42,11 +42,18 @@ REFINING = Accuracy(share=1e-5)
 
 
 def newton(
-    problem: Problem, u: Array, *, shift: Array | None = None, accuracy: Accuracy = FULL, steps: int = 30
+    problem: Problem,
+    u: Array,
+    *,
+    shift: Array | None = None,
+    accuracy: Accuracy = FULL,
+    steps: int = 30,
+    undamped: bool = False,
 ) -> Array:
     """Solve residual(u) = shift × (u − the start).
 
     Steps are damped on the size of the next Newton step, since the residual's own norm can stall a search.
+    Undamped steps suit constraints, where they are policy iteration.
     """
     anchor, enough = u, None
 
@@ -57,7 +64,7 @@ def newton(
     problem.latest_linear = None  # it is offered again only after a success
     if not np.isfinite(rows).all():
         raise Breakdown("the equations are not finite at the start")
-    for _ in range(steps):
+    for _ in range(steps * (3 if undamped else 1)):
         linear, scale = problem.linearize(u, shift, reuse), problem.scale(u)
         rough = linear.inverse(rows) / scale
         estimate = _norm(rough)
@@ -71,7 +78,7 @@ def newton(
         if size <= enough:
             u = u + step
             break
-        damping, rows, correction = _line_search(residual, linear, u, step, scale, estimate, size <= _NOISE)
+        damping, rows, correction = _line_search(residual, linear, u, step, scale, estimate, undamped or size <= _NOISE)
         u, progress = u + damping * step, _norm(correction / scale) / estimate
         if size <= _NOISE and not progress < 0.5:
             break
@@ -100,27 +107,29 @@ def _line_search(
     raise Breakdown("Newton's method stalled")
 
 
-def settled_newton(problem: Problem, u: Array, steps: int = 30, accuracy: Accuracy = FULL) -> Array:
+def settled_newton(
+    problem: Problem, u: Array, steps: int = 30, accuracy: Accuracy = FULL, undamped: bool = False
+) -> Array:
     """Newton's method, repeated until the choices that depend on the solution agree with it."""
     problem.settle(u)
     for _ in range(12):
-        u = newton(problem, u, steps=steps, accuracy=accuracy)
+        u = newton(problem, u, steps=steps, accuracy=accuracy, undamped=undamped)
         if not problem.settle(u):
             return u
     # Choices that keep flipping sit where the drift or diffusion is zero to rounding, so either one is right.
-    return newton(problem, u, steps=steps, accuracy=accuracy)
+    return newton(problem, u, steps=steps, accuracy=accuracy, undamped=undamped)
 
 
 def pseudo_time(problem: Problem, u: Array, positive: frozenset[str] = frozenset()) -> Array:
     """March the time-dependent equations toward their rest point, with growing implicit steps."""
     time, interval, failures = 0.0, 0.1, 0
-    for _ in range(200):
+    for _ in range(300):
         problem.settle(u)
         try:
             new = newton(problem, u, shift=problem.mass(u) / interval, accuracy=Accuracy(1e-6), steps=12)
         except Breakdown:
-            interval, failures = interval / 5, failures + 1
-            if failures > 25 or interval < 1e-7:
+            interval, failures = interval / 3, failures + 1
+            if failures > 40 or interval < 1e-7:
                 break
             continue
         change, u, time = new - u, new, time + interval
@@ -134,8 +143,8 @@ def pseudo_time(problem: Problem, u: Array, positive: frozenset[str] = frozenset
             problem.by_unknown(u).items(), problem.by_unknown(change).values(), strict=True
         ):
             level, pace = float(np.median(values)), float(np.median(moved))
-            overflows = name in positive and abs(level) > _LOG_LIMIT and time > 10
+            overflows = name in positive and abs(level) > _LOG_LIMIT and abs(pace) > 0.05 and time > 100
             if level * pace > 0 and (overflows or (time > _HORIZON and abs(pace) > max(1, 0.2 * abs(level)))):
                 raise Runaway(name, np.sign(pace))
-        interval *= 3
+        interval *= 3 if failures < 5 else 1.3
     raise Breakdown("steps in pseudo-time did not come to rest")

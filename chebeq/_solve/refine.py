@@ -17,6 +17,7 @@ from chebeq._model.system import Side
 from chebeq._solve.estimate import Estimate
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.newton import REFINING, Accuracy, Runaway
+from chebeq._solve.singular import Singular, check_regular
 from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task, show_grid
 from chebeq._solve.walls import Walls
@@ -104,8 +105,9 @@ class Refinement:
             except Breakdown as error:
                 # A grid may be too coarse to have a solution, or the last solution may have been an artefact.
                 failures, levels, errors = failures + 1, [], []
-                patience = 2 if isinstance(error, Runaway) or resume or any(SOFT in a.ends for a in box) else 4
-                if task.solver == "explicit" or (not planned if task.grid else failures >= patience):
+                verdict = isinstance(error, Runaway | Singular) and failures >= 2
+                patience = 2 if resume or any(SOFT in axis.ends for axis in box) else 4
+                if verdict or task.solver == "explicit" or (not planned if task.grid else failures >= patience):
                     raise
                 grid = planned.pop(0) if planned else tuple(round(n * self.method.growth) for n in grid)
                 if not task.grid and not self._affordable(grid):
@@ -160,11 +162,17 @@ class Refinement:
         patient = task.solver != "auto" or (small and not any(SOFT in axis.ends for axis in box))
         try:
             level = solve_level(task, box, grid, Start(start, bool(patient)))
+        except Runaway:
+            raise
         except Breakdown:
             problem = self.method.discretize(task.system, box, grid)
-            problem.check_edges(problem.start(start))
+            u = problem.start(start)
+            problem.check_edges(u)
+            check_regular(problem, u)
             raise
         level.problem.check_edges(level.u)
+        if self.best.estimate is None:
+            check_regular(level.problem, level.u)
         return level
 
     def _estimate(self, levels: list[Level], fixed: bool) -> Estimate:

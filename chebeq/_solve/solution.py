@@ -84,11 +84,7 @@ class Solution:
     @property
     def region(self) -> dict[str, Interval]:
         """Where `tol` is met."""
-        pairs = zip(self.domain.items(), self._estimate.region, strict=True)  # a free edge may cut into it
-        return {
-            name: (min(max(low, lower), upper), max(min(high, upper), lower))
-            for (name, (lower, upper)), (low, high) in pairs
-        }
+        return dict(zip(self._task.system.states, self._estimate.reached_region, strict=True))
 
     @property
     def error(self) -> float:

@@ -71,6 +71,8 @@ def _attempts(task: Task, build: Builder, problem: Problem, start: Start) -> Ite
     if start.near is None and u.size <= _ROOT_LIMIT:
         yield partial(scipy_root, problem, u, evaluations=60)
     yield named["newton"]
+    if task.system.constraints and start.patient:
+        yield partial(settled_newton, problem, u, undamped=True)
     if start.patient and start.near is not None:
         yield from _attempts(task, build, problem, Start(patient=True))
     elif start.patient:

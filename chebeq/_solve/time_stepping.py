@@ -62,7 +62,7 @@ def explicit_steps(problem: Problem, u: Array, time_step: float | None) -> Array
             change = step * problem.residual(u)
             size = np.abs(change).max()
             first = first or size
-            if not size <= 1e4 * first:
+            if not size <= 30 * first:
                 raise Breakdown(_divergence(taken, time_step, stable / mass[moving]))
             u = u + change
         if _distance_to_rest(problem, u) < _AT_REST:

@@ -83,7 +83,7 @@ class _Study:
         formulas = [system.outputs[name] for name in names]
         self.task = replace(reference._task, system=system.with_claims(system.claims_in(formulas)))
         self.estimate, self.program, self.grids = reference._estimate_for(formulas), system.program(formulas), grids
-        self.points = self.estimate.best.sample_grid(self.estimate.region)
+        self.points = self.estimate.best.sample_grid(self.estimate.reached_region)
         self.true = self.estimate.best.evaluate(self.program, self.points)
         self.floor = float(self.estimate.spread(self.program).worst().max())
         self.notes: list[str] = []

@@ -49,7 +49,10 @@ def _expected(
     times, series = horizons.ravel(), Program([jet("h")])
     values = np.repeat(dynamics.values(formulas, solved, points)[:, None], len(times), axis=1)
     if times.any():
-        generator = Generator(dynamics, solved, coarseness)
+        # Ends that are never reached make long horizons converge slowly, so they stay only for states next to them.
+        pairs = zip(points.axes, points.y, strict=True)
+        interior = all(axis.declared.coordinate == "linear" or np.abs(y).max() < 12 for axis, y in pairs)
+        generator = Generator(dynamics, solved, coarseness, truncated=interior)
         paths = generator.evolve([generator.values(f) for f in formulas], times[times > 0], coarseness)
         values[:, times > 0] = [[generator.function(h).evaluate(series, points)[0] for h in path] for path in paths]
     if not np.isfinite(values).all():

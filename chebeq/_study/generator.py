@@ -43,7 +43,7 @@ def without_far_ends(box: Box, coarseness: int) -> Box:
 class Generator:
     """mass × dh/dt = matrix @ h. The rows with no mass hold the boundary conditions."""
 
-    def __init__(self, dynamics: Dynamics, solved: Approximant, coarseness: int, long_run: bool = False) -> None:
+    def __init__(self, dynamics: Dynamics, solved: Approximant, coarseness: int, truncated: bool = False) -> None:
         self._dynamics, layout = dynamics, dynamics.layout(solved)
         self._sources = (
             [Approximant((p,)) for p in solved.pieces] if layout is solved else [solved] * len(layout.pieces)
@@ -52,7 +52,7 @@ class Generator:
         shape = np.minimum(shape, 3 * shape.min())
         shape *= (_NODES[min(len(shape), 3) - 1] / shape.prod()) ** (1 / len(shape)) / _COARSENING**coarseness
         grid = tuple(max(int(n), 4) for n in shape)
-        boxes = [without_far_ends(p.axes, coarseness) if long_run else p.axes for p in layout.pieces]
+        boxes = [without_far_ends(p.axes, coarseness) if truncated else p.axes for p in layout.pieces]
         self._pieces = [self._piece(box, grid, source) for box, source in zip(boxes, self._sources, strict=True)]
         zero = np.zeros(prod(grid))
         self.matrix = linalg.block_diag(*(piece.jacobian(zero) for piece in self._pieces))

@@ -100,7 +100,7 @@ class Distribution:
 
         def moment(solved: Approximant, coarseness: int) -> Any:
             if ("weights", solved, coarseness) not in self._known:
-                generator = Generator(dynamics, solved, coarseness, long_run=True)
+                generator = Generator(dynamics, solved, coarseness, truncated=True)
                 self._known["weights", solved, coarseness] = generator, generator.stationary_weights()
                 del generator.matrix  # it is large, and only the nodes are needed from here
             generator, weights = self._known["weights", solved, coarseness]
