@@ -148,7 +148,7 @@ class LongRunRisk(chebeq.Model):
         for name, value in {"rho": rho, "nu_1": nu_1, "delta": delta}.items():
             if not value < 1:
                 raise chebeq.InputError(f"The monthly parameter {name} must be below 1, not {value}.")
-        annual = {
+        annual: dict[str, Any] = {
             "mu_bar": 12 * mu,
             "mu_d": 12 * mu,
             "nu_d": sigma * 12**0.5,

@@ -122,7 +122,7 @@ def _values_at(
 
 def converge(a: Namespace) -> int:
     grids = [parse.grid(text) for text in parse.names(a.grids) or ()]
-    chosen = {"methods": parse.names(a.methods), "outputs": parse.names(a.outputs)}
+    chosen: dict[str, Any] = {"methods": parse.names(a.methods), "outputs": parse.names(a.outputs)}
     return _present(a, chebeq.converge(build_model(a), grids=grids, progress=True, **chosen, **_problem(a)))
 
 

@@ -10,6 +10,7 @@ import sys
 import traceback
 from importlib.metadata import entry_points
 from pathlib import Path
+from typing import Any
 
 from chebeq._cli.arguments import assignments
 from chebeq._errors import InputError
@@ -63,7 +64,7 @@ def _models_in(path: Path) -> dict[str, type[Model]]:
 def build_model(arguments: argparse.Namespace) -> Model:
     """The calibration, then the file, then --set, each overriding the last."""
     model = find_model(arguments.model)
-    values = {}
+    values: dict[str, Any] = {}
     if arguments.calibration:
         values |= model.calibrations[matching("calibration", arguments.calibration, model.calibrations)]
     if arguments.params:

@@ -105,7 +105,7 @@ class Approximant:
         lines = []
         for index, (axis, ends) in enumerate(zip(self.axes, box, strict=True)):
             y_ends = Points.scattered([axis], [np.array(ends)]).y[0]
-            even = axis.from_unit(np.linspace(*axis.unit(y_ends), 14)[1:-1])
+            even = axis.from_unit(axis.evenly(y_ends, 14)[1:-1])
             y = np.concatenate([piece.samples(index) for piece in self.pieces])
             y = y[(y > y_ends[0]) & (y < y_ends[1])]
             lines.append(np.unique(np.concatenate([y_ends, y if len(y) >= len(even) else even])))

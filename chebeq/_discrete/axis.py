@@ -139,6 +139,11 @@ class Axis:
         """The position in [−1, 1]."""
         return np.clip(self._unit(y, 0)[0], -1, 1)
 
+    def evenly(self, ends: Array, count: int) -> Array:
+        """Evenly spaced positions between two coordinates."""
+        first, last = self.unit(ends)
+        return np.linspace(first, last, count)
+
     def from_unit(self, x: Array) -> Array:
         kind, k = self._map
         w = np.tanh((x - k["d"]) / k["c"]) if any(self.cluster) else x
@@ -184,7 +189,7 @@ class Axis:
                 factors[j] = factors.get(j, 0) + outer * inner * (fade if k == 2 else 1.0)
         return factors
 
-    def coordinate_slope(self, s: Array, order: int) -> Any:
+    def coordinate_slope(self, s: Any, order: int) -> Any:
         declared = self.declared
         if declared.coordinate == "linear":
             return float(order == 1)

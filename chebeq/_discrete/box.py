@@ -63,7 +63,7 @@ def first_box(
     system: System, domain: Mapping[str, Interval], region: Sequence[Interval], reach: float, wall: str
 ) -> Box:
     """The user's walls where given, and artificial ones `reach` half-widths beyond the typical range."""
-    axes = []
+    axes: list[Axis] = []
     for (name, ends), wanted in zip(full_domain(system, domain).items(), region, strict=True):
         declared = system.states[name]
         bounds, kinds = list(ends), [WALL, WALL]

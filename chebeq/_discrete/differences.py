@@ -56,9 +56,16 @@ class UpwindDifferences(NodalProblem):
         drifts = []
         for k, (name, equation) in enumerate(system.equations.items()):
             diffuses = any(leaf.args[0] == name and len(leaf.args[1]) == 2 for _, leaf in slopes)
-            limits = {leaf: slope for _, leaf, slope in self.partials(system.pointwise([ZERO if equation.slack is None else equation.slack]), u)}
+            limits = {
+                leaf: slope
+                for _, leaf, slope in self.partials(
+                    system.pointwise([ZERO if equation.slack is None else equation.slack]), u
+                )
+            }
             if any(jet(name, by) in limits for by in names):  # a limit on the slope, with no diffusion to help it
-                drifts.append([-limits.get(jet(name, by), -b) + np.zeros(self.grid) for by, b in zip(names, motion, strict=True)])
+                drifts.append(
+                    [-limits.get(jet(name, by), -b) + np.zeros(self.grid) for by, b in zip(names, motion, strict=True)]
+                )
             elif k in self.flows and equation.mass is ZERO:  # its equation does not follow the states' motion
                 flow = self.flows[k]
                 drifts.append([self._along_grid(a, flow.drift[a], flow.diffusion[a]) for a in range(len(names))])

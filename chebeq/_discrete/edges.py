@@ -51,7 +51,7 @@ class Flow:
         cls, system: System, box: Box, name: str, slopes: dict[Expr, Any], mass: Any, shape: tuple[int, ...]
     ) -> Flow:
         def slope(*by: str) -> Array:
-            return np.nan_to_num(slopes.get(jet(name, *by), 0.0) + np.zeros(shape))
+            return slopes.get(jet(name, *by), 0.0) + np.zeros(shape)
 
         level, drift = slope(), [slope(axis.name) for axis in box]
         diffusion = [slope(axis.name, axis.name) for axis in box]
@@ -59,7 +59,9 @@ class Flow:
         # The first of these that is not zero tells the direction of time.
         clues = [mass, sum(diffusion), float(system.equations[name].slack is not None)]
         clues += [(2 * side[1] - 1) * drift[side[0]][face(side)] for side in given] + [-level, 1.0]
-        sign = next(float(np.sign(vote)) for clue in clues if (vote := np.nansum(np.sign(clue))))
+        sign = next(
+            float(np.sign(vote)) for clue in clues if (vote := np.count_nonzero(clue > 0) - np.count_nonzero(clue < 0))
+        )
         return cls(name, sign, sign * level, [sign * b for b in drift], [sign * a for a in diffusion], box)
 
     def at(self, side: Side) -> tuple[Array, Array, Array]:
@@ -78,7 +80,7 @@ class Flow:
         kind = self.box[side[0]].ends[side[1]]
         if kind == HARD:  # where nothing diffuses, an artificial wall needs no condition that would show
             return self.at(side)[0] > 0
-        return self.reaches(side) & (kind in (EDGE, WALL))
+        return self.reaches(side) if kind in (EDGE, WALL) else np.zeros(self.level[face(side)].shape, bool)
 
     def leaks(self, side: Side) -> bool:
         """Whether a soft wall is unsound: without diffusion, the drift in the coordinate must point inward."""

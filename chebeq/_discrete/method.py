@@ -109,7 +109,7 @@ class ChebyshevMethod(Method):
 def _tails(piece: Piece, region: Sequence[Interval]) -> list[float]:
     """For each axis, the relative size of the last few coefficients, where the other states are in the region."""
     ends = Points.scattered(piece.axes, list(np.array(region))).y
-    x = [np.linspace(*axis.unit(y), 7) for axis, y in zip(piece.axes, ends, strict=True)]
+    x = [axis.evenly(y, 7) for axis, y in zip(piece.axes, ends, strict=True)]
     tails = [0.0] * len(x)
     for series, (k, n) in product(piece.coefficients.values(), enumerate(piece.shape)):
         last = series.take(range(n - max(2, n // 10), n), axis=k) / max(1, abs(series.flat[0]))

@@ -60,7 +60,7 @@ class Points:
         values = (np.broadcast_to(s, self.shape).flat[index] for s in self.s)
         return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
 
-    def extent(self, names: Sequence[str], where: Array) -> str:
+    def extent(self, names: Sequence[str], where: Any) -> str:
         """The smallest box around the marked points, in words."""
         values = (np.broadcast_to(s, self.shape)[np.broadcast_to(where, self.shape)] for s in self.s)
         return " and ".join(f"{name} in [{v.min():.4g}, {v.max():.4g}]" for name, v in zip(names, values, strict=True))

@@ -25,7 +25,7 @@ class Spline(Basis):
 
     def _knots(self, n: int) -> tuple[Array, int]:
         degree = min(self.degree, n - 1)
-        inner = self.nodes(n)[(degree + 1) // 2 : -((degree + 1) // 2)] if n > degree + 1 else []
+        inner = self.nodes(n)[(degree + 1) // 2 :][: n - degree - 1]
         return np.concatenate([[-1.0] * (degree + 1), inner, [1.0] * (degree + 1)]), degree
 
     def coefficients(self, values: Array) -> Array:

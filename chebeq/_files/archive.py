@@ -59,7 +59,7 @@ def save(solution: Solution, path: AnyPath) -> None:
 def load(path: AnyPath) -> Solution:
     """Open a solution that `Solution.save` wrote. The model's code is not needed, and the file cannot run any."""
     try:
-        file = Path(path).expanduser().open("rb")  # noqa: SIM115  (only opening gets this message)
+        file = Path(path).expanduser().open("rb")
     except OSError as error:
         raise InputError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
     foreign = InputError(f"{path} is not a chebeq solution. load opens only the files that Solution.save writes.")

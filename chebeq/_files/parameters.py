@@ -128,7 +128,8 @@ def _toml(text: str, path: str) -> Pairs:
     except tomllib.TOMLDecodeError:
         pass
     # Not strict TOML, but lines such as `variance = sqrt` or `rho = .02` leave no doubt.
-    pairs, headings = [], 0
+    pairs: Pairs = []
+    headings = 0
     for count, raw in enumerate(text.translate(_TYPOGRAPHY).split("\n"), 1):
         line, where = raw.strip(), f"{path}, line {count}"
         if not line or line.startswith("#"):

@@ -25,7 +25,7 @@ def vector(terms: Any, what: str) -> Array:
 
 def dot(first: Iterable[Term], second: Iterable[Term]) -> Expr:
     """The inner product of loadings. Shocks beyond the shorter list count as zero."""
-    return sum((a * b for a, b in zip(first, second, strict=False)), ZERO)
+    return as_expr(sum(a * b for a, b in zip(first, second, strict=False)))
 
 
 class Diffusion:

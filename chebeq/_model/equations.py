@@ -60,7 +60,7 @@ class Equations:
         /,
         *,
         outputs: Mapping[str, Term] | None = None,
-        edges: Sequence[Edge] = (),
+        edges: Sequence[Edge] | Edge = (),
         discount: DiscountFactor | None = None,
         warn_if: Mapping[str, Term] | None = None,
         **residuals: Term | Constraint,

@@ -41,9 +41,10 @@ def _refuse(what: str) -> NoReturn:
 class Expr:
     """A pointwise function of the states and the unknowns. It acts like an array in numpy arithmetic."""
 
-    __slots__ = ("__weakref__", "args", "op")
+    __slots__ = ("__weakref__", "args", "jets", "op")
     op: str
     args: tuple[Any, ...]
+    jets: frozenset[tuple[str, tuple[str, ...]]]  # the arguments of the jets that it holds
 
     def d(self, *states: str) -> Expr:
         """The derivative by each of the named states in turn, as in `u.v.d("x", "x")`."""
@@ -113,6 +114,10 @@ def node(op: str, *args: Any) -> Expr:
     if found is None:
         found = _interned[op, args] = Expr()
         found.op, found.args = op, args
+        if op in LEAVES:
+            found.jets = frozenset([args] if op == "jet" else [])
+        else:
+            found.jets = args[0].jets.union(*[arg.jets for arg in args[1:]])
     return found
 
 
@@ -180,7 +185,7 @@ def walk(formulas: Iterable[Expr]) -> list[Expr]:
 
 
 def jets_in(formulas: Iterable[Expr]) -> list[Expr]:
-    return [term for term in walk(formulas) if term.op == "jet"]
+    return [node("jet", *args) for args in sorted(frozenset().union(*(formula.jets for formula in formulas)))]
 
 
 def substitute(formulas: Iterable[Expr], replacements: Mapping[Expr, Term]) -> list[Expr]:

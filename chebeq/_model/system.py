@@ -143,7 +143,8 @@ class System:
 
 def steady(formula: Expr) -> Expr:
     """The formula with its derivatives by time set to zero."""
-    return substitute([formula], {leaf: ZERO for leaf in jets_in([formula]) if TIME in leaf.args[1]})[0]
+    rates = {jet(name, *by): ZERO for name, by in formula.jets if TIME in by}
+    return substitute([formula], rates)[0] if rates else formula
 
 
 def mass_of(name: str, residual: Expr) -> Expr:

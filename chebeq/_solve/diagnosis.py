@@ -60,8 +60,8 @@ def _cause(task: Task, outcome: Outcome) -> str:
     if outcome.shortfall == "breakdown" and estimate is None:
         if isinstance(failure, Singular):
             return (
-                f"{failure}. The equations for {', '.join(failure.unknowns)} do not pin the unknowns down. Look for one "
-                "that repeats another, a missing discount term or edge condition, or a guess with zero slope."
+                f"{failure}. The equations for {', '.join(failure.unknowns)} do not pin the unknowns down. Look for "
+                "one that repeats another, a missing discount term or edge condition, or a guess with zero slope."
             )
         if task.solver != "auto":
             return f"{failure}. Try solver='auto'."

@@ -33,7 +33,7 @@ _REGION_SHARE = 0.25  # of the largest difference in the region, which counts ev
 def _gap(values: Array, others: Array) -> Array:
     """Where the solution itself has no value, asking for it raises, so it needs no error."""
     with np.errstate(all="ignore"):
-        return np.where(np.isfinite(values), np.nan_to_num(np.abs(values - others), nan=np.inf, posinf=np.inf), 0)
+        return np.where(np.isfinite(values), np.fmin(np.abs(values - others), np.inf), 0)
 
 
 def _size(values: Array) -> Array:
@@ -65,11 +65,11 @@ class Spread:
 
     def near(self, points: Points) -> tuple[Array, Array]:
         """The largest relative and absolute errors around scattered points."""
-        cells = [
+        cells: list[Any] = [
             np.minimum(np.searchsorted(line.ravel(), y), line.size - 1)
             for line, y in zip(self.points.y, points.y, strict=True)
         ]
-        relative, absolute = (envelope[(slice(None), *cells)] for envelope in self._envelopes)
+        relative, absolute = (envelope[:, *cells] for envelope in self._envelopes)
         return relative, absolute
 
 
@@ -124,7 +124,7 @@ class Estimate:
 
     def converges_fast(self, program: Program) -> bool:
         """Whether the least safety factor was enough, so that a nearby problem can do without a third grid."""
-        return bool(np.all(self.spread(program).factor == self.safety))
+        return len(self.coarser) < 2 or bool(np.all(self.spread(program).factor == self.safety))
 
     def measure(self, quantity: Callable[[Approximant, int], Array]) -> tuple[Array, Array]:
         """Any numbers computed from the solution, with bounds on their errors.
@@ -134,7 +134,9 @@ class Estimate:
         try:
             value, error = self._measured(quantity)
         except (Breakdown, np.linalg.LinAlgError) as failure:
-            raise ConvergenceError(f"The states' motion could not be solved for: {failure}. Try a narrower domain.") from None
+            raise ConvergenceError(
+                f"The states' motion could not be solved for: {failure}. Try a narrower domain."
+            ) from None
         if not np.isfinite(value).all():
             raise ConvergenceError("The result overflows or is undefined on this domain. Try a narrower one.")
         return value, error
@@ -219,7 +221,9 @@ class Estimate:
         for name, places in self.best.boundaries.items():
             latest = gap(name, self.best, self.coarser[0])
             earlier = gap(name, *self.coarser) if len(self.coarser) > 1 else np.inf * np.ones_like(latest)
-            error = self._safety_factor(latest, earlier) * latest + ROUNDING * _size(np.array(places))
+            # A boundary read off between nodes moves in jumps, which show no rate.
+            factor = self.safety if self.best.pieces[0].regime is None else self._safety_factor(latest, earlier)
+            error = factor * latest + ROUNDING * _size(np.array(places))
             error += self.safety * sum(gap(name, self.best, other) for other in (self.inner, self.finer) if other)
             errors[name] = [float(e) for e in error + self.best.boundary_slack(name)]
         return errors

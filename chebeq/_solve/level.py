@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +34,16 @@ class Level:
     @property
     def grid(self) -> Grid:
         return self.solved.pieces[0].shape
+
+
+@dataclass(frozen=True, eq=False)
+class Trail:
+    """What a solve leaves in memory to speed up the next one at nearby parameters."""
+
+    levels: tuple[Level, ...]  # the coarser, the best and any inner one, with their preconditioners
+    parameters: Mapping[str, Any]
+    step: Sequence[float] = ()  # how the parameters moved to get here
+    before: Approximant | None = None  # the coarser solution before that move
 
 
 def solve_level(task: Task, box: Box, grid: Grid, start: Start) -> Level:

@@ -33,7 +33,7 @@ class Accuracy:
     @classmethod
     def for_comparison(cls, tol: float | None) -> Accuracy:
         """For a solution that only checks another. What is left in it can only widen the error bar."""
-        return cls(max(1e-13, min(1e-4 * (tol or 0), 1e-9)))
+        return cls(max(1e-13, min(1e-3 * (tol or 0), 1e-9)))
 
 
 FULL = Accuracy()

@@ -15,7 +15,7 @@ from chebeq._discrete.method import Grid
 from chebeq._discrete.problem import Breakdown, Effort, Exhausted
 from chebeq._model.system import Side
 from chebeq._solve.estimate import Estimate
-from chebeq._solve.level import Level, solve_level
+from chebeq._solve.level import Level, Trail, solve_level
 from chebeq._solve.newton import REFINING, Accuracy, Runaway
 from chebeq._solve.singular import Singular, check_regular
 from chebeq._solve.solvers import Start
@@ -24,6 +24,7 @@ from chebeq._solve.walls import Walls
 
 _NEGLIGIBLE_WALLS = 2e-12  # as small as rounding lets their effect be measured
 _BOXES = 20
+_KEPT_VALUES = 20_000  # larger discrete problems are not kept in memory for warm starts
 _PATIENT_VALUES = 6000  # the slow ways to start are not tried on more values than this
 _MOST_WORK = 300_000  # nodes × unknowns^1.5, which bounds the time spent on a tolerance that is out of reach
 _HEADROOM = 0.8  # the share of the tolerance that resolution may take
@@ -37,7 +38,7 @@ class Outcome:
     error: float = np.inf
     shortfall: str = ""
     failure: Breakdown | None = None
-    levels: tuple[Level, ...] = ()  # the coarser, the best and any inner one, for warm starts
+    trail: Trail | None = None
 
 
 @dataclass
@@ -46,6 +47,7 @@ class _MoveWalls(Exception):
     sides: list[Side]
     leaking: bool
     restart: Level  # where to take up the series of grids again
+    nearly: bool = False
 
 
 def starting_box(task: Task) -> Box:
@@ -72,7 +74,7 @@ class Refinement:
                 start, grid, failure = request.restart.solved, request.restart.grid, None
                 if not request.leaking:
                     walls.matter()
-                walls.move_out(request.box, request.sides, request.leaking)
+                walls.move_out(request.box, request.sides, request.leaking, request.nearly)
             except Exhausted:
                 failure = failure or Breakdown("no way of starting converged")
                 return replace(self.best, shortfall="breakdown", failure=failure)
@@ -148,9 +150,13 @@ class Refinement:
                         box, level = set_walls(box, [side], SOFT), softer
         return box, level
 
+    def _trail(self, levels: list[Level], *inner: Level) -> Trail | None:
+        small = len(levels) > 1 and levels[-1].u.size <= _KEPT_VALUES
+        return Trail((*levels[-2:], *inner), self.task.system.parameters) if small else None
+
     def _keep(self, outcome: Outcome) -> None:
         if self.best.estimate is None or outcome.error < self.best.error:
-            self.best = replace(outcome, levels=())
+            self.best = replace(outcome, trail=None)
 
     def _next(self, box: Box, grid: Grid, last: Level) -> Level:
         return solve_level(self.task, box, grid, Start(last.solved, accuracy=REFINING))
@@ -206,7 +212,7 @@ class Refinement:
         """Add the effect of the walls, or ask for them to move if it is the larger part of the error."""
         task, walls, level = replace(self.task, solver="auto"), artificial_walls(box), levels[-1]
         if not is_truncated(box):
-            return Outcome(estimate, sum(estimate.errors(self.outputs)), levels=tuple(levels[-2:]))
+            return Outcome(estimate, sum(estimate.errors(self.outputs)), trail=self._trail(levels))
 
         start = Start(level.solved, accuracy=Accuracy.for_comparison(task.tol))
 
@@ -214,7 +220,7 @@ class Refinement:
             inner = solve_level(task, inner_box(box, sides, share), level.grid, start)
             complete = replace(estimate, inner=inner.solved)
             resolution, effect = complete.errors(self.outputs)
-            return Outcome(complete, resolution + effect, levels=(*levels[-2:], inner)), effect
+            return Outcome(complete, resolution + effect, trail=self._trail(levels, inner)), effect
 
         try:
             outcome, effect = closer(walls)
@@ -240,4 +246,6 @@ class Refinement:
             with suppress(Breakdown):
                 effects[side] = closer([side])[1]
         threshold = min(max(effects.values()), max(0.2 * allowed, 0.3 * resolution))
-        raise _MoveWalls(box, [side for side in walls if effects[side] >= threshold], False, levels[0])
+        raise _MoveWalls(
+            box, [side for side in walls if effects[side] >= threshold], False, levels[0], effect < 30 * allowed
+        )

@@ -47,7 +47,7 @@ def run(task: Task, start: Solution | None = None, began: float | None = None) -
         if outcome.estimate is None:
             raise ConvergenceError(diagnosis.shortfall(task, outcome))
         notes = diagnosis.broken_assumptions(task, outcome.estimate)
-        solution = Solution(task, outcome.estimate, time.perf_counter() - began, notes, outcome.levels)
+        solution = Solution(task, outcome.estimate, time.perf_counter() - began, notes, outcome.trail)
         for note in notes:
             warnings.warn(note, ChebeqWarning, stacklevel=3)
         if outcome.shortfall:
@@ -60,7 +60,7 @@ def _outcome(task: Task, start: Solution | None) -> Outcome:
         return Refinement(task).run()
     previous = start._estimate.reference or start._estimate
     box = warm.reusable_box(task, previous)
-    if box and (outcome := warm.repeat(task, previous, start._levels)):
+    if box and (outcome := warm.repeat(task, previous, start._trail)):
         return outcome
     if task.system.equations.keys() > set(previous.best.unknowns) and start._task.domain == task.domain:
         box = previous.best.axes  # a claim must cover the domain of the solution that prices it

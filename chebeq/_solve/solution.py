@@ -18,7 +18,7 @@ from chebeq._model.program import Array
 from chebeq._model.system import with_cash_flow
 from chebeq._model.variables import Interval
 from chebeq._solve.estimate import Estimate
-from chebeq._solve.level import Level
+from chebeq._solve.level import Trail
 from chebeq._solve.output import Output, checked_states
 from chebeq._solve.printout import as_html, as_text
 from chebeq._solve.steady_state import steady_state
@@ -28,17 +28,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Places = float | tuple[float, ...]
-_KEPT_VALUES = 20_000  # larger discrete problems are not kept in memory for warm starts
 
 
 class Solution:
     """A model's outputs as functions of its states: `solution["G"](mu=0.018, sigma=1)`. Get one from `solve`."""
 
     def __init__(
-        self, task: Task, estimate: Estimate, seconds: float, notes: Sequence[str] = (), levels: Sequence[Level] = ()
+        self, task: Task, estimate: Estimate, seconds: float, notes: Sequence[str] = (), trail: Trail | None = None
     ) -> None:
         self._task, self._estimate, self._notes = task, estimate, tuple(notes)
-        self._levels = tuple(levels) if all(level.u.size <= _KEPT_VALUES for level in levels) else ()
+        self._trail = trail
         self._priced: dict[tuple[str, ...], Estimate | NoSolutionError | ConvergenceError] = {}
         self.seconds = seconds
 
@@ -173,7 +172,7 @@ class Solution:
         return as_html(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_levels": (), "_task": replace(self._task, model=None)}
+        return vars(self) | {"_trail": None, "_task": replace(self._task, model=None)}
 
     def _extended(self, task: Task) -> Solution:
         from chebeq._solve.run import run  # which itself returns solutions

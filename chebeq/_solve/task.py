@@ -51,7 +51,7 @@ class Task:
         if self.memory(grid) > self.max_memory:
             raise InputError(
                 f"A grid of {show_grid(grid)} nodes needs about {self.memory(grid) / 1e9:.3g} GB, over the limit of "
-                f"{self.max_memory / 1e9:.3g} GB. Use fewer nodes, or raise max_memory (--max-memory on the command line)."
+                f"{self.max_memory / 1e9:.3g} GB. Use fewer nodes, or raise max_memory (--max-memory, in GB)."
             )
 
 

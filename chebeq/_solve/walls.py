@@ -9,7 +9,7 @@ from chebeq._discrete.axis import HARD
 from chebeq._discrete.box import Box, artificial_walls, move_walls, set_walls
 from chebeq._model.system import Side
 
-_STEP = 1.6
+_LONG_STEP, _SHORT_STEP = 1.6, 1.25
 
 
 class Walls:
@@ -21,14 +21,16 @@ class Walls:
         self._moved: list[Side] = []
         self._leaks: Counter[Side] = Counter()
         self._retries: Iterator[Box] | None = None
-        self._runaway = False
+        self._runaway = self._failed_outward = False
+        self._step = _LONG_STEP
 
-    def move_out(self, solved: Box, sides: list[Side], leaking: bool) -> None:
-        """A soft wall that keeps leaking however far it goes is made to reflect."""
+    def move_out(self, solved: Box, sides: list[Side], leaking: bool, nearly: bool) -> None:
+        """A soft wall that keeps leaking however far it goes is made to reflect. Walls that `nearly` do move less."""
+        self._step = _SHORT_STEP if nearly or self._failed_outward else _LONG_STEP
         self.last_good, self._moved, self._retries = solved, sides, None
         self._leaks.update(sides if leaking else [])
         hopeless = [side for side in sides if leaking and self._leaks[side] > 2]
-        self.box = set_walls(solved, hopeless, HARD) if hopeless else move_walls(solved, sides, _STEP)
+        self.box = set_walls(solved, hopeless, HARD) if hopeless else move_walls(solved, sides, self._step)
         for side in hopeless:
             del self._leaks[side]
 
@@ -48,7 +50,8 @@ class Walls:
         walls = artificial_walls(failed)
         reflecting = set_walls(failed, walls, HARD)
         if self.last_good is not None:
-            yield move_walls(self.last_good, self._moved, _STEP**0.4)
+            self._failed_outward = True
+            yield move_walls(self.last_good, self._moved, self._step**0.4)
         if reflecting != failed:
             yield reflecting  # which is surer to start from
         if walls and self.last_good is None:

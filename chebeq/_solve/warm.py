@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import HARD, SOFT
 from chebeq._discrete.box import Box
 from chebeq._discrete.problem import Breakdown
 from chebeq._solve.estimate import Estimate
-from chebeq._solve.level import Level, solve_level
+from chebeq._solve.level import Level, Trail, solve_level
+from chebeq._solve.newton import Accuracy
 from chebeq._solve.refine import Outcome, starting_box
-from chebeq._solve.newton import REFINING, Accuracy
 from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task
 
@@ -34,24 +37,25 @@ def reusable_box(task: Task, previous: Estimate) -> Box | None:
     return old_box
 
 
-def repeat(task: Task, previous: Estimate, levels: Sequence[Level]) -> Outcome | None:
-    """Solve just the grids that made the previous error bar, and accept them if the new bar meets `tol`.
-
-    `levels` are the previous discrete problems, if they are still in memory, whose preconditioners serve again.
-    """
+def repeat(task: Task, previous: Estimate, trail: Trail | None) -> Outcome | None:
+    """Solve just the grids that made the previous error bar, and accept them if the new bar meets `tol`."""
     outputs, best = task.system.program(task.system.ready_outputs.values()), previous.best
     if task.tol is None or task.grid or previous.finer or best.unknowns != list(task.system.equations):
         return None
     if task.method.order or best.pieces[0].basis != task.method.basis or not previous.converges_fast(outputs):
         return None
     olds: list[Approximant] = [previous.coarser[0], best, *([previous.inner] if previous.inner else [])]
+    step = _parameter_step(trail.parameters, task.system.parameters) if trail else []
+    near = olds[0]
+    if trail and trail.before and len(step) == len(trail.step) and np.allclose(step, trail.step, rtol=0.2, atol=0):
+        near = near.shifted(near, trail.before)  # a sweep goes on as it went
     solved: list[Level] = []
     try:
         for k, old in enumerate(olds):
             # Each solution moves by almost the same amount, so the last one's move predicts this one's.
-            near = old.shifted(solved[-1].solved, olds[k - 1]) if k else old
-            start = Start(near, like=levels[k].problem if levels else None, accuracy=Accuracy.for_comparison(task.tol))
-            start = replace(start, accuracy=REFINING) if old is best else start
+            near = old.shifted(solved[-1].solved, olds[k - 1]) if k else near
+            accuracy = Accuracy(share=1e-2) if old is best else Accuracy.for_comparison(task.tol)
+            start = Start(near, like=trail.levels[k].problem if trail else None, accuracy=accuracy)
             solved.append(solve_level(task, old.axes, old.pieces[0].shape, start))
     except Breakdown:
         return None
@@ -61,4 +65,10 @@ def repeat(task: Task, previous: Estimate, levels: Sequence[Level]) -> Outcome |
     if error > task.tol or solved[1].problem.leaking_walls():
         return None
     solved[0].problem.check_edges(solved[0].u)
-    return Outcome(estimate, error, levels=tuple(solved))
+    return Outcome(estimate, error, trail=Trail(tuple(solved), task.system.parameters, step, olds[0]))
+
+
+def _parameter_step(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[float]:
+    return [
+        new[name] - value for name, value in old.items() if isinstance(value, Real) and isinstance(new.get(name), Real)
+    ]

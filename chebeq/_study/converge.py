@@ -60,10 +60,8 @@ def converge(
     table = Table(f"Error in {', '.join(names)}", columns, with_progress(steps, progress, "grids"))
     tables = {"grids": table, "rates": study.rates(table, chosen), "coefficients": _coefficients(reference)}
     if walls := list(with_progress(_moved_walls(model, reference, names), progress, "walls")):
-        columns = ("distance", "domain", "difference", "error bar")
-        tables["walls"] = Table(
-            "Reflecting walls at other distances from the region, seen at its centre", columns, walls
-        )
+        heads = ("distance", "domain", "difference", "error bar")
+        tables["walls"] = Table("Reflecting walls at other distances from the region, seen at its centre", heads, walls)
     notes = [f"The reference has an error of at most {study.floor:.1e}.", *study.notes]
     return Report(tables, partial(figures.convergence_figure, tables, reference), notes)
 

@@ -56,6 +56,17 @@ def _span(solution: Solution, state: str, count: int) -> Array:
     return np.linspace(low + insets[0], high - insets[1], count)
 
 
+def _frame(panel: Any, values: Array) -> None:
+    """Neither magnify the rounding in a constant, nor let a blow-up at an edge flatten the rest."""
+    size, (low, high) = max(1, np.abs(values).max()), np.quantile(values, [0.25, 0.75])
+    if np.ptp(values) < 1e-7 * size:
+        panel.set_ylim(low - 0.01 * size, high + 0.01 * size)
+    elif np.ptp(values) > 20 * (high - low) > 1e-3 * np.ptp(values):
+        panel.set_ylim(
+            max(values.min(), 2 * low - high) - (high - low) / 10, min(values.max(), 2 * high - low) + (high - low) / 10
+        )
+
+
 def solution_figure(solution: Solution, outputs: Sequence[str] | None, along: str | None) -> Figure:
     system, centre = solution._task.system, solution._centre()
     along = along or next(iter(centre))
@@ -63,7 +74,8 @@ def solution_figure(solution: Solution, outputs: Sequence[str] | None, along: st
         raise unknown_name("state", along, centre)
     names = solution._chosen(outputs, system.featured or solution.outputs[:12])
     figure, panels = _panels(len(names))
-    x, slices = _span(solution, along, 600), [("", centre)]
+    x = _span(solution, along, 600)
+    slices: list[tuple[str, dict[str, Any]]] = [("", centre)]
     if other := next((name for name in centre if name != along), None):
         low, high = solution.region[other]
         levels = (low + (centre[other] - low) / 5, centre[other], high - (high - centre[other]) / 5)
@@ -81,9 +93,7 @@ def solution_figure(solution: Solution, outputs: Sequence[str] | None, along: st
             panel.plot(x, solution[name](**{**point, along: x}), label=label)
         for label, style, s in marks:
             panel.axvline(s, color="0.4", linestyle=style, linewidth=1, label=f"{label} at {s:.4g}")
-        low, high = panel.get_ylim()
-        if high - low < 1e-7 * max(1, abs(high)):  # do not magnify rounding in a constant
-            panel.set_ylim(low - 0.01 * max(1, abs(high)), high + 0.01 * max(1, abs(high)))
+        _frame(panel, np.array([line.get_ydata() for line in panel.lines[: len(slices)]]))
         panel.ticklabel_format(useOffset=False)
         panel.set(title=_label(system, name), xlabel=_label(system, along))
     _legend(figure, panels[0])
@@ -95,7 +105,7 @@ def loglinear_figure(exact: Solution, linear: Solution, names: Sequence[str]) ->
     system, centre = exact._task.system, exact._centre()
     shown = list(centre)[:2]
     figure, panels = _panels(len(names), width=4.2, height=3.1)
-    lines = [np.linspace(*exact.region[state], 61 if len(shown) == 2 else 400) for state in shown]
+    lines = [np.linspace(exact.region[s][0], exact.region[s][1], 61 if len(shown) == 2 else 400) for s in shown]
     grid = centre | dict(zip(shown, np.meshgrid(*lines), strict=True))
     for name, panel in zip(names, panels, strict=True):
         true = exact[name](**grid)
@@ -117,8 +127,8 @@ def loglinear_figure(exact: Solution, linear: Solution, names: Sequence[str]) ->
 def marginals_figure(distribution: Distribution, system: System) -> Figure:
     figure, panels = _panels(len(system.states))
     for state, panel in zip(system.states, panels, strict=True):
-        ends = np.clip(distribution.quantile(state, [1e-4, 1 - 1e-4]).value, *distribution._solution.domain[state])
-        x = np.linspace(*ends, 400)
+        low, high = np.clip(distribution.quantile(state, [1e-4, 1 - 1e-4]).value, *distribution._solution.domain[state])
+        x = np.linspace(low, high, 400)
         panel.plot(x, distribution.density(**{state: x}).value)
         panel.set(xlabel=_label(system, state), ylabel="density", ylim=(0, None))
     return figure
