@@ -7,6 +7,7 @@ differentiated exactly, and saved without the model's code.
 from __future__ import annotations
 
 import numbers
+import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NoReturn
@@ -21,6 +22,7 @@ LEAVES = ("constant", "state", "jet")
 
 # Equal formulas are one object, so shared terms are evaluated and differentiated once.
 _interned: weakref.WeakValueDictionary[tuple[str, tuple[Any, ...]], Expr] = weakref.WeakValueDictionary()
+_interning = threading.Lock()  # sweeps may trace models in several threads
 
 
 def _operator(op: str, reflected: bool = False) -> Callable[..., Any]:
@@ -110,14 +112,15 @@ Term = Expr | float
 
 def node(op: str, *args: Any) -> Expr:
     """The one formula with this operation and these arguments."""
-    found = _interned.get((op, args))
-    if found is None:
-        found = _interned[op, args] = Expr()
-        found.op, found.args = op, args
-        if op in LEAVES:
-            found.jets = frozenset([args] if op == "jet" else [])
-        else:
-            found.jets = args[0].jets.union(*[arg.jets for arg in args[1:]])
+    with _interning:
+        found = _interned.get((op, args))
+        if found is None:
+            found = _interned[op, args] = Expr()
+            found.op, found.args = op, args
+            if op in LEAVES:
+                found.jets = frozenset([args] if op == "jet" else [])
+            else:
+                found.jets = args[0].jets.union(*[arg.jets for arg in args[1:]])
     return found
 
 

@@ -203,9 +203,9 @@ class Estimate:
             for place, error in zip(self.best.boundaries[name], errors, strict=True):
                 close = np.abs(points.s[0] - place) <= error
                 if close.any():
-                    sides = np.clip([place - error, place + error], *self.domain[0])
-                    left, right = self.best.evaluate(program, Points.scattered(self.best.axes, [sides])).T
-                    jumps[:, close] += _gap(left, right)[:, None]
+                    sides = np.clip(place + error * np.array([-2, -1, 1, 2]), *self.domain[0])
+                    f = self.best.evaluate(program, Points.scattered(self.best.axes, [sides])).T
+                    jumps[:, close] += _gap(2 * f[1] - f[0], 2 * f[2] - f[3])[:, None]  # each side's own limit
         return jumps
 
     @cached_property

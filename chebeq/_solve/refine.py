@@ -100,7 +100,7 @@ class Refinement:
         task, planned = self.task, self._planned_grids(box, resume)
         levels: list[Level] = []
         errors: list[float] = []
-        grid, failures, walls_seen = planned.pop(0), 0, False
+        grid, failures, look_below = planned.pop(0), 0, 1e-5
         while True:
             try:
                 level = self._next(box, grid, levels[-1]) if levels else self._first(box, grid, start)
@@ -129,9 +129,9 @@ class Refinement:
                 shortfall = "" if task.grid else self._shortfall(errors, level)
                 done = last or bool(shortfall) or (not task.grid and resolution <= _HEADROOM * (task.tol or 0))
                 # Look at the walls early too, to waste no fine grids on a box that will not do.
-                early = not walls_seen and resolution < 1e-5 and resolution > 1e3 * (task.tol or 0)
+                early = 1e3 * (task.tol or 0) < resolution < look_below
                 if done or early or (not self.method.order and any(HARD in axis.ends for axis in box)):
-                    outcome, walls_seen = self._with_walls(estimate, levels, box), True
+                    outcome, look_below = self._with_walls(estimate, levels, box), 1e-3 * resolution
                     self._keep(outcome)
                     if done and (task.tol is None or outcome.error <= task.tol):
                         return outcome
@@ -229,18 +229,23 @@ class Refinement:
                 raise
             raise _MoveWalls(box, walls, False, levels[0]) from None
         resolution = estimate.errors(self.outputs)[0]
-        allowed = max((task.tol or 0) - resolution, resolution, _NEGLIGIBLE_WALLS)
+        allowed = max((task.tol or 0) - resolution, resolution, _NEGLIGIBLE_WALLS * (1 if task.tol else 10))
         task.report(f"  walls' error {effect:.1e}")
         if not walls or effect <= allowed:
             return outcome
-        if effect < 300 * allowed:
-            # If half the shift has a far smaller effect, the effect dies out fast, and half is comparison enough.
-            with suppress(Breakdown):
-                half, half_effect = closer(walls, (1 + INNER_SHARE) / 2)
-                if half_effect <= min(allowed, effect / 8):
-                    return half
-                self._keep(half if half_effect < effect / 8 else outcome)
         self._keep(outcome)
+        share, last = INNER_SHARE, effect
+        # If half the shift has a far smaller effect, the effect dies out fast, and half is comparison enough.
+        for decay in (8, 3) if effect < 300 * allowed else ():
+            try:
+                outcome, smaller = closer(walls, share := (1 + share) / 2)
+            except Breakdown:
+                break
+            if smaller > last / decay:
+                break
+            if (last := smaller) <= allowed:
+                return outcome
+            self._keep(outcome)
         effects = dict.fromkeys(walls, effect)
         for side in walls if len(walls) > 1 else []:
             with suppress(Breakdown):
