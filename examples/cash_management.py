@@ -32,9 +32,7 @@ class CashManagement(chebeq.Model):
         motion = chebeq.Diffusion(w=(saving - (i - self.delta) * s.w, [self.sigma]))
         hjb = (i - self.delta - self.r) * u.p + motion.drift_of(u.p)
         liquidate = chebeq.Edge("w", "lower", p=u.p - self.liquidation)
-        # Where p'' = 0, the HJB equation holds without it. That form loses fewer digits to rounding.
-        super_contact = hjb - self.sigma**2 / 2 * u.p.d("w", "w")
-        pay_out = chebeq.Edge("w", "upper", p=cash_value - 1, free=super_contact, guess=0.2)
+        pay_out = chebeq.Edge("w", "upper", p=cash_value - 1, free=u.p.d("w", "w"), guess=0.2)
         outputs = {"cash_value": cash_value, "investment": i}
         return chebeq.Equations(motion, p=hjb, edges=[liquidate, pay_out], outputs=outputs)
 

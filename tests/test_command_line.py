@@ -76,7 +76,7 @@ def test_models(run):
 def test_every_study_runs_on_a_users_file(run):
     assert "digits per node" in run("converge OWN --methods chebyshev,fd --plot c.pdf --export c.json").out
     assert json.loads(Path("c.json").read_text())["tables"]["walls"]
-    assert "All methods agree" in run("crosscheck OWN --methods chebyshev,fem,fd:500 --plot x.svg").out
+    assert "agree on every output" in run("crosscheck OWN --methods chebyshev,fem,fd:500 --plot x.svg").out
     assert "Stationary moments" in run("loglinear OWN --export l.tex --plot l.png").out
     assert r"\begin{tabular}" in Path("l.tex").read_text()
     rows = list(csv.DictReader(run("sweep OWN --vary rho=0.04:0.06:3 --vary kappa=0.2,-1 --csv").out.splitlines()))

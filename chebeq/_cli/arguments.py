@@ -115,8 +115,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--methods",
         metavar="A,B",
-        default="chebyshev,spline,fd",
-        help="each may take a grid, as in chebyshev,fd:200x100",
+        help="default: chebyshev,spline,fd; each may take a grid, as in chebyshev,fd:200x100",
     )
     add = command("loglinear", "compare the log-linear solution with the global one", tables)
     add("--around", **around)

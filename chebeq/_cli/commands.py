@@ -128,7 +128,7 @@ def converge(a: Namespace) -> int:
 
 def crosscheck(a: Namespace) -> int:
     parts = [text.partition(":") for text in parse.names(a.methods) or ()]
-    methods = {name: {"grid": parse.grid(grid or None)} for name, _, grid in parts}
+    methods = {name: {"grid": parse.grid(grid or None)} for name, _, grid in parts} or None
     return _present(
         a,
         chebeq.crosscheck(

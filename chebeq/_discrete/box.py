@@ -11,7 +11,7 @@ import numpy as np
 from chebeq._discrete.axis import EDGE, HARD, NATURAL, SOFT, WALL, Axis, coordinate, from_coordinate
 from chebeq._errors import InputError, unknown_name
 from chebeq._model.system import Side, System
-from chebeq._model.variables import Interval, interval
+from chebeq._model.variables import SIDES, Interval, interval
 
 Box = tuple[Axis, ...]
 LOOSE_MARGIN = 2.0**8
@@ -69,6 +69,10 @@ def first_box(
         bounds, kinds = list(ends), [WALL, WALL]
         for side, own in enumerate((declared.lower, declared.upper)):
             if free := system.free_edges.get((len(axes), side)):
+                if ends[side] != own:
+                    raise InputError(
+                        f"The {SIDES[side]} edge of {name} is free, so a domain cannot fix it. Give {own:g} there."
+                    )
                 bounds[side], kinds[side] = free.guess, EDGE
             elif ends[side] == own:
                 kinds[side] = NATURAL if declared.edges[side] == "natural" else wall if declared.is_open(side) else EDGE
@@ -103,6 +107,20 @@ def move_walls(box: Box, sides: Iterable[Side], factor: float) -> Box:
             y = float(np.clip(y, -100 if declared.lower == 0 else -30, 100 if declared.coordinate == "log" else 30))
         axes[k] = replace(axis, bounds=_with_end(axis.bounds, side, float(from_coordinate(declared, y))))
     return tuple(axes)
+
+
+def move_free_edges(system: System, box: Box, factor: float) -> Box:
+    """Another guess for the free edges, at a multiple of their distance from the far end of the typical range."""
+    if factor == 1:
+        return box
+    [axis], bounds = box, list(box[0].bounds)
+    for _, side in system.free_edges:
+        anchor = np.mean(axis.y_bounds) if len(system.free_edges) == 2 else axis.y_bounds[1 - side]
+        if axis.ends[1 - side] in (SOFT, HARD, NATURAL):
+            anchor = axis.typical[0] - (2 * side - 1) * axis.typical[1]
+        moved = from_coordinate(axis.declared, anchor + factor * (axis.y_bounds[side] - anchor))
+        bounds[side] = float(moved) if axis.declared.lower < moved < axis.declared.upper else bounds[side]
+    return (replace(axis, bounds=(bounds[0], bounds[1])),) if bounds[0] < bounds[1] else box
 
 
 def set_walls(box: Box, sides: Iterable[Side], kind: str) -> Box:

@@ -56,24 +56,24 @@ class UpwindDifferences(NodalProblem):
         drifts = []
         for k, (name, equation) in enumerate(system.equations.items()):
             diffuses = any(leaf.args[0] == name and len(leaf.args[1]) == 2 for _, leaf in slopes)
-            limits = {
-                leaf: slope
-                for _, leaf, slope in self.partials(
-                    system.pointwise([ZERO if equation.slack is None else equation.slack]), u
-                )
-            }
+            slack = system.pointwise([ZERO if equation.slack is None else equation.slack])
+            limits = {leaf: slope for _, leaf, slope in self.partials(slack, u)}
             if any(jet(name, by) in limits for by in names):  # a limit on the slope, with no diffusion to help it
-                drifts.append(
-                    [-limits.get(jet(name, by), -b) + np.zeros(self.grid) for by, b in zip(names, motion, strict=True)]
-                )
-            elif k in self.flows and equation.mass is ZERO:  # its equation does not follow the states' motion
-                flow = self.flows[k]
-                drifts.append([self._along_grid(a, flow.drift[a], flow.diffusion[a]) for a in range(len(names))])
-            elif k in self.flows or diffuses:
+                drifts.append([-limits.get(jet(name, by), -b) + 0 * b for by, b in zip(names, motion, strict=True)])
+            elif k in self.flows:
+                drifts.append([self._own_drift(k, axis, b, equation.mass is ZERO) for axis, b in enumerate(motion)])
+            elif diffuses:
                 drifts.append(motion)
             else:
                 drifts.append([self._implied_drift(k, by, slopes) for by in names])
         return drifts
+
+    def _own_drift(self, k: int, axis: int, motion: Array, ignores_motion: bool) -> Array:
+        """The equation's drift includes any risk adjustment. It overrules the state's where it beats the diffusion."""
+        flow, name = self.flows[k], self.box[axis].name
+        drift = self._along_grid(axis, flow.drift[axis], flow.diffusion[axis])
+        diffusion = flow.diffusion[axis] * self.chain.expand((name,))[0][1] ** 2
+        return np.where(ignores_motion | (np.abs(drift) * 2 / (self.grid[axis] - 1) > diffusion), drift, motion)
 
     def _along_grid(self, axis: int, drift: Array, diffusion: Array) -> Array:
         name, first = self.box[axis].name, tuple(int(k == axis) for k in range(len(self.box)))

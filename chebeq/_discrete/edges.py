@@ -109,8 +109,8 @@ class Flow:
             declared = axis.ends[end] == EDGE and axis.declared.edges[end] == "reflecting"
             if (given or declared) and not self.reaches(side).any() and self._is_unattainable(side, system):
                 raise InputError(
-                    f"The condition for {self.name} at {place} is superfluous: the diffusion vanishes there and the "
-                    "drift points inward, so the equation decides by itself. Remove it, and declare the edge natural."
+                    f"The condition for {self.name} at {place} is superfluous: its equation has no diffusion "
+                    "there and the drift points inward, so it decides by itself. Remove it: the edge is natural."
                 )
 
     def _is_unattainable(self, side: Side, system: System) -> bool:

@@ -56,6 +56,13 @@ class Method:
                 f"is a curve, which method={self.name!r} cannot follow. method='fd' solves constraints at first order."
             )
 
+    def suits(self, system: System) -> bool:
+        try:
+            self.check(system)
+        except InputError:
+            return False
+        return True
+
     def discretize(self, system: System, box: Box, grid: Grid) -> Problem:
         return Collocation(system, box, grid, self.basis)
 

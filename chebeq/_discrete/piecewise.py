@@ -13,7 +13,8 @@ from chebeq._discrete.axis import JOIN, Axis
 from chebeq._discrete.basis import Basis
 from chebeq._discrete.collocation import Collocation
 from chebeq._discrete.problem import Problem
-from chebeq._model.expression import Expr, jet
+from chebeq._model.calculus import partials
+from chebeq._model.expression import Expr, apply, jet, substitute
 from chebeq._model.program import Array
 from chebeq._model.system import Regime, Side, System
 
@@ -75,7 +76,20 @@ class Piecewise(Problem):
             else:
                 end = int(index > 0)
                 self._conditions[row] = [(1, index - end, end, self.system.free_edges[0, end].condition)]
+        for condition in self._conditions.values():
+            condition[:] = [(sign, p, end, self._with_exact_curvature(f, p)) for sign, p, end, f in condition]
         return any(changed) or before.keys() != self._conditions.keys()
+
+    def _with_exact_curvature(self, formula: Expr, p: int) -> Expr:
+        """A series' second derivative at its end loses digits to rounding, so take it from the equation instead."""
+        if all(len(by) < 2 for _, by in formula.jets):
+            return formula
+        exact = {}
+        for name, residual in zip(self.system.equations, self.system.residuals(self._regimes[p]), strict=True):
+            curvature = jet(name, self._axis.name, self._axis.name)
+            if (weight := partials([residual], [curvature])[0].get(curvature)) is not None:
+                exact[curvature] = curvature - apply("where", weight != 0, residual / weight, 0)
+        return substitute([formula], exact)[0]
 
     def _join(self, right: int, own_row: int) -> None:
         """An unknown has as many continuous derivatives as the two sides need conditions.

@@ -14,6 +14,7 @@ from chebeq._model.diffusion import Diffusion
 from chebeq._model.equations import Constraint, Edge, Equations
 from chebeq._model.expression import ZERO, Expr, apply, as_expr, jet, jets_in, state
 from chebeq._model.model import Model, check_parameters, parameter_values
+from chebeq._model.operations import COMPARISONS
 from chebeq._model.system import Equation, FreeEdge, Side, System, claim_equation, mass_of, steady
 from chebeq._model.variables import SIDES, Names, State, Unknown
 
@@ -133,6 +134,15 @@ def _equation(name: str, unknown: Unknown, stated: Any, s: Names) -> Equation:
     )
 
 
+def _residual(stated: Any, what: str) -> Expr:
+    residual = as_expr(stated, what)
+    if residual.op in COMPARISONS or not residual.jets:
+        raise InputError(
+            f"{what} must be a residual that is zero there, such as u.v - 1, and not a value or a comparison."
+        )
+    return steady(residual)
+
+
 def _edges(
     edges: list[Edge], states: dict[str, State], unknowns: dict[str, Unknown]
 ) -> tuple[dict[Side, dict[str, Expr]], dict[Side, FreeEdge]]:
@@ -153,12 +163,12 @@ def _edges(
                 raise unknown_name("unknown", name, unknowns)
             if name in conditions.setdefault(side, {}):
                 raise InputError(f"{name} has two conditions at {place}. Remove the superfluous one.")
-            conditions[side][name] = steady(as_expr(condition, f"The condition for {name} at {place}"))
+            conditions[side][name] = _residual(condition, f"The condition for {name} at {place}")
         if edge._free:
             condition, guess = edge._free
             if not declared.lower < guess < declared.upper:
                 raise InputError(f"The guess for {place}, {guess:g}, must lie inside the state's range.")
-            free_edges[side] = FreeEdge(steady(as_expr(condition, f"The free condition at {place}")), guess)
+            free_edges[side] = FreeEdge(_residual(condition, f"The free condition at {place}"), guess)
     return conditions, free_edges
 
 

@@ -75,7 +75,10 @@ class State:
         low, high = interval(self.typical, "A state's typical range")
         touches_open_end = (self.is_open(0) and low == self.lower) or (self.is_open(1) and high == self.upper)
         if low < self.lower or high > self.upper or touches_open_end:
-            raise InputError(f"The typical range {self.typical} must lie inside ({self.lower:g}, {self.upper:g}).")
+            raise InputError(
+                f"The typical range {self.typical} must lie inside ({self.lower:g}, {self.upper:g}), and clear of "
+                f"any end that a {self.coordinate} coordinate puts infinitely far away."
+            )
 
     def is_singular(self, side: int) -> bool:
         """Whether the coordinate sends this end (0 for lower, 1 for upper) to infinity."""
@@ -113,4 +116,6 @@ class Names:
         raise unknown_name(self._kind, name, self._names)
 
     def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise unknown_name(self._kind, name, self._names)
         return getattr(self, name)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from chebeq._discrete.box import artificial_walls
 from chebeq._model.calculus import branch_condition
-from chebeq._model.expression import Expr, walk
+from chebeq._model.expression import Expr, jet, walk
 from chebeq._solve.estimate import Estimate
 from chebeq._solve.newton import Runaway
 from chebeq._solve.refine import Outcome
@@ -18,7 +19,11 @@ BEST_SO_FAR = " The exception's .solution holds that solution."
 def broken_assumptions(task: Task, estimate: Estimate) -> list[str]:
     """The model's own warnings that apply, each with where."""
     system = task.system
-    if not system.warn_if or estimate.reference:
+    if estimate.reference:
+        return []
+    if task.grid and estimate.spread(system.program(map(jet, system.equations))).worst().max() > 1:
+        return [f"{show_grid(task.grid)} nodes do not resolve {system.name}, so its error bars are rough. Use more."]
+    if not system.warn_if:
         return []
     points = estimate.best.sample_grid(estimate.domain)
     tests = estimate.best.evaluate(system.program(system.warn_if.values()), points) > 0
@@ -69,18 +74,21 @@ def _cause(task: Task, outcome: Outcome) -> str:
             f"{failure}. There may be no solution at these parameters. Otherwise give the unknowns better guesses, "
             "pass a solution at nearby parameters as start=, or confine the states with a domain."
         )
+    if outcome.shortfall == "breakdown" and estimate and not artificial_walls(estimate.best.axes):
+        return f"A finer grid could not be solved ({failure}). Raise tol."
     if outcome.shortfall in ("walls", "breakdown"):
         return (
             "The artificial walls still matter, and the model could not be solved with them far enough out"
             f"{f' ({failure})' if failure else ''}. It may have no solution on its whole state space. "
-            "Give a domain, to make a box the problem, or raise tol."
+            "Restate the model in a state whose far tail is shorter, or raise tol. A domain would make a box the "
+            "problem, whose answer may be quite different."
         )
     assert estimate is not None
     if task.grid:
         return "Use a finer grid, or leave the grid out so that tol picks it."
     if task.method.splits and (kink := _kink(task, estimate)):
         return kink
-    if outcome.error < 1e-9 and outcome.shortfall == "stalled":
+    if outcome.shortfall == "rounding":
         return (
             f"The error has stopped falling at the level of rounding. Ask for tol={_round_up(outcome.error):g} or more."
         )

@@ -81,6 +81,7 @@ class Estimate:
     safety: float
     inner: Approximant | None = None  # with closer walls
     finer: Approximant | None = None  # a check on a fixed grid that may resolve nothing
+    perturbed: Approximant | None = None  # by rounding errors of a typical size
     reference: Estimate | None = None  # for a local approximation, the global solution, which tells its error
     _spreads: dict[Any, Spread] = field(default_factory=dict, init=False, repr=False)
 
@@ -178,6 +179,8 @@ class Estimate:
         if self.finer:
             gap = np.maximum(gap, _gap(values, self.finer.evaluate(program, points)))
         resolution = factor.reshape(-1, *[1] * (gap.ndim - 1)) * gap + ROUNDING * size
+        if self.perturbed:
+            resolution += _gap(values, self.perturbed.evaluate(program, points))
         walls = self.safety * _gap(values, self.inner.evaluate(program, points)) if self.inner else np.zeros_like(gap)
         return Spread(points, size, resolution, walls, factor)
 
@@ -225,6 +228,7 @@ class Estimate:
             factor = self.safety if self.best.pieces[0].regime is None else self._safety_factor(latest, earlier)
             error = factor * latest + ROUNDING * _size(np.array(places))
             error += self.safety * sum(gap(name, self.best, other) for other in (self.inner, self.finer) if other)
+            error += gap(name, self.best, self.perturbed) if self.perturbed else 0
             errors[name] = [float(e) for e in error + self.best.boundary_slack(name)]
         return errors
 

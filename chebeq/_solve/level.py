@@ -12,12 +12,13 @@ import numpy as np
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import HARD
-from chebeq._discrete.box import Box, artificial_walls, set_walls
+from chebeq._discrete.box import Box, artificial_walls, move_free_edges, set_walls
 from chebeq._discrete.method import METHODS, Grid
 from chebeq._discrete.nodal import NodalProblem
 from chebeq._discrete.piecewise import Piecewise
-from chebeq._discrete.problem import Breakdown, Problem
+from chebeq._discrete.problem import Breakdown, Problem, factorize
 from chebeq._discrete.regimes import Partition, corrected, from_pattern
+from chebeq._errors import InputError
 from chebeq._model.program import Array
 from chebeq._solve.newton import FULL
 from chebeq._solve.solvers import Builder, Start, solve_discrete
@@ -34,6 +35,17 @@ class Level:
     @property
     def grid(self) -> Grid:
         return self.solved.pieces[0].shape
+
+    def perturbed(self) -> Approximant | None:
+        """With one state, the solution after a typical rounding error in every equation: the worst of a few draws.
+
+        Rounding there can move the whole solution at once, so that two grids may agree by chance.
+        """
+        if len(self.grid) > 1 or not isinstance(matrix := self.problem.jacobian(self.u), np.ndarray):
+            return None
+        inverse, size = factorize(matrix), np.abs(matrix) @ np.abs(self.u) * np.finfo(float).eps
+        moves = [inverse(size * signs) for signs in np.random.default_rng(0).choice([-1, 1], (4, self.u.size))]
+        return self.problem.approximant(self.u + max(moves, key=lambda move: float(np.abs(move).sum())))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +71,19 @@ def solve_level(task: Task, box: Box, grid: Grid, start: Start) -> Level:
                 raise
     task, unsplit = replace(task, solver="auto"), Partition((), (frozenset(),))
     if task.system.constraints:
-        with suppress(Breakdown):  # upwind differences find where constraints bind more surely than one polynomial
+        # Upwind differences find where constraints bind more surely than one polynomial.
+        with suppress(Breakdown, InputError):
             rough = replace(task, method=METHODS["fd"])
             whole, partition = _whole(rough, set_walls(box, artificial_walls(box), HARD), (4 * grid[0],), Start())
             return _split(task, box, grid, whole.solved, partition)
-    whole, partition = _whole(task, box, grid, Start(patient=True))
-    return _split(task, box, grid, whole.solved, partition or unsplit)
+    failure = Breakdown()
+    for share in (1, 0.5, 2, 0.25) if task.system.free_edges else (1,):
+        try:
+            whole, partition = _whole(task, move_free_edges(task.system, box, share), grid, Start(patient=True))
+            return _split(task, box, grid, whole.solved, partition or unsplit)
+        except Breakdown as error:
+            failure = error if share == 1 else failure
+    raise failure
 
 
 def _extrapolated(task: Task, box: Box, grid: Grid, start: Start) -> Level:

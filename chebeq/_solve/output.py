@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,13 +37,13 @@ class Output:
     def _program(self) -> Program:
         return self._system.program([self._formula])
 
-    def __call__(self, /, **states: ArrayLike) -> Any:
-        points, shape = self._points(states)
+    def __call__(self, /, *unnamed: Never, **states: ArrayLike) -> Any:
+        points, shape = self._points(unnamed or states)
         return self._values(points).reshape(shape)[()]
 
-    def error(self, /, **states: ArrayLike) -> Any:
+    def error(self, /, *unnamed: Never, **states: ArrayLike) -> Any:
         """A bound on the absolute error of the values at these states."""
-        points, shape = self._points(states)
+        points, shape = self._points(unnamed or states)
         self._values(points)
         return self._estimate.bound(self._program, points)[0].reshape(shape)[()]
 
@@ -59,7 +59,7 @@ class Output:
         error = self._estimate.spread(self._program).worst()[0]
         return f"<{self.name}({', '.join(self._domain)}), error at most {error:.1e} in the region>"
 
-    def _points(self, states: dict[str, ArrayLike]) -> tuple[Points, tuple[int, ...]]:
+    def _points(self, states: Any) -> tuple[Points, tuple[int, ...]]:
         arrays = checked_states(self._domain, states)
         return Points.scattered(self._estimate.best.axes, [a.ravel() for a in arrays]), arrays[0].shape
 
@@ -112,7 +112,7 @@ def checked_states(domain: Mapping[str, Interval], states: Any) -> list[Array]:
         if values.size and not lower <= values.min() <= values.max() <= upper:
             outlier = values[~((values >= lower) & (values <= upper))].flat[0]
             raise InputError(
-                f"{name} = {outlier:g} is outside the solution's domain [{lower:.10g}, {upper:.10g}]. To reach farther "
-                "into the state space, solve with a wider region, or a wider domain if you gave one."
+                f"{name} = {outlier:g} is outside the solution's domain [{lower:.10g}, {upper:.10g}]. If that end is "
+                "a wall and not the model's own edge, solve with a wider region, or a wider domain if you gave one."
             )
     return list(arrays)

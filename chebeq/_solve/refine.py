@@ -23,7 +23,7 @@ from chebeq._solve.task import Task, show_grid
 from chebeq._solve.walls import Walls
 
 _NEGLIGIBLE_WALLS = 2e-12  # as small as rounding lets their effect be measured
-_BOXES = 20
+_BOXES = 30
 _KEPT_VALUES = 20_000  # larger discrete problems are not kept in memory for warm starts
 _PATIENT_VALUES = 6000  # the slow ways to start are not tried on more values than this
 _MOST_WORK = 300_000  # nodes × unknowns^1.5, which bounds the time spent on a tolerance that is out of reach
@@ -32,7 +32,7 @@ _HEADROOM = 0.8  # the share of the tolerance that resolution may take
 
 @dataclass(frozen=True)
 class Outcome:
-    """The best that was found, and why it falls short if it does: "stalled", "limit", "walls" or "breakdown"."""
+    """The best that was found, and why it falls short if it does: "rounding", "limit", "walls" or "breakdown"."""
 
     estimate: Estimate | None
     error: float = np.inf
@@ -47,7 +47,7 @@ class _MoveWalls(Exception):
     sides: list[Side]
     leaking: bool
     restart: Level  # where to take up the series of grids again
-    nearly: bool = False
+    excess: float = np.inf
 
 
 def starting_box(task: Task) -> Box:
@@ -74,7 +74,7 @@ class Refinement:
                 start, grid, failure = request.restart.solved, request.restart.grid, None
                 if not request.leaking:
                     walls.matter()
-                walls.move_out(request.box, request.sides, request.leaking, request.nearly)
+                walls.move_out(request.box, request.sides, request.leaking, request.excess)
             except Exhausted:
                 failure = failure or Breakdown("no way of starting converged")
                 return replace(self.best, shortfall="breakdown", failure=failure)
@@ -127,6 +127,10 @@ class Refinement:
                 errors.append(resolution)
                 task.report(f"  {show_grid(grid)} nodes: resolution error {resolution:.1e}")
                 shortfall = "" if task.grid else self._shortfall(errors, level)
+                if resolution <= min(errors):
+                    sharpest = estimate, levels
+                elif shortfall:  # finer grids only added rounding
+                    estimate, levels = sharpest
                 done = last or bool(shortfall) or (not task.grid and resolution <= _HEADROOM * (task.tol or 0))
                 # Look at the walls early too, to waste no fine grids on a box that will not do.
                 early = 1e3 * (task.tol or 0) < resolution < look_below
@@ -184,7 +188,7 @@ class Refinement:
     def _estimate(self, levels: list[Level], fixed: bool) -> Estimate:
         task, level = self.task, levels[-1]
         coarser = tuple(earlier.solved for earlier in levels[-2::-1])
-        estimate = Estimate(level.solved, coarser, task.region, self.method.safety)
+        estimate = Estimate(level.solved, coarser, task.region, self.method.safety, perturbed=level.perturbed())
         if fixed and (len(coarser) < 2 or min(level.grid) <= 24):
             # Grids coarser than a very coarse one say little, so a finer one checks it too.
             grid = tuple(min(2 * n, max(n + 2, 24 if len(level.grid) > 2 else 48)) for n in level.grid)
@@ -194,10 +198,14 @@ class Refinement:
 
     def _shortfall(self, errors: list[float], level: Level) -> str:
         """Why this must be the last grid, if it must."""
-        if len(errors) > 2 and min(errors) < 1e-9 and min(errors[-2:]) > 0.5 * min(errors[:-2]):
-            return "stalled"
+        if (
+            len(errors) > 2
+            and min(errors) < 1e-7
+            and min(errors[-2:]) > (0.5 if min(errors) < 1e-9 else 1) * min(errors[:-2])
+        ):
+            return "rounding"
         if len(errors) > 5 and min(errors[-4:]) > 0.5 * min(errors[:-4]):
-            return "stalled"
+            return "limit"
         return (
             "" if self._affordable(self.method.finer(level.solved, self.task.region, self.task.tol or 0)) else "limit"
         )
@@ -231,6 +239,12 @@ class Refinement:
         resolution = estimate.errors(self.outputs)[0]
         allowed = max((task.tol or 0) - resolution, resolution, _NEGLIGIBLE_WALLS * (1 if task.tol else 10))
         task.report(f"  walls' error {effect:.1e}")
+        if walls and max(1e-6, resolution) < effect <= allowed and not self.method.order:
+            # An effect that dies out slowly leaves more to come than the safety factor allows for.
+            with suppress(Breakdown):
+                if closer(walls, INNER_SHARE**2)[1] < 2.4 * effect:
+                    self._keep(outcome)
+                    raise _MoveWalls(box, walls, False, levels[0])
         if not walls or effect <= allowed:
             return outcome
         self._keep(outcome)
@@ -252,5 +266,5 @@ class Refinement:
                 effects[side] = closer([side])[1]
         threshold = min(max(effects.values()), max(0.2 * allowed, 0.3 * resolution))
         raise _MoveWalls(
-            box, [side for side in walls if effects[side] >= threshold], False, levels[0], effect < 30 * allowed
+            box, [side for side in walls if effects[side] >= threshold], False, levels[0], effect / (task.tol or allowed)
         )

@@ -12,13 +12,17 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from chebeq._errors import ChebeqWarning, ConvergenceError, NoSolutionError
+from chebeq._discrete.method import METHODS
+from chebeq._discrete.problem import Breakdown, Effort, Exhausted
+from chebeq._errors import ChebeqWarning, ConvergenceError, InputError, NoSolutionError
 from chebeq._solve import diagnosis, warm
 from chebeq._solve.estimate import Estimate
+from chebeq._solve.level import solve_level
 from chebeq._solve.loglinear import expand
 from chebeq._solve.newton import Runaway
-from chebeq._solve.refine import Outcome, Refinement
+from chebeq._solve.refine import Outcome, Refinement, starting_box
 from chebeq._solve.solution import Solution
+from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task
 
 
@@ -43,7 +47,9 @@ def run(task: Task, start: Solution | None = None, began: float | None = None) -
             task = replace(task, expansion=dict(zip(task.system.states, map(float, point), strict=True)))
             outcome = Outcome(Estimate(best, (), task.region, 1.0, reference=outcome.estimate))
         if outcome.shortfall and isinstance(outcome.failure, Runaway):
-            raise NoSolutionError(diagnosis.no_solution(task, outcome.failure))
+            if not _solves_by_differences(task):
+                raise NoSolutionError(diagnosis.no_solution(task, outcome.failure))
+            outcome = replace(outcome, failure=Breakdown("the series diverge, though method='fd' finds a solution"))
         if outcome.estimate is None:
             raise ConvergenceError(diagnosis.shortfall(task, outcome))
         notes = diagnosis.broken_assumptions(task, outcome.estimate)
@@ -53,6 +59,23 @@ def run(task: Task, start: Solution | None = None, began: float | None = None) -
         if outcome.shortfall:
             raise ConvergenceError(diagnosis.shortfall(task, outcome), solution)
     return solution
+
+
+def _solves_by_differences(task: Task) -> bool:
+    """A series that resolves nothing can run away by itself. The monotone scheme does so only if the model does."""
+    rough = replace(task, method=METHODS["fd"], solver="auto", effort=Effort())
+    if not rough.method.suits(task.system):
+        return False
+    try:
+        solve_level(
+            rough,
+            starting_box(rough),
+            ({1: 400, 2: 40}.get(len(task.region), 10),) * len(task.region),
+            Start(patient=True),
+        )
+    except (Breakdown, Exhausted, InputError):
+        return False
+    return True
 
 
 def _outcome(task: Task, start: Solution | None) -> Outcome:

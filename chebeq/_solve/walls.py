@@ -9,7 +9,7 @@ from chebeq._discrete.axis import HARD
 from chebeq._discrete.box import Box, artificial_walls, move_walls, set_walls
 from chebeq._model.system import Side
 
-_LONG_STEP, _SHORT_STEP = 1.6, 1.25
+_SHORT_STEP, _STEP, _LONG_STEP = 1.25, 1.6, 3.0
 
 
 class Walls:
@@ -21,12 +21,15 @@ class Walls:
         self._moved: list[Side] = []
         self._leaks: Counter[Side] = Counter()
         self._retries: Iterator[Box] | None = None
-        self._runaway = self._failed_outward = False
-        self._step = _LONG_STEP
+        self._runaway = False
+        self._step, self._moves = _STEP, 0  # the moves since one last failed
 
-    def move_out(self, solved: Box, sides: list[Side], leaking: bool, nearly: bool) -> None:
-        """A soft wall that keeps leaking however far it goes is made to reflect. Walls that `nearly` do move less."""
-        self._step = _SHORT_STEP if nearly or self._failed_outward else _LONG_STEP
+    def move_out(self, solved: Box, sides: list[Side], leaking: bool, excess: float) -> None:
+        """`excess` is the walls' effect over what is allowed. A soft wall that keeps leaking is made to reflect."""
+        self._moves = self._moves + 1 if self._retries is None else -1
+        self._step = _SHORT_STEP if excess < 30 or self._moves < 0 else _STEP
+        if self._moves > 4 and all(solved[k].declared.coordinate == "linear" for k, _ in sides) and not leaking:
+            self._step = _LONG_STEP if excess > 30 else _STEP  # a heavy tail
         self.last_good, self._moved, self._retries = solved, sides, None
         self._leaks.update(sides if leaking else [])
         hopeless = [side for side in sides if leaking and self._leaks[side] > 2]
@@ -50,7 +53,6 @@ class Walls:
         walls = artificial_walls(failed)
         reflecting = set_walls(failed, walls, HARD)
         if self.last_good is not None:
-            self._failed_outward = True
             yield move_walls(self.last_good, self._moved, self._step**0.4)
         if reflecting != failed:
             yield reflecting  # which is surer to start from

@@ -60,7 +60,9 @@ def repeat(task: Task, previous: Estimate, trail: Trail | None) -> Outcome | Non
     except Breakdown:
         return None
     coarser, fine, *inner = (level.solved for level in solved)
-    estimate = Estimate(fine, (coarser,), task.region, task.method.safety, inner[0] if inner else None)
+    estimate = Estimate(
+        fine, (coarser,), task.region, task.method.safety, inner[0] if inner else None, perturbed=solved[1].perturbed()
+    )
     error = sum(estimate.errors(outputs))
     if error > task.tol or solved[1].problem.leaking_walls():
         return None

@@ -16,7 +16,7 @@ from chebeq._discrete.axis import HARD, WALL
 from chebeq._discrete.box import artificial_walls, move_walls, set_walls
 from chebeq._discrete.method import METHODS, Grid, Method
 from chebeq._discrete.problem import Breakdown
-from chebeq._errors import ChebeqError, ChebeqWarning, ConvergenceError, InputError, unknown_name
+from chebeq._errors import ChebeqError, ChebeqWarning, ConvergenceError, unknown_name
 from chebeq._files.table import Table
 from chebeq._model.model import Model
 from chebeq._solve.level import solve_level
@@ -54,7 +54,9 @@ def converge(
     system = reference._task.system
     names = reference._chosen(outputs, list(system.equations))
     study = _Study(reference, names, [checked_grid(system, grid) for grid in grids or ()])
-    chosen = [METHODS[name] for name in methods or METHODS if study.suits(METHODS[name], insist=bool(methods))]
+    chosen = [METHODS[name] for name in methods or METHODS if methods or METHODS[name].suits(system)]
+    for method in chosen:
+        study.check(method)
     steps = (row for method in chosen for row in study.series(method))
     columns = ("method", "grid", "nodes", "seconds", "error", "residual between nodes")
     table = Table(f"Error in {', '.join(names)}", columns, with_progress(steps, progress, "grids"))
@@ -86,16 +88,10 @@ class _Study:
         self.floor = float(self.estimate.spread(self.program).worst().max())
         self.notes: list[str] = []
 
-    def suits(self, method: Method, insist: bool) -> bool:
-        try:
-            method.check(self.task.system)
-        except InputError:
-            if insist:
-                raise
-            return False
+    def check(self, method: Method) -> None:
+        method.check(self.task.system)
         for grid in self.grids:
             replace(self.task, method=method).check_memory(grid)
-        return True
 
     def _default_grids(self, method: Method) -> Iterator[Grid]:
         system, box = self.task.system, self.estimate.best.axes

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from chebeq._errors import InputError
+from chebeq._discrete.method import METHODS
+from chebeq._errors import ConvergenceError, InputError
 from chebeq._files.table import Table
 from chebeq._model.model import Model
+from chebeq._solve.diagnosis import BEST_SO_FAR
 from chebeq._solve.solve import Ranges, make_task, solve
 from chebeq._study import figures
 from chebeq._study.report import Report, with_progress
@@ -20,7 +22,7 @@ from chebeq._study.report import Report, with_progress
 def crosscheck(
     model: Model,
     *,
-    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] = ("chebyshev", "spline", "fd"),
+    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
     outputs: Sequence[str] | None = None,
     domain: Ranges | None = None,
     region: Ranges | None = None,
@@ -29,15 +31,29 @@ def crosscheck(
     """Say for each output and pair of methods whether they agree within their error bars, all over the region.
 
     `methods` may map each name to its own options for `solve`, such as {"chebyshev": {}, "fd": {"grid": 200}}.
+    By default they are chebyshev, spline and, if it suits the model, fd.
     A row shows the point where the difference is largest relative to the two bars' sum.
     """
+    if methods is None:
+        methods = [
+            name
+            for name in ("chebyshev", "spline", "fd")
+            if METHODS[name].suits(make_task(model, domain=domain).system)
+        ]
     options = {name: dict(methods[name]) if isinstance(methods, Mapping) else {} for name in methods}
     if len(options) < 2 or isinstance(methods, str):
         raise InputError("A cross-check needs a list of at least two different methods, such as chebyshev and fd.")
     for name, own in options.items():
         own |= {"method": name, "domain": domain, "region": region}
         make_task(model, **own)  # bad input fails before any long solve
-    solutions = {name: solve(model, **options[name]) for name in with_progress(options, progress, "solving")}
+    solutions, failures = {}, {}
+    for name in with_progress(options, progress, "solving"):
+        try:
+            solutions[name] = solve(model, **options[name])
+        except ConvergenceError as error:
+            failures[name] = f"The method {name} failed. {str(error).removesuffix(BEST_SO_FAR)}"
+    if len(solutions) < 2:
+        raise ConvergenceError(" ".join(failures.values()))
     first = next(iter(solutions.values()))
     grid = first._region_grid((101, 15, 7)[min(len(first.domain), 3) - 1])
     names, rows = first._chosen(outputs, first.outputs), []
@@ -49,9 +65,16 @@ def crosscheck(
         rows += _compared(f"boundary of {name}", found) if places else []
     table = Table("Agreement within the error bars", ("output", "methods", "difference", "error bars", "agree"), rows)
     failing = list(dict.fromkeys(row["output"] for row in table.rows if not row["agree"]))
-    verdict = f"The methods disagree on {', '.join(failing)}." if failing else "All methods agree on every output."
+    verdict = (
+        f"The methods disagree on {', '.join(failing)}."
+        if failing
+        else f"The methods {', '.join(solutions)} agree on every output."
+    )
     return Report(
-        {"agreement": table}, partial(figures.agreement_figure, table), [*first._missing(outputs), verdict], not failing
+        {"agreement": table},
+        partial(figures.agreement_figure, table),
+        [*first._missing(outputs), *failures.values(), verdict],
+        not (failing or failures),
     )
 
 

@@ -56,12 +56,12 @@ def _span(solution: Solution, state: str, count: int) -> Array:
     return np.linspace(low + insets[0], high - insets[1], count)
 
 
-def _frame(panel: Any, values: Array) -> None:
-    """Neither magnify the rounding in a constant, nor let a blow-up at an edge flatten the rest."""
+def _frame(panel: Any, values: Array, may_blow_up: bool) -> None:
+    """Neither magnify the rounding in a constant, nor let a blow-up at a natural edge flatten the rest."""
     size, (low, high) = max(1, np.abs(values).max()), np.quantile(values, [0.25, 0.75])
     if np.ptp(values) < 1e-7 * size:
         panel.set_ylim(low - 0.01 * size, high + 0.01 * size)
-    elif np.ptp(values) > 20 * (high - low) > 1e-3 * np.ptp(values):
+    elif may_blow_up and np.ptp(values) > 20 * (high - low) > 1e-3 * np.ptp(values):
         panel.set_ylim(
             max(values.min(), 2 * low - high) - (high - low) / 10, min(values.max(), 2 * high - low) + (high - low) / 10
         )
@@ -93,7 +93,11 @@ def solution_figure(solution: Solution, outputs: Sequence[str] | None, along: st
             panel.plot(x, solution[name](**{**point, along: x}), label=label)
         for label, style, s in marks:
             panel.axvline(s, color="0.4", linestyle=style, linewidth=1, label=f"{label} at {s:.4g}")
-        _frame(panel, np.array([line.get_ydata() for line in panel.lines[: len(slices)]]))
+        _frame(
+            panel,
+            np.array([line.get_ydata() for line in panel.lines[: len(slices)]]),
+            "natural" in system.states[along].edges,
+        )
         panel.ticklabel_format(useOffset=False)
         panel.set(title=_label(system, name), xlabel=_label(system, along))
     _legend(figure, panels[0])
@@ -162,7 +166,17 @@ def sweep_figure(table: Table, parameters: Sequence[str], names: Sequence[str], 
     for name, panel in zip(names, panels, strict=True):
         for others, own in _groups(table, *parameters[1:]).items():
             label = ", ".join(f"{_label(system, p)} = {value}" for p, value in zip(parameters[1:], others, strict=True))
-            panel.plot(own[parameters[0]], own[name], ".-", label=label)
+            x, y = own[parameters[0]], [np.nan if isinstance(cell, str) else cell for cell in own[name]]
+            panel.plot(x, y, ".-", label=label)
+        if failed := [row[parameters[0]] for row in table.rows if row["status"] == "failed"]:
+            panel.plot(
+                failed,
+                [0.03] * len(failed),
+                "x",
+                color="firebrick",
+                transform=panel.get_xaxis_transform(),
+                label="failed",
+            )
         panel.set(title=_label(system, name), xlabel=_label(system, parameters[0]))
     _legend(figure, panels[0])
     return figure
@@ -196,6 +210,7 @@ def convergence_figure(tables: Mapping[str, Table], reference: Solution) -> Figu
         for (method,), own in _groups(tables["grids"], "method").items():
             panel.loglog(own[x], np.maximum(own[y], 1e-17), ".-", label=method)
         panel.set(xlabel=x, ylabel=y)
+        panel.tick_params(which="minor", labelbottom=False)
     for k, state in enumerate(system.states):
         sizes = np.max([coefficient_sizes(reference, unknown, k) for unknown in system.equations], axis=0)
         panels[3].semilogy(

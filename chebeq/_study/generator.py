@@ -10,9 +10,10 @@ import numpy as np
 from scipy import linalg
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.axis import FAR, HARD, SOFT, from_coordinate
+from chebeq._discrete.axis import EDGE, FAR, HARD, NATURAL, SOFT, from_coordinate
 from chebeq._discrete.box import Box, artificial_walls, set_walls
 from chebeq._discrete.collocation import Collocation
+from chebeq._discrete.edges import all_sides
 from chebeq._discrete.method import METHODS, Grid
 from chebeq._discrete.problem import Operator, factorize
 from chebeq._model.expression import ONE, ZERO, Expr, jet, state
@@ -40,10 +41,25 @@ def without_far_ends(box: Box, coarseness: int) -> Box:
     return tuple(axes)
 
 
+def _release_edges(piece: Collocation) -> None:
+    """An edge where all motion across it stops holds a point mass too. A zero slope there takes that law away."""
+    flow = piece.flows[0]
+    for side in all_sides(piece.box):
+        diffusion, outward, _ = flow.at(side)
+        pace = np.median(np.abs(flow.drift[side[0]])) / piece.box[side[0]].length_at(side[1])
+        if (
+            piece.box[side[0]].ends[side[1]] in (EDGE, NATURAL)
+            and (still := diffusion + np.abs(outward) < 1e-12 * pace).any()
+        ):
+            piece.conditions.append((0, side, still, piece.system.pointwise([jet("h", piece.box[side[0]].name)])))
+
+
 class Generator:
     """mass × dh/dt = matrix @ h. The rows with no mass hold the boundary conditions."""
 
-    def __init__(self, dynamics: Dynamics, solved: Approximant, coarseness: int, truncated: bool = False) -> None:
+    def __init__(
+        self, dynamics: Dynamics, solved: Approximant, coarseness: int, truncated: bool = False, ergodic: bool = False
+    ) -> None:
         self._dynamics, layout = dynamics, dynamics.layout(solved)
         self._sources = (
             [Approximant((p,)) for p in solved.pieces] if layout is solved else [solved] * len(layout.pieces)
@@ -54,6 +70,8 @@ class Generator:
         grid = tuple(max(int(n), 4) for n in shape)
         boxes = [without_far_ends(p.axes, coarseness) if truncated else p.axes for p in layout.pieces]
         self._pieces = [self._piece(box, grid, source) for box, source in zip(boxes, self._sources, strict=True)]
+        for piece in self._pieces if ergodic else ():
+            _release_edges(piece)
         zero = np.zeros(prod(grid))
         self.matrix = linalg.block_diag(*(piece.jacobian(zero) for piece in self._pieces))
         self.mass = np.concatenate([piece.mass(zero) for piece in self._pieces])

@@ -40,6 +40,10 @@ def compare_loglinear(
     linear, system = loglinear_of(exact, around), exact._task.system
     names = exact._chosen(outputs, system.featured or exact.outputs)
     notes = [f"The expansion is around {show_point(linear._task.expansion or {})}.", *exact._missing(outputs)]
+    if levels := [name for name, equation in system.equations.items() if not equation.positive]:
+        notes.append(
+            f"It is linear in {', '.join(levels)}, and log-linear only in unknowns that are declared positive."
+        )
     tables = {}
     try:
         tables["moments"] = _moments(exact, linear, exact._chosen(outputs, system.moments or names))

@@ -64,6 +64,7 @@ def sensitivity(solution: Solution, output: str, parameter: str) -> Output:
                 coarser=tuple(extended(solved, True) for solved in estimate.coarser),
                 inner=extended(estimate.inner),
                 finer=extended(estimate.finer),
+                perturbed=None,
             )
         except Breakdown as error:
             raise ConvergenceError(f"{output} cannot be differentiated by {parameter} here: {error}.") from None

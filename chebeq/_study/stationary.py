@@ -100,13 +100,22 @@ class Distribution:
 
         def moment(solved: Approximant, coarseness: int) -> Any:
             if ("weights", solved, coarseness) not in self._known:
-                generator = Generator(dynamics, solved, coarseness, truncated=True)
+                generator = Generator(dynamics, solved, coarseness, truncated=True, ergodic=True)
                 self._known["weights", solved, coarseness] = generator, generator.stationary_weights()
                 del generator.matrix  # it is large, and only the nodes are needed from here
             generator, weights = self._known["weights", solved, coarseness]
             return statistic(weights, [generator.values(formula) for formula in formulas])
 
-        return self._measure(dynamics, moment)
+        def by_cells(solved: Approximant, coarseness: int) -> Any:
+            cells = self._cells(dynamics, solved, coarseness)
+            return statistic(cells.mass.ravel(), [f.ravel() for f in dynamics.values(formulas, solved, cells.points)])
+
+        # The weak form cannot tell a law that is never reached from the true one. The positive scheme can.
+        found = self._measure(dynamics, moment)
+        with quiet_numerics():
+            rough, rougher = (by_cells(dynamics.estimate.best, coarseness) for coarseness in (1, 2))
+        plausible = abs(found.value - rough) <= found.error + 10 * abs(rough - rougher) + 1e-5 * abs(rough) + 1e-9
+        return found if plausible else self._measure(dynamics, by_cells)
 
 
 def _covariance(weights: Array, f: Array, g: Array) -> Any:

@@ -42,6 +42,10 @@ class _Job:
                 solution = solve(with_parameters(self.model, **parameters), start=start, **self.options)
                 point = self.at or solution._centre()
                 row |= {**point, "reason": " ".join(solution._notes)}
+                for name, place in solution.free_boundaries.items():
+                    found = (place, solution.free_boundary_errors[name])
+                    place, bar = (" ".join(map(str, part)) if isinstance(part, tuple) else part for part in found)
+                    row |= {f"{name}_boundary": place, f"{name}_boundary_error": bar}
                 for name in self.outputs:
                     row |= {name: solution[name](**point), f"{name}_error": solution[name].error(**point)}
             except ChebeqError as error:
@@ -63,7 +67,7 @@ def sweep(
     progress: bool = False,
     **options: Any,
 ) -> Report:
-    """Solve at every combination of the parameters' `values`, and report the outputs at one state.
+    """Solve at every combination of the parameters' `values`. Report free boundaries, and outputs at one state.
 
     A point that fails gets a row with its reason. `path` (.csv, .tex or .json) is rewritten after each row. If the
     sweep is interrupted, the KeyboardInterrupt also carries the finished rows as `.report`. `options` go to `solve`.
@@ -85,6 +89,10 @@ def sweep(
     if path is not None:
         checked_target(path, TABLE_SUFFIXES)
     points = [dict(zip(values, combination, strict=True)) for combination in product(*values.values())]
+    free = [system.equations[name].boundary for name in system.constraints] + list(system.states) * bool(
+        system.free_edges
+    )
+    names, asked = [*names, *(f"{name}_boundary" for name in free if len(system.states) == 1)], names
     results = [column for name in names for column in (name, f"{name}_error")]
     columns = list(dict.fromkeys([*values, *system.states, *results, "status", "reason"]))
     done: dict[int, Row] = {}
@@ -96,7 +104,7 @@ def sweep(
         draw = partial(figures.sweep_figure, table, list(values), names, system)
         return Report({"points": table}, draw, passed="failed" not in table["status"])
 
-    rows = _rows(_Job(model, names, at, options), points, executor)
+    rows = _rows(_Job(model, asked, at, options), points, executor)
     try:
         for index, row in with_progress(rows, progress, "sweep", len(points)):
             done[index] = row
