@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,7 +51,7 @@ class ITheory(chebeq.Model):
     def unknowns(self) -> dict[str, chebeq.Unknown]:
         """Solving for log theta rules out the equilibrium without money. exposure = chi/eta is regular at eta = 0."""
         return {
-            "theta": chebeq.Unknown(guess=max(self._theta_at_zero, 0.1), positive=True, runaway=_NO_MONEY),
+            "theta": chebeq.Unknown(guess=np.clip(self._theta_at_zero, 0.1, 0.9), positive=True, runaway=_NO_MONEY),
             "exposure": chebeq.Unknown(
                 guess=lambda s: np.minimum(1 / ((1 - s.eta) * self.varphi**2 + s.eta), self.chi_bar / s.eta)
             ),
@@ -87,6 +88,12 @@ class ITheory(chebeq.Model):
             "q_k": (1 - theta) * q, "q_b": theta * q, "iota": ((1 - theta) * q - 1) / self.kappa_p,
         }  # fmt: skip
         return chebeq.Equations(motion, theta=money, exposure=self._cap(chi, multiplier), outputs=outputs)
+
+    def check_domain(self, domain: Mapping[str, tuple[float, float]]) -> None:
+        if self.rho + self.mu_b <= 0:
+            raise chebeq.NoSolutionError(
+                "With rho + mu_b ≤ 0, money returns too much to have a finite value. Raise mu_b."
+            )
 
     def _cap(self, chi: Any, multiplier: Any) -> Any:
         return chebeq.Constraint(slack=self.chi_bar - chi, multiplier=multiplier, name="chi")

@@ -80,6 +80,10 @@ def test_bad_arguments(options, message):
             "equation for v is NaN .* starting guess.*guess=",
         ),
         (lambda s, u: chebeq.Equations(MOTION, v=np.sqrt(s.x - 0.5) - u.v), r"NaN .* x in \[0, 0.4"),
+        (
+            lambda s, u: chebeq.Equations(MOTION, v=healthy(s, u), edges=[chebeq.Edge("x", "lower", v=1)]),
+            "must be a residual",
+        ),
         (lambda s, u: chebeq.Equations(MOTION, v=s.x), "singular: v appears in no equation"),
         (
             lambda s, u: chebeq.Equations(MOTION, v=u.v - 1, edges=[chebeq.Edge("x", "lower", v=u.v)]),

@@ -30,7 +30,7 @@ FAR = 1e30  # stands for an infinite coordinate
 _DEEP = 15.0  # a coordinate beyond this is as good as at a natural edge
 # Saved coefficients refer to the maps, so changing the two widths or _DEEP needs a new file format.
 _RATIONAL_WIDTH = 8.0  # trades the poles of the logistic function against slowly decaying powers
-_SINH_WIDTH = 10.0  # in half-widths of the typical range
+_SINH_WIDTH = 10.0  # in half-widths of the typical range, and less when the walls are farther out than that
 _FADE_POWER = 40
 
 
@@ -117,7 +117,9 @@ class Axis:
             if self.declared.coordinate == "log":
                 centre = float(coordinate(self.declared, (self.declared.typical or self.bounds)[1]))
         elif {SOFT, HARD} & set(self.ends):
-            kind, centre, width = "sinh", self.typical[0], _SINH_WIDTH * self.typical[1]
+            centre, half = self.typical
+            reach = max(abs(y - centre) for y in self.y_bounds) / half
+            kind, width = "sinh", half * max(_SINH_WIDTH * min(1, _SINH_WIDTH / reach), 1)
         z_low, z_high = (float(_compress(kind, (y - centre) / width)) for y in self.y_bounds)
         low, high = (-math.tanh(self.cluster[0]), math.tanh(self.cluster[1])) if any(self.cluster) else (-1, 1)
         a, c = (high - low) / (z_high - z_low), 2 / (sum(self.cluster) or 1)

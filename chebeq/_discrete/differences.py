@@ -50,9 +50,7 @@ class UpwindDifferences(NodalProblem):
         system, names = self.system, [axis.name for axis in self.box]
         moments = self.evaluate([*system.drift, *system.variances], u)
         motion = [self._along_grid(axis, moments[axis], moments[len(names) + axis] / 2) for axis in range(len(names))]
-        # Where a constraint binds it may hide a slope, which still decides whether it should bind.
-        unconstrained = system.pointwise(system.residuals(frozenset()))
-        slopes = {(row, leaf): value for row, leaf, value in self.partials(unconstrained, u)}
+        slopes = self.unconstrained_slopes(u)
         drifts = []
         for k, (name, equation) in enumerate(system.equations.items()):
             diffuses = any(leaf.args[0] == name and len(leaf.args[1]) == 2 for _, leaf in slopes)
@@ -65,7 +63,7 @@ class UpwindDifferences(NodalProblem):
             elif diffuses:
                 drifts.append(motion)
             else:
-                drifts.append([self._implied_drift(k, by, slopes) for by in names])
+                drifts.append([self.implied_drift(k, by, slopes) for by in names])
         return drifts
 
     def _own_drift(self, k: int, axis: int, motion: Array, ignores_motion: bool) -> Array:
@@ -79,18 +77,6 @@ class UpwindDifferences(NodalProblem):
         name, first = self.box[axis].name, tuple(int(k == axis) for k in range(len(self.box)))
         slope, bend = (dict(self.chain.expand((name,) * order)).get(first, 0.0) for order in (1, 2))
         return drift * slope + diffusion * bend + np.zeros(self.grid)
-
-    def _implied_drift(self, k: int, by: str, slopes: dict[Any, Any]) -> Array:
-        """An algebraic unknown whose slope enters another algebraic equation obeys u = drift × u′ + ..."""
-        rows = [row for row in range(len(self.names)) if row not in self.flows]
-        if not any((row, jet(self.names[k], by)) in slopes for row in rows):
-            return np.zeros(self.grid)
-
-        def column(leaf: Any) -> Array:
-            return np.stack([slopes.get((row, leaf), 0.0) + np.zeros(self.grid) for row in rows], axis=-1)
-
-        levels = np.nan_to_num(np.stack([column(jet(self.names[row])) for row in rows], axis=-1))
-        return -(np.linalg.pinv(levels) @ column(jet(self.names[k], by))[..., None])[..., rows.index(k), 0]
 
     def _line(self, k: int, axis: int, order: int, central: bool) -> dict[int, Array]:
         """The weights of one derivative along one axis."""

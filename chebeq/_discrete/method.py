@@ -40,7 +40,7 @@ class Method:
     default_tol = 1e-8
     default_nodes: tuple[int, int, int] | None = None  # the grid to use when the user gives neither it nor `tol`
     first_nodes = (16, 8, 6)
-    most_nodes = (1024, 400, 80)  # along one axis, when `tol` picks the grid
+    most_nodes = (1024, 600, 80)  # along one axis, when `tol` picks the grid
     growth = 1.5
     safety = 4.0  # the least factor on the difference from a coarser grid
     cost = 1.0  # of a node, relative to collocation

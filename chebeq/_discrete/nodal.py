@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant, Piece
+from chebeq._discrete.axis import EDGE, WALL
 from chebeq._discrete.basis import Basis
 from chebeq._discrete.box import Box
 from chebeq._discrete.edges import Flow, all_sides, face, prescribed
@@ -179,10 +180,39 @@ class NodalProblem(Problem):
                         "Change Unknown(guess=...), or declare the edge natural if this happens only there."
                     )
 
+    def unconstrained_slopes(self, u: Array) -> dict[Any, Any]:
+        """Where a constraint binds it may hide a derivative, which still decides whether it should bind."""
+        unconstrained = self.system.pointwise(self.system.residuals(frozenset()))
+        return {(row, leaf): value for row, leaf, value in self.partials(unconstrained, u)}
+
+    def implied_drift(self, k: int, by: str, slopes: dict[Any, Any]) -> Array:
+        """An algebraic unknown whose slope enters another algebraic equation obeys u = drift × u′ + ..."""
+        rows = [row for row in range(len(self.names)) if row not in self.flows]
+        if not any((row, jet(self.names[k], by)) in slopes for row in rows):
+            return np.zeros(self.grid)
+
+        def column(leaf: Any) -> Array:
+            return np.stack([slopes.get((row, leaf), 0.0) + np.zeros(self.grid) for row in rows], axis=-1)
+
+        levels = np.nan_to_num(np.stack([column(jet(self.names[row])) for row in rows], axis=-1))
+        return -(np.linalg.pinv(levels) @ column(jet(self.names[k], by))[..., None])[..., rows.index(k), 0]
+
     def check_edges(self, u: Array) -> None:
         self.settle(u)
         for flow in self.flows.values():
             flow.check(self.system)
+        if len(self.box) > 1 or not {EDGE, WALL} & set(self.box[0].ends):
+            return
+        [axis], slopes = self.box, self.unconstrained_slopes(u)
+        for k in set(range(len(self.names))) - set(self.flows):
+            drift = self.implied_drift(k, axis.name, slopes)
+            for side, outward in enumerate((-drift[0], drift[-1])):
+                if axis.ends[side] in (EDGE, WALL) and outward > 1e-9 * axis.length_at(side):
+                    raise InputError(
+                        f"{self.names[k]} is missing a condition at {axis.name} = {axis.bounds[side]:g}. Its slope "
+                        "enters another equation, which needs a starting value there. Leave that end at the model's "
+                        f"natural edge, or make that equation {self.names[k]}'s own and give it an Edge."
+                    )
 
     def leaking_walls(self) -> list[Side]:
         return [side for side in all_sides(self.box) if any(flow.leaks(side) for flow in self.flows.values())]

@@ -94,6 +94,10 @@ class System:
         """The outputs that need no claim."""
         return {name: f for name, f in self.outputs.items() if not (self.claims and self.claims_in([f]))}
 
+    @cached_property
+    def ready_program(self) -> Program:
+        return self.program(self.ready_outputs.values())
+
     def with_claims(self, names: Sequence[str]) -> System:
         """The system in which these claims are unknowns like the others."""
         rest = {name: claim for name, claim in self.claims.items() if name not in names}

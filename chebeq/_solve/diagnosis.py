@@ -9,7 +9,7 @@ from chebeq._model.calculus import branch_condition
 from chebeq._model.expression import Expr, jet, walk
 from chebeq._solve.estimate import Estimate
 from chebeq._solve.newton import Runaway
-from chebeq._solve.refine import Outcome
+from chebeq._solve.outcome import Outcome
 from chebeq._solve.singular import Singular
 from chebeq._solve.task import Task, show_grid
 
@@ -48,7 +48,7 @@ def shortfall(task: Task, outcome: Outcome) -> str:
     system, estimate = task.system, outcome.estimate
     if estimate is None:
         return f"{system.name} could not be solved: {_cause(task, outcome)}"
-    spread = estimate.spread(system.program(system.ready_outputs.values()))
+    spread = estimate.spread(system.ready_program)
     errors = (spread.resolution + spread.walls) / spread.size
     worst = int(np.argmax(spread.worst()))
     place = spread.points.describe(list(system.states), np.argmax(errors[worst]))
@@ -98,7 +98,8 @@ def _cause(task: Task, outcome: Outcome) -> str:
         )
     return (
         "The series converge too slowly. The usual causes are a power law at an edge (use a log or logit coordinate), "
-        "a thin layer at a wall (move it, or narrow the region), and a kink (declare it with chebeq.Constraint)."
+        "a thin layer at a wall (move it, or keep the box clear of where its diffusion vanishes), "
+        "and a kink (declare it with chebeq.Constraint)."
     )
 
 

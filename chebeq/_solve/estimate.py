@@ -80,7 +80,7 @@ class Estimate:
     region: tuple[Interval, ...]
     safety: float
     inner: Approximant | None = None  # with closer walls
-    finer: Approximant | None = None  # a check on a fixed grid that may resolve nothing
+    finer: Approximant | None = None  # a check for what all the coarser grids miss
     perturbed: Approximant | None = None  # by rounding errors of a typical size
     reference: Estimate | None = None  # for a local approximation, the global solution, which tells its error
     _spreads: dict[Any, Spread] = field(default_factory=dict, init=False, repr=False)
@@ -120,6 +120,8 @@ class Estimate:
             for name, places in self.best.boundaries.items()
             for place, error in zip(places, self.boundary_errors[name], strict=True)
         ]
+        if self.finer and any(len(self.finer.boundaries[name]) != len(s) for name, s in self.best.boundaries.items()):
+            boundaries.append(np.inf)  # this grid has lost a free boundary, or made one up
         resolution, walls = spread.worst(spread.resolution).max(), spread.worst(spread.walls).max()
         return float(max([resolution, *(error - walls for error in boundaries)])), float(walls)
 
@@ -176,9 +178,9 @@ class Estimate:
         if fixed_factor is None and len(self.coarser) > 1:
             earlier = _gap(coarser, self.coarser[1].evaluate(program, points))
             factor = self._safety_factor(_largest(gap / size), _largest(earlier / size))
-        if self.finer:
-            gap = np.maximum(gap, _gap(values, self.finer.evaluate(program, points)))
         resolution = factor.reshape(-1, *[1] * (gap.ndim - 1)) * gap + ROUNDING * size
+        if self.finer:  # its difference is the error itself, unless convergence is slow
+            resolution = np.maximum(resolution, self.safety * _gap(values, self.finer.evaluate(program, points)))
         if self.perturbed:
             resolution += _gap(values, self.perturbed.evaluate(program, points))
         walls = self.safety * _gap(values, self.inner.evaluate(program, points)) if self.inner else np.zeros_like(gap)

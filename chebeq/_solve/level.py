@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -20,7 +19,7 @@ from chebeq._discrete.problem import Breakdown, Problem, factorize
 from chebeq._discrete.regimes import Partition, corrected, from_pattern
 from chebeq._errors import InputError
 from chebeq._model.program import Array
-from chebeq._solve.newton import FULL
+from chebeq._solve.newton import FULL, Runaway
 from chebeq._solve.solvers import Builder, Start, solve_discrete
 from chebeq._solve.task import Task
 
@@ -72,10 +71,14 @@ def solve_level(task: Task, box: Box, grid: Grid, start: Start) -> Level:
     task, unsplit = replace(task, solver="auto"), Partition((), (frozenset(),))
     if task.system.constraints:
         # Upwind differences find where constraints bind more surely than one polynomial.
-        with suppress(Breakdown, InputError):
-            rough = replace(task, method=METHODS["fd"])
-            whole, partition = _whole(rough, set_walls(box, artificial_walls(box), HARD), (4 * grid[0],), Start())
+        rough, walled = replace(task, method=METHODS["fd"]), set_walls(box, artificial_walls(box), HARD)
+        try:
+            whole, partition = _whole(rough, walled, (4 * grid[0],), Start(start.near))
             return _split(task, box, grid, whole.solved, partition)
+        except Runaway:
+            raise
+        except (Breakdown, InputError):
+            pass
     failure = Breakdown()
     for share in (1, 0.5, 2, 0.25) if task.system.free_edges else (1,):
         try:

@@ -17,6 +17,7 @@ from chebeq._model.program import Array, Program
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
 from chebeq._solve.estimate import Estimate
+from chebeq._solve.layers import hidden_layer_error
 
 
 class Output:
@@ -45,7 +46,10 @@ class Output:
         """A bound on the absolute error of the values at these states."""
         points, shape = self._points(unnamed or states)
         self._values(points)
-        return self._estimate.bound(self._program, points)[0].reshape(shape)[()]
+        bound = self._estimate.bound(self._program, points)[0]
+        if not self._estimate.reference:
+            bound += hidden_layer_error(self._system, self._estimate.best, self._formula, points)
+        return bound.reshape(shape)[()]
 
     def d(self, *states: str) -> Output:
         """The derivative by each of the named states in turn, with its own error bar."""
@@ -80,7 +84,7 @@ class Output:
         if bad.any():
             raise InputError(
                 f"{self.name} has no finite value at {points.describe(list(self._domain), np.argmax(bad))}: "
-                "it is infinite, undefined or too large for floating point there. Evaluate it elsewhere."
+                "it is infinite or undefined there, or beyond floating point. Evaluate it elsewhere."
             )
         return values
 

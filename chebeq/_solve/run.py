@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cache
 
@@ -20,7 +20,8 @@ from chebeq._solve.estimate import Estimate
 from chebeq._solve.level import solve_level
 from chebeq._solve.loglinear import expand
 from chebeq._solve.newton import Runaway
-from chebeq._solve.refine import Outcome, Refinement, starting_box
+from chebeq._solve.outcome import Outcome
+from chebeq._solve.refine import Refinement, starting_box
 from chebeq._solve.solution import Solution
 from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task
@@ -42,14 +43,12 @@ def run(task: Task, start: Solution | None = None, began: float | None = None) -
     began = began or time.perf_counter()
     with quiet_numerics():
         outcome = _outcome(task, start)
+        if outcome.shortfall and isinstance(outcome.failure, Runaway):
+            outcome = _second_opinion(task, outcome.failure)
         if task.expansion is not None and outcome.estimate:
             best, point = expand(task.system, outcome.estimate, task.expansion or None)
             task = replace(task, expansion=dict(zip(task.system.states, map(float, point), strict=True)))
             outcome = Outcome(Estimate(best, (), task.region, 1.0, reference=outcome.estimate))
-        if outcome.shortfall and isinstance(outcome.failure, Runaway):
-            if not _solves_by_differences(task):
-                raise NoSolutionError(diagnosis.no_solution(task, outcome.failure))
-            outcome = replace(outcome, failure=Breakdown("the series diverge, though method='fd' finds a solution"))
         if outcome.estimate is None:
             raise ConvergenceError(diagnosis.shortfall(task, outcome))
         notes = diagnosis.broken_assumptions(task, outcome.estimate)
@@ -61,21 +60,19 @@ def run(task: Task, start: Solution | None = None, began: float | None = None) -
     return solution
 
 
-def _solves_by_differences(task: Task) -> bool:
-    """A series that resolves nothing can run away by itself. The monotone scheme does so only if the model does."""
-    rough = replace(task, method=METHODS["fd"], solver="auto", effort=Effort())
-    if not rough.method.suits(task.system):
-        return False
-    try:
-        solve_level(
-            rough,
-            starting_box(rough),
-            ({1: 400, 2: 40}.get(len(task.region), 10),) * len(task.region),
-            Start(patient=True),
-        )
-    except (Breakdown, Exhausted, InputError):
-        return False
-    return True
+def _second_opinion(task: Task, runaway: Runaway) -> Outcome:
+    """A grid that resolves nothing can run away by itself. A fine monotone one does so only if the model does."""
+    rough, dimensions = replace(task, method=METHODS["fd"], solver="auto", effort=Effort()), len(task.region)
+    solved = None
+    if rough.method.suits(task.system):
+        with suppress(Breakdown, Exhausted, InputError):
+            grid = ({1: 800, 2: 40}.get(dimensions, 10),) * dimensions
+            solved = solve_level(rough, starting_box(rough), grid, Start(patient=True)).solved
+    if solved is None:
+        raise NoSolutionError(diagnosis.no_solution(task, runaway))
+    outcome = Refinement(task).run(solved, grid=({1: 80, 2: 30}.get(dimensions, 10),) * dimensions)
+    failure = Breakdown("these grids diverge, though fine upwind differences find a solution")
+    return replace(outcome, failure=failure) if isinstance(outcome.failure, Runaway) else outcome
 
 
 def _outcome(task: Task, start: Solution | None) -> Outcome:

@@ -93,7 +93,7 @@ class Solution:
     @cached_property
     def _errors(self) -> tuple[float, float]:
         system = self._task.system
-        return self._estimate.errors(system.program(system.ready_outputs.values()))
+        return self._estimate.errors(system.ready_program)
 
     @property
     def free_boundaries(self) -> dict[str, Places]:

@@ -31,15 +31,11 @@ class Walls:
         if self._moves > 4 and all(solved[k].declared.coordinate == "linear" for k, _ in sides) and not leaking:
             self._step = _LONG_STEP if excess > 30 else _STEP  # a heavy tail
         self.last_good, self._moved, self._retries = solved, sides, None
-        self._leaks.update(sides if leaking else [])
+        self._leaks = self._leaks + Counter(sides) if leaking else Counter()
         hopeless = [side for side in sides if leaking and self._leaks[side] > 2]
         self.box = set_walls(solved, hopeless, HARD) if hopeless else move_walls(solved, sides, self._step)
         for side in hopeless:
             del self._leaks[side]
-
-    def matter(self) -> None:
-        """Note that the latest box had no leaks, so that earlier ones do not count against a wall."""
-        self._leaks.clear()
 
     def retry(self, runaway: bool) -> bool:
         """Choose another box after one failed. Return whether any is left."""

@@ -15,7 +15,8 @@ from chebeq._discrete.problem import Breakdown
 from chebeq._solve.estimate import Estimate
 from chebeq._solve.level import Level, Trail, solve_level
 from chebeq._solve.newton import Accuracy
-from chebeq._solve.refine import Outcome, starting_box
+from chebeq._solve.outcome import Outcome
+from chebeq._solve.refine import starting_box
 from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task
 
@@ -39,8 +40,8 @@ def reusable_box(task: Task, previous: Estimate) -> Box | None:
 
 def repeat(task: Task, previous: Estimate, trail: Trail | None) -> Outcome | None:
     """Solve just the grids that made the previous error bar, and accept them if the new bar meets `tol`."""
-    outputs, best = task.system.program(task.system.ready_outputs.values()), previous.best
-    if task.tol is None or task.grid or previous.finer or best.unknowns != list(task.system.equations):
+    outputs, best = task.system.ready_program, previous.best
+    if task.tol is None or task.grid or best.unknowns != list(task.system.equations):
         return None
     if task.method.order or best.pieces[0].basis != task.method.basis or not previous.converges_fast(outputs):
         return None
@@ -57,11 +58,19 @@ def repeat(task: Task, previous: Estimate, trail: Trail | None) -> Outcome | Non
             accuracy = Accuracy(share=1e-2) if old is best else Accuracy.for_comparison(task.tol)
             start = Start(near, like=trail.levels[k].problem if trail else None, accuracy=accuracy)
             solved.append(solve_level(task, old.axes, old.pieces[0].shape, start))
+        check = previous.finer
+        finer = solve_level(task, check.axes, check.pieces[0].shape, Start(solved[1].solved)) if check else None
     except Breakdown:
         return None
     coarser, fine, *inner = (level.solved for level in solved)
     estimate = Estimate(
-        fine, (coarser,), task.region, task.method.safety, inner[0] if inner else None, perturbed=solved[1].perturbed()
+        fine,
+        (coarser,),
+        task.region,
+        task.method.safety,
+        inner[0] if inner else None,
+        finer.solved if finer else None,
+        perturbed=solved[1].perturbed(),
     )
     error = sum(estimate.errors(outputs))
     if error > task.tol or solved[1].problem.leaking_walls():

@@ -44,8 +44,8 @@ class _Job:
                 row |= {**point, "reason": " ".join(solution._notes)}
                 for name, place in solution.free_boundaries.items():
                     found = (place, solution.free_boundary_errors[name])
-                    place, bar = (" ".join(map(str, part)) if isinstance(part, tuple) else part for part in found)
-                    row |= {f"{name}_boundary": place, f"{name}_boundary_error": bar}
+                    text, bar = (" ".join(map(str, part)) if isinstance(part, tuple) else part for part in found)
+                    row |= {f"{name}_boundary": text, f"{name}_boundary_error": bar}
                 for name in self.outputs:
                     row |= {name: solution[name](**point), f"{name}_error": solution[name].error(**point)}
             except ChebeqError as error:
