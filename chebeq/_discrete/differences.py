@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from chebeq._discrete.bands import Bands, assemble
 from chebeq._discrete.edges import face
@@ -22,11 +23,11 @@ class UpwindDifferences(NodalProblem):
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self._forward: dict[tuple[int, int], Array] = {}  # by unknown and axis: where first differences look ahead
+        self._forward: dict[tuple[int, int], Array] = {}  # by unknown and axis: the weight on the forward difference
         self._mirrored: dict[tuple[int, int], Array] = {}  # by unknown and axis: the nodes on reflecting walls
         self._stencils: dict[tuple[int, Orders], Stencil] = {}
         for key in product(range(len(self.names)), range(len(self.grid))):
-            self._forward[key], self._mirrored[key] = np.ones(self.grid, bool), np.zeros(self.grid, bool)
+            self._forward[key], self._mirrored[key] = np.ones(self.grid), np.zeros(self.grid, bool)
 
     def reflecting_rows(self, k: int) -> list[Condition]:
         return []
@@ -38,7 +39,12 @@ class UpwindDifferences(NodalProblem):
             mirrored = np.zeros(self.grid, bool)
             for side in [(axis, 0), (axis, 1)] if k in self.flows else []:
                 mirrored[face(side)] = self.flows[k].reflects(side)
-            forward = drifts[k][axis] >= 0
+            forward = (drifts[k][axis] >= 0) * 1.0
+            if k in self.flows and not self.flows[k].diffusion[axis].any():
+                # With a control and no diffusion, neither side may be upwind at a steady state, so go central near it.
+                forward[
+                    maximum_filter1d(np.gradient(forward, axis=axis) < 0, 2 * (self.grid[axis] // 40) + 3, axis)
+                ] = 0.5
             if (forward != self._forward[k, axis]).any() or (mirrored != self._mirrored[k, axis]).any():
                 self._forward[k, axis], self._mirrored[k, axis], changed = forward, mirrored, True
         if changed:
@@ -94,7 +100,7 @@ class UpwindDifferences(NodalProblem):
                     for step, weight in enumerate((1, -2, 1)):
                         weights[sign * step] = weights.get(sign * step, 0) + weight * open_end
             return {offset: weight / h**2 for offset, weight in weights.items()}
-        ahead = 0.5 if central else self._forward[k, axis] * 1.0
+        ahead = 0.5 if central else self._forward[k, axis]
         # At a wall the state does not move outward, and cross derivatives vanish with the slope.
         stopped = mirrored & (central | (low & (ahead == 0)) | (high & (ahead == 1)))
         ahead = np.where(low, 1.0, np.where(high, 0.0, ahead))

@@ -53,7 +53,7 @@ def newton(
     """Solve residual(u) = shift × (u − the start).
 
     Steps are damped on the size of the next Newton step, since the residual's own norm can stall a search.
-    Undamped steps suit constraints, where they are policy iteration.
+    Undamped steps, which also redo the upwinding each time, are policy iteration. They suit constraints and controls.
     """
     anchor, enough = u, None
 
@@ -65,6 +65,8 @@ def newton(
     if not np.isfinite(rows).all():
         raise Breakdown("the equations are not finite at the start")
     for _ in range(steps * (3 if undamped else 1)):
+        if undamped and problem.settle(u):
+            rows = residual(u)
         linear, scale = problem.linearize(u, shift, reuse), problem.scale(u)
         rough = linear.inverse(rows) / scale
         estimate = _norm(rough)

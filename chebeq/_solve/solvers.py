@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.axis import HARD
 from chebeq._discrete.problem import Breakdown, Effort, Problem
 from chebeq._errors import InputError
 from chebeq._model.program import Array
@@ -71,7 +72,7 @@ def _attempts(task: Task, build: Builder, problem: Problem, start: Start) -> Ite
     if start.near is None and u.size <= _ROOT_LIMIT:
         yield partial(scipy_root, problem, u, evaluations=60)
     yield named["newton"]
-    if task.system.constraints and start.patient:
+    if (task.system.constraints and start.patient) or task.method.wall == HARD:
         yield partial(settled_newton, problem, u, undamped=True)
     if start.patient and start.near is not None:
         yield from _attempts(task, build, problem, Start(patient=True))
