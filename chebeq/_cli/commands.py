@@ -1,27 +1,21 @@
-"""What each command does. Each returns its exit status."""
+"""The commands that solve. Each returns its exit status."""
 
 from __future__ import annotations
 
-import inspect
-import signal
 import sys
-import textwrap
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import contextmanager, redirect_stdout
-from dataclasses import MISSING
+from collections.abc import Callable
+from contextlib import redirect_stdout
 from typing import Any
 
 import chebeq
 from chebeq._cli import arguments as parse
-from chebeq._cli.models import USER_MODULE, build_model, find_model, installed
+from chebeq._cli.models import build_model
+from chebeq._cli.workers import executor_for
 from chebeq._files.atomic import atomic_write, checked_target
 from chebeq._files.export import EXPORT_SUFFIXES
 from chebeq._files.parameters import number, typed
 from chebeq._files.table import TABLE_SUFFIXES, Table, as_json
-from chebeq._model.model import parameter_fields
-from chebeq._model.trace import trace
 from chebeq._solve.output import checked_point
 from chebeq._solve.printout import as_text, show_point
 
@@ -77,32 +71,24 @@ def solve(a: Namespace) -> int:
     if a.json:
         facts = ("parameters", "method", "tol", "grid", "domain", "region", "error", "seconds")
         described = {fact: getattr(solution, fact) for fact in (*facts, "free_boundaries", "free_boundary_errors")}
-        print(
-            as_json(
-                {"model": type(model).__name__, "points": points, **described, "notes": [*solution._notes, *notes]}
-            ),
-            end="",
-        )
+        described["notes"] = [*solution._notes, *notes]
+        print(as_json({"model": type(model).__name__, "points": points, **described}), end="")
     elif a.csv:
         rows = [(*p["state"].values(), name, v, p["errors"][name]) for p in points for name, v in p["values"].items()]
         print(Table("", (*solution.domain, "output", "value", "error"), rows).to_csv(), end="")
     else:
-        tables = [
-            Table(
-                f"At {show_point(p['state'])}",
-                ("output", "value", "error"),
-                zip(p["values"], p["values"].values(), p["errors"].values(), strict=True),
-                12,
-            )
-            for p in points
-        ]
-        print(as_text(solution, with_outputs=False), *tables, *notes, sep="\n\n")
+        print(as_text(solution, with_outputs=False), *map(_point_table, points), *notes, sep="\n\n")
     if a.save:
         solution.save(a.save)
     if a.export:
         solution.export(a.export, outputs=asked)
     _draw(a.plot, lambda: solution.plot(asked))
     return 0
+
+
+def _point_table(point: dict[str, Any]) -> Table:
+    rows = [(name, value, point["errors"][name]) for name, value in point["values"].items()]
+    return Table(f"At {show_point(point['state'])}", ("output", "value", "error"), rows, digits=12)
 
 
 def _values_at(
@@ -151,7 +137,7 @@ def sweep(a: Namespace) -> int:
             [(name, value)] = typed(type(model), [(given, text)], "--vary").items()
             values.setdefault(name, []).append(value)
     try:
-        with _executor(a) as executor:
+        with executor_for(a) as executor:
             report = chebeq.sweep(
                 model, values, outputs=parse.names(a.outputs), at=parse.point(a.at, "--at"), executor=executor,
                 path=a.export, progress=True, method=a.method, **_accuracy(a),
@@ -163,73 +149,3 @@ def sweep(a: Namespace) -> int:
         raise
     _present(a, report)
     return 0 if "ok" in report.table["status"] else 1
-
-
-def _start_worker(model: str) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the main process answers Ctrl-C
-    find_model(model)
-
-
-@contextmanager
-def _executor(a: Namespace) -> Iterator[Executor | None]:
-    if a.workers < 1:
-        raise chebeq.InputError(f"--workers must be at least 1, not {a.workers}.")
-    if a.dask:
-        try:
-            import cloudpickle
-            from distributed import Client
-
-            client = Client(a.dask, timeout=10)
-        except ImportError:
-            raise chebeq.InputError(
-                "--dask needs Dask. Install chebeq with its extra: pip install '.[dask]'."
-            ) from None
-        except (OSError, ValueError) as error:
-            raise chebeq.InputError(f"Cannot reach a Dask scheduler at {a.dask}: {error}") from None
-        if USER_MODULE in sys.modules:  # the workers cannot import the user's file
-            cloudpickle.register_pickle_by_value(sys.modules[USER_MODULE])
-        with client:
-            yield client.get_executor(pure=False)
-    elif a.workers > 1:
-        with ProcessPoolExecutor(a.workers, initializer=_start_worker, initargs=(a.model,)) as pool:
-            yield pool
-    else:
-        yield None
-
-
-def models(a: Namespace) -> int:
-    listing = {
-        name: _described(model) for name, model in ({a.model: find_model(a.model)} if a.model else installed()).items()
-    }
-    if a.json:
-        print(as_json(listing), end="")
-        return 0
-    for name, facts in listing.items():
-        lists = [f"{key}: {', '.join(facts[key])}" for key in ("states", "calibrations", "outputs") if facts[key]]
-        rows = [(parameter, *own.values()) for parameter, own in facts["parameters"].items()]
-        print(
-            f"{name} ({facts['class']})",
-            *(
-                textwrap.fill(text, 100, initial_indent="  ", subsequent_indent="    ")
-                for text in (facts["about"], *lists)
-            ),
-            sep="\n",
-        )
-        print(textwrap.indent(str(Table("", ("parameter", "default", "meaning"), rows)), "  "), end="\n\n")
-    return 0
-
-
-def _described(model: type[chebeq.Model]) -> dict[str, Any]:
-    fields = parameter_fields(model)
-    defaults = {name: None if field.default is MISSING else field.default for name, field in fields.items()}
-    system = None if None in defaults.values() else trace(model())
-    return {
-        "class": model.__name__,
-        "about": " ".join((inspect.getdoc(model) or "").split()),
-        "states": list(system.states if system else ()),
-        "calibrations": list(model.calibrations),
-        "outputs": list(system.outputs if system else ()),
-        "parameters": {
-            name: {"default": defaults[name], "meaning": f.metadata.get("meaning", "")} for name, f in fields.items()
-        },
-    }

@@ -9,8 +9,18 @@ from collections.abc import Sequence
 
 from chebeq._cli import commands
 from chebeq._cli.arguments import parser
+from chebeq._cli.listing import list_models
 from chebeq._errors import ChebeqError, ChebeqWarning, InputError
 from chebeq._solve.diagnosis import BEST_SO_FAR
+
+_COMMANDS = {
+    "solve": commands.solve,
+    "converge": commands.converge,
+    "crosscheck": commands.crosscheck,
+    "loglinear": commands.loglinear,
+    "sweep": commands.sweep,
+    "models": list_models,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", ChebeqWarning)
             warnings.showwarning = lambda message, *_, **__: print(f"chebeq: warning: {message}", file=sys.stderr)
-            status = getattr(commands, arguments.command)(arguments)
+            status = _COMMANDS[arguments.command](arguments)
         sys.stdout.flush()
         return status
     except ChebeqError as error:

@@ -46,6 +46,11 @@ class NodalProblem(Problem):
     @abstractmethod
     def derivative(self, values: Array, unknown: int, orders: Orders) -> Array: ...
 
+    def borrow(self, like: Problem) -> None:
+        super().borrow(like)
+        if isinstance(like, NodalProblem) and (like.box, like.grid) == (self.box, self.grid):
+            self.chain = like.chain
+
     def inputs(self, u: Array) -> Inputs:
         if self._latest is None or not np.array_equal(self._latest[0], u):
             values = u.reshape(self.shape).copy()
@@ -198,7 +203,8 @@ class NodalProblem(Problem):
         return -(np.linalg.pinv(levels) @ column(jet(self.names[k], by))[..., None])[..., rows.index(k), 0]
 
     def check_edges(self, u: Array) -> None:
-        self.settle(u)
+        if not self.flows:
+            self.settle(u)
         for flow in self.flows.values():
             flow.check(self.system)
         if len(self.box) > 1 or not {EDGE, WALL} & set(self.box[0].ends):

@@ -123,6 +123,10 @@ class Problem(ABC):
     @abstractmethod
     def approximant(self, u: Array) -> Approximant: ...
 
+    def borrow(self, like: Problem) -> None:
+        """Take over what can serve again from the same grid at nearby parameters."""
+        self.latest_linear = like.latest_linear
+
     def tangent(self, u: Array, change: Array) -> Approximant:
         """How the functions move at fixed states when the vector moves by `change`."""
         return self.approximant(change)

@@ -82,9 +82,9 @@ def _outcome(task: Task, start: Solution | None) -> Outcome:
     box = warm.reusable_box(task, previous)
     if box and (outcome := warm.repeat(task, previous, start._trail)):
         return outcome
-    if task.system.equations.keys() > set(previous.best.unknowns) and start._task.domain == task.domain:
+    if task.system.priced:
         box = previous.best.axes  # a claim must cover the domain of the solution that prices it
+    box = box and tuple(replace(axis, cluster=(0.0, 0.0)) for axis in box)
     outcome = Refinement(task).run(previous.best, box)
     # A start is a hint, so a bad one must not lose a solution that a cold start finds.
-    retry = outcome.estimate is None and len(task.system.equations) == len(previous.best.unknowns)
-    return Refinement(task).run() if retry else outcome
+    return Refinement(task).run() if outcome.estimate is None and not task.system.priced else outcome

@@ -36,7 +36,8 @@ class Start:
 
 def solve_discrete(task: Task, build: Builder, start: Start) -> tuple[Problem, Array]:
     problem = build(task.system)
-    problem.latest_linear = start.like.latest_linear if start.like else None
+    if start.like:
+        problem.borrow(start.like)
     effort, problem.effort = task.effort or Effort(), task.effort
     failure = Breakdown()
     with np.errstate(all="ignore"):
