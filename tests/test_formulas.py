@@ -21,7 +21,7 @@ FUNCTIONS |= {name: lambda x, f=OPERATIONS[name]: f(x + 0.2, 1.3 - x * x) for na
 FUNCTIONS |= {
     "arccosh": lambda x: np.arccosh(1 + x),
     "abs of a negative": lambda x: abs(x - 2) ** 1.7,
-    "where": lambda x: np.where((x > 0.4321) & ~(x > 2), x**3, np.sin(x)),
+    "where": lambda x: np.where((x > 0.4321) & ~np.greater(x, 2), x**3, np.sin(x)),
     "clip": lambda x: np.clip(3 * x, 0.777, 2.222),
     "rewritten": lambda x: np.square(x) + np.log10(x) + np.exp2(x) + np.reciprocal(x) + np.polyval([1, 2, 3], x),
 }

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import chebeq
-from chebeq_models import BrunnermeierSannikovLog, ITheory, LongRunRisk
+from chebeq_models import BrunnermeierSannikov, BrunnermeierSannikovLog, ITheory, LongRunRisk
 from leland import Leland
-from support import assert_bounded, assert_covers, brownian, model_of
+from support import AGENTS_BOX, assert_bounded, assert_covers, brownian, model_of, spread_over
 
 
 def i_theory(*values):
@@ -25,9 +25,22 @@ def test_a_weak_thin_layer_that_all_coarse_grids_miss_alike():
 def test_a_layer_that_upwind_differences_step_over():
     model, box = i_theory(0.0517, 0.0133, 0.278, 0.326, 0.711, 0.631, 0.491, 0.275), {"eta": (0.0324, 0.685)}
     solution, wall = chebeq.solve(model, method="fd", grid=200, domain=box), {"eta": 0.685}
-    assert solution["theta"].d("eta")(**wall) > 0.1
-    assert_covers(solution["theta"].d("eta"), 0.0, wall, 1.0)
+    slope = solution["theta"].d("eta")  # which reflection makes zero
+    assert 0.1 < slope(**wall) < slope.error(**wall) < 10 * slope(**wall)
+    assert solution["theta"].d("eta", "eta").error(eta=[0.3, 0.685]).tolist() == [pytest.approx(0, abs=1), np.inf]
     assert_covers(solution["sigma_eta"], chebeq.solve(model, domain=box)["sigma_eta"](**wall), wall, 1e-2)
+
+
+@pytest.mark.parametrize(
+    ("gamma_i", "gamma_h", "a_h", "grid"), [(3.94, 3.65, 0.098, 35), (5.02, 1.14, 0.098, 41), (1.02, 1.69, 0.1, 38)]
+)
+def test_differences_whose_error_stalls_between_two_grids(gamma_i, gamma_h, a_h, grid):
+    model = BrunnermeierSannikov(gamma_i=gamma_i, gamma_h=gamma_h, a_h=a_h, zeta_i=0.7, rho_h=0.05, varsigma=0.07)
+    upwind = chebeq.solve(model, domain=AGENTS_BOX, method="fd", grid=grid)
+    exact = chebeq.solve(model, domain=AGENTS_BOX, tol=1e-6)
+    at = spread_over(AGENTS_BOX, 25)
+    for name in ("q", "psi", "r", "c_i", "sigma_q_k"):
+        assert_covers(upwind[name], exact[name](**at), at, 0.1)
 
 
 def test_a_coarse_grid_that_runs_away_is_no_verdict():

@@ -175,3 +175,13 @@ def test_a_small_amplification_denominator_warns():
     with pytest.warns(chebeq.ChebeqWarning, match=r"amplification denominator.*within eta in"):
         solution = chebeq.solve(Touchy(), domain=AGENTS_BOX, tol=1e-5)
     assert solution["amplification"](eta=0.4, sigma=0.15) > 1 / 0.9999
+
+
+@pytest.mark.filterwarnings("ignore:.*psi leaves")
+def test_the_domain_stops_short_of_an_edge_where_utility_is_infinite():
+    """Households with almost no wealth lever up so far that their utility would be infinite if they stayed poor."""
+    m = BrunnermeierSannikov(gamma_i=6.2, gamma_h=1.1, zeta_i=1.3, zeta_h=1.67, rho_i=0.05, rho_h=0.05, varsigma=0.07)
+    solution, centre = chebeq.solve(m, tol=1e-3), {"eta": 0.5, "sigma": 0.1}
+    assert 0.999 < solution.domain["eta"][1] < 1
+    boxed = chebeq.solve(m, tol=1e-3, domain={"eta": (1e-3, 1 - 1e-4), "sigma": (0.03, 0.3)})
+    assert solution["q"](**centre) == pytest.approx(boxed["q"](**centre), abs=1e-5)

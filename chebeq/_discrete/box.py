@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from chebeq._discrete.axis import EDGE, HARD, NATURAL, SOFT, WALL, Axis, coordinate, from_coordinate
+from chebeq._discrete.axis import EDGE, FAR, HARD, NATURAL, SOFT, WALL, Axis, coordinate, from_coordinate
 from chebeq._errors import InputError, unknown_name
 from chebeq._model.system import Side, System
 from chebeq._model.variables import SIDES, Interval, interval
@@ -16,6 +16,7 @@ from chebeq._model.variables import SIDES, Interval, interval
 Box = tuple[Axis, ...]
 LOOSE_MARGIN = 2.0**8
 INNER_SHARE = 0.7  # of the distance from the typical range to a wall
+_SHORT_OF_EDGE = 12.0  # from the typical range, in a log or logit coordinate
 _REGION_INSET = 0.05  # of the box, kept clear of the user's walls and their boundary layers
 
 
@@ -127,6 +128,26 @@ def set_walls(box: Box, sides: Iterable[Side], kind: str) -> Box:
     axes = list(box)
     for k, side in sides:
         axes[k] = replace(axes[k], ends=_with_end(axes[k].ends, side, kind))
+    return tuple(axes)
+
+
+def far_edges(box: Box) -> list[Side]:
+    """The natural edges that a log or logit coordinate puts infinitely far from the typical range."""
+    return [
+        (k, side)
+        for k, axis in enumerate(box)
+        for side in (0, 1)
+        if abs(axis.y_bounds[side]) == FAR and axis.typical[1] < FAR / 10
+    ]
+
+
+def stop_short(box: Box, sides: Sequence[Side], kind: str) -> Box:
+    """Put artificial walls before these edges."""
+    axes = list(set_walls(box, sides, kind))
+    for k, side in sides:
+        axis = axes[k]
+        y = axis.typical[0] + (2 * side - 1) * (axis.typical[1] + _SHORT_OF_EDGE)
+        axes[k] = replace(axis, bounds=_with_end(axis.bounds, side, float(from_coordinate(axis.declared, y))))
     return tuple(axes)
 
 

@@ -6,10 +6,11 @@ from functools import reduce
 
 import numpy as np
 
+from chebeq._discrete.bands import block_sweep
 from chebeq._discrete.basis import transform
 from chebeq._discrete.nodal import NodalProblem, Terms
 from chebeq._discrete.points import Orders
-from chebeq._discrete.preconditioner import preconditioner
+from chebeq._discrete.preconditioner import three_point_matrix
 from chebeq._discrete.problem import Linear
 from chebeq._model.program import Array
 
@@ -58,4 +59,6 @@ class Collocation(NodalProblem):
 
         needed = {key[1:] for key in terms}
         signs = {k: flow.sign for k, flow in self.flows.items()}
-        return Linear(reuse.inverse if reuse else preconditioner(terms, self.x, signs), apply)
+        if reuse:
+            return Linear(reuse.inverse, apply)
+        return Linear(block_sweep(three_point_matrix(terms, self.x, signs), u.size // len(self.names), signs), apply)

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from chebeq._discrete.bands import Bands, assemble
+from chebeq._discrete.axis import HARD
+from chebeq._discrete.bands import Bands, assemble, block_sweep
 from chebeq._discrete.edges import face
 from chebeq._discrete.nodal import Condition, NodalProblem
 from chebeq._discrete.points import Orders, along
+from chebeq._discrete.problem import Linear
 from chebeq._model.expression import ZERO, jet
 from chebeq._model.program import Array
+from chebeq._model.system import Side
 
 Stencil = dict[tuple[int, ...], Array]  # the neighbour's offset along each axis → its weight at each node
 
@@ -32,13 +35,23 @@ class UpwindDifferences(NodalProblem):
     def reflecting_rows(self, k: int) -> list[Condition]:
         return []
 
+    def mirrors(self, k: int, side: Side) -> Array:
+        return self.flows[k].reflects(side)
+
+    def steps_over(self, k: int, side: Side) -> Array:
+        """Where on a wall the boundary layer is thinner than a few cells."""
+        axis = self.box[side[0]]
+        diffusion, outward = self.flows[k].in_coordinate(side)
+        cell = np.abs(np.diff(self.points.y[side[0]].ravel()))[-side[1]]
+        return self.flows[k].reflects(side) & (-outward * cell > 0.1 * diffusion) & (axis.ends[side[1]] != HARD)
+
     def settle(self, u: Array) -> bool:
         changed = super().settle(u)
         drifts = self._drifts(u)
         for k, axis in self._forward:
             mirrored = np.zeros(self.grid, bool)
             for side in [(axis, 0), (axis, 1)] if k in self.flows else []:
-                mirrored[face(side)] = self.flows[k].reflects(side)
+                mirrored[face(side)] = self.mirrors(k, side)
             forward = (drifts[k][axis] >= 0) * 1.0
             if k in self.flows and not self.flows[k].diffusion[axis].any():
                 # With a control and no diffusion, neither side may be upwind at a steady state, so go central near it.
@@ -135,3 +148,23 @@ class UpwindDifferences(NodalProblem):
             for offsets, weights in self._stencil(column, orders).items():
                 bands[row, column, offsets] = bands.get((row, column, offsets), 0) + coefficient * weights
         return assemble(bands, self.grid, len(self.names))
+
+    def linearize(self, u: Array, shift: Array | None = None, reuse: Linear | None = None) -> Linear:
+        """One LU of several coupled unknowns fills in heavily, so those are solved by GMRES."""
+        if 1 in (len(self.names), len(self.grid)) or self.system.constraints or shift is not None or u.size < 5000:
+            return super().linearize(u, shift)
+        matrix = self.jacobian(u)
+        return Linear(
+            reuse.inverse if reuse else block_sweep(matrix, u.size // len(self.names), self.flows), matrix.dot
+        )
+
+
+class FlatAtWalls(UpwindDifferences):
+    """The same scheme, with zero-slope rows in place of ghosts where the grid steps over a boundary layer."""
+
+    def mirrors(self, k: int, side: Side) -> Array:
+        return super().mirrors(k, side) & ~self.steps_over(k, side)
+
+    def reflecting_rows(self, k: int) -> list[Condition]:
+        rows = NodalProblem.reflecting_rows(self, k)
+        return [(k, side, self.steps_over(k, side), slope) for _, side, _, slope in rows]

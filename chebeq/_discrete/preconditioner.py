@@ -10,7 +10,6 @@ from scipy import sparse
 from chebeq._discrete.bands import Bands, assemble
 from chebeq._discrete.nodal import Terms
 from chebeq._discrete.points import along
-from chebeq._discrete.problem import Operator, factorize
 from chebeq._model.program import Array
 
 Stencil = dict[int, Array | float]  # offset → weight at each node
@@ -41,7 +40,7 @@ def _lean(terms: Terms, x: Array, axis: int, unknown: int, sign: float) -> Array
     return 0.4 * np.sign(drift) * np.clip(1 - 2 * diffusion / (np.abs(drift) * spacing + 1e-200), 0, 1)
 
 
-def _three_point_matrix(terms: Terms, nodes: Sequence[Array], signs: Mapping[int, float]) -> sparse.csc_array:
+def three_point_matrix(terms: Terms, nodes: Sequence[Array], signs: Mapping[int, float]) -> sparse.csc_array:
     """`signs` orients each differential unknown's equation so that its diffusion is positive."""
     grid, x = tuple(map(len, nodes)), [along(k, line, len(nodes)) for k, line in enumerate(nodes)]
     leans = {k: [_lean(terms, line, axis, k, sign) for axis, line in enumerate(x)] for k, sign in signs.items()}
@@ -55,25 +54,3 @@ def _three_point_matrix(terms: Terms, nodes: Sequence[Array], signs: Mapping[int
             key = (row, column, tuple(offset for offset, _ in parts))
             bands[key] = bands.get(key, 0) + coefficient * prod(weight for _, weight in parts)
     return assemble(bands, grid, 1 + max(row for row, _, _ in terms))
-
-
-def preconditioner(terms: Terms, nodes: Sequence[Array], signs: Mapping[int, float]) -> Operator:
-    """One Gauss-Seidel sweep over the algebraic unknowns and then each differential one, with a sparse LU apiece."""
-    matrix, size = _three_point_matrix(terms, nodes, signs), prod(map(len, nodes))
-    unknowns = matrix.shape[0] // size
-    if unknowns == 1:
-        return factorize(matrix)
-    algebraic = [k for k in range(unknowns) if k not in signs]
-    groups = [algebraic] * bool(algebraic) + [[k] for k in signs]
-    indices = [np.concatenate([np.arange(k * size, (k + 1) * size) for k in group]) for group in groups]
-    by_row = matrix.tocsr()
-    rows = [by_row[index] for index in indices]
-    inverses = [factorize(block[:, index]) for block, index in zip(rows, indices, strict=True)]
-
-    def sweep(rhs: Array) -> Array:
-        result = np.zeros_like(rhs)
-        for index, block, inverse in zip(indices, rows, inverses, strict=True):
-            result[index] = inverse(rhs[index] - block @ result)
-        return result
-
-    return sweep

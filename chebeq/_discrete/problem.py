@@ -24,18 +24,20 @@ class Breakdown(Exception):
 
 
 class Exhausted(Exception):
-    """Failed attempts have used up the work that a solve may waste."""
+    """A solve has used up the work that it may do."""
 
 
 @dataclass
 class Effort:
     """Counts work in values × iterations, so that a hopeless solve ends soon, and at the same point on any machine."""
 
-    spent: float = 0.0
+    spent: float = 0.0  # on attempts that failed, and on the running one
+    total: float = 0.0
 
     def spend(self, values: int, iterations: int) -> None:
         self.spent += (values + 500) * iterations
-        if self.spent > 2e7 + 2000 * values:
+        self.total += (values + 500) * iterations
+        if self.spent > 2e7 + 2000 * values or self.total > 6e7 + 2000 * values:
             raise Exhausted
 
 

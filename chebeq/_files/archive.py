@@ -138,6 +138,7 @@ def _encode_estimate(estimate: Estimate, arrays: dict[str, Array]) -> dict[str, 
         "reference": estimate.reference and _encode_estimate(estimate.reference, arrays),
         "region": estimate.region,
         "safety": estimate.safety,
+        "carry": estimate.carry,
     }
 
 
@@ -165,6 +166,7 @@ def _decode_estimate(data: dict[str, Any], arrays: Mapping[str, Array]) -> Estim
         coarser=tuple(map(solved, data["coarser"])),
         region=tuple(map(pair, data["region"])),
         safety=data["safety"],
+        carry=data["carry"],
         inner=data["inner"] and solved(data["inner"]),
         finer=data["finer"] and solved(data["finer"]),
         perturbed=data["perturbed"] and solved(data["perturbed"]),

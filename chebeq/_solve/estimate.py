@@ -26,7 +26,8 @@ ROUNDING = 2e-14  # no relative error is claimed below this
 _NOISE = 1e-11  # differences below this need not shrink, since they may be rounding
 _ORDERS = np.geomspace(0.1, 20, 40)  # of convergence, from the slowest that is allowed for
 _CAUTIOUS_FACTOR = 40.0
-_WINDOW = 9  # sample points, which is more than one wave of the coarser grid's error
+_WINDOW = 9  # the fewest sample points that count as nearby: more than one wave of the coarser grid's error
+_OUTSIDE_FACTOR = 2.0  # convergence is least regular next to the walls
 _REGION_SHARE = 0.25  # of the largest difference in the region, which counts everywhere
 
 
@@ -60,7 +61,7 @@ class Spread:
 
     @cached_property
     def _envelopes(self) -> tuple[Array, Array]:
-        total, window = self.resolution + self.walls, (1, *[_WINDOW] * len(self.points.y))
+        total, window = self.resolution + self.walls, (1, *(max(_WINDOW, n // 8) for n in self.points.shape))
         return maximum_filter(total / self.size, window, mode="nearest"), maximum_filter(total, window, mode="nearest")
 
     def near(self, points: Points) -> tuple[Array, Array]:
@@ -81,7 +82,8 @@ class Estimate:
     safety: float
     inner: Approximant | None = None  # with closer walls
     finer: Approximant | None = None  # a check for what all the coarser grids miss
-    perturbed: Approximant | None = None  # by rounding errors of a typical size
+    perturbed: Approximant | None = None  # by typical rounding errors, or by another treatment of the walls
+    carry: float = 0.0  # the share of the earlier difference that theory predicts for the latest, as a floor on it
     reference: Estimate | None = None  # for a local approximation, the global solution, which tells its error
     _spreads: dict[Any, Spread] = field(default_factory=dict, init=False, repr=False)
 
@@ -178,11 +180,12 @@ class Estimate:
         if fixed_factor is None and len(self.coarser) > 1:
             earlier = _gap(coarser, self.coarser[1].evaluate(program, points))
             factor = self._safety_factor(_largest(gap / size), _largest(earlier / size))
+            gap = np.maximum(gap, self.carry * earlier)
         resolution = factor.reshape(-1, *[1] * (gap.ndim - 1)) * gap + ROUNDING * size
         if self.finer:  # its difference is the error itself, unless convergence is slow
             resolution = np.maximum(resolution, self.safety * _gap(values, self.finer.evaluate(program, points)))
         if self.perturbed:
-            resolution += _gap(values, self.perturbed.evaluate(program, points))
+            resolution += 2 * _gap(values, self.perturbed.evaluate(program, points))
         walls = self.safety * _gap(values, self.inner.evaluate(program, points)) if self.inner else np.zeros_like(gap)
         return Spread(points, size, resolution, walls, factor)
 
@@ -196,7 +199,8 @@ class Estimate:
         relative, absolute = in_region.near(points)
         outside = np.any([(s < low) | (s > high) for s, (low, high) in zip(points.s, self.region, strict=True)], axis=0)
         if outside.any():
-            relative[:, outside], absolute[:, outside] = self.spread(program, True).near(points.select(outside))
+            nearby = self.spread(program, True).near(points.select(outside))
+            relative[:, outside], absolute[:, outside] = np.multiply(_OUTSIDE_FACTOR, nearby)
         bound = np.maximum(relative, _REGION_SHARE * in_region.worst()[:, None]) * here.size
         bound = np.where(relative > 0.5, np.maximum(bound, absolute), bound)  # with no digits, the size says nothing
         return np.maximum(bound, (here.resolution + here.walls) / 2) + self._jumps(program, points)

@@ -2,48 +2,59 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import EDGE, WALL
+from chebeq._discrete.differences import FlatAtWalls, UpwindDifferences
 from chebeq._discrete.edges import all_sides, prescribed
 from chebeq._discrete.points import Points
-from chebeq._model.calculus import partials
-from chebeq._model.expression import ZERO, Expr, jet, jets_in
+from chebeq._discrete.problem import Breakdown
+from chebeq._model.expression import Expr, jet
 from chebeq._model.program import Array
 from chebeq._model.system import System
+from chebeq._solve.level import Level
+from chebeq._solve.newton import Accuracy, settled_newton
+from chebeq._solve.task import Task
 
 _CELLS = 2  # how far from the wall the doubt reaches
 
 
-def hidden_layer_error(system: System, solved: Approximant, formula: Expr, points: Points) -> Array:
-    """Upwind differences step over such a layer on every grid alike, and only the slope left at the wall shows it.
+def flat_at_walls(task: Task, level: Level) -> Approximant | None:
+    """A finite-difference solution again, with the slope at the walls forced to zero, as it is inside a layer."""
+    problem = level.problem
+    if not isinstance(problem, UpwindDifferences):
+        return None
+    if not any(problem.steps_over(k, side).any() for k in problem.flows for side in all_sides(problem.box)):
+        return None
+    flat = FlatAtWalls(task.system, problem.box, problem.grid, problem.basis)
+    with suppress(Breakdown):
+        u = settled_newton(problem, level.u) if task.method.extrapolates else level.u
+        moved = flat.approximant(level.u + settled_newton(flat, u, accuracy=Accuracy(1e-9)) - u)
+        return replace(moved, boundaries=level.solved.boundaries)
+    return None
 
-    The true slope is anywhere between zero and that one, and the true curvature has no known bound.
+
+def in_hidden_layer(system: System, solved: Approximant, formula: Expr, points: Points) -> Array:
+    """Where the formula holds a second derivative inside such a layer, which then has no known bound.
+
+    Only the slope that is left at the wall shows the layer.
     """
-    error, box = np.zeros(points.shape), solved.axes
+    hidden, box = np.zeros(points.shape, bool), solved.axes
+    differential = {name for name, own in zip(system.equations, system.differential, strict=True) if own}
     for side in all_sides(box):
-        (k, end), axis, piece = side, box[side[0]], solved.pieces[-side[1]]
-        slopes = [leaf for leaf in jets_in([formula]) if axis.name in leaf.args[1]]
-        if not slopes or piece.regime is not None or axis.ends[end] not in (EDGE, WALL) or system.variances[k] is ZERO:
+        (k, end), axis = side, box[side[0]]
+        curved = {name for name, by in formula.jets if by.count(axis.name) > 1} & differential
+        if axis.ends[end] not in (EDGE, WALL) or not (curved := curved - set(prescribed(system, box, side))):
             continue
-        rim = piece.nodes().s[k].ravel()[-1 - _CELLS if end else _CELLS]
+        rim = solved.pieces[-end].nodes().s[k].ravel()[-1 - _CELLS if end else _CELLS]
         near = points.s[k] > rim if end else points.s[k] < rim
-        if not near.any():
-            continue
-        here = points.select(near)
-        at_wall, at_rim = (
-            Points.scattered(box, [np.full_like(s, place) if i == k else s for i, s in enumerate(here.s)])
-            for place in (axis.bounds[end], rim)
-        )
-        reflecting = {name for name, own in zip(system.equations, system.differential, strict=True) if own}
-        for leaf, weight in partials([formula], slopes)[0].items():
-            name = leaf.args[0]
-            if name in reflecting and name not in prescribed(system, box, side):
-                program = system.program([jet(name, axis.name), system.variances[k]])
-                (left, variance), (inside, _) = (np.abs(solved.evaluate(program, p)) for p in (at_wall, at_rim))
-                hidden = (left > 0.3 * inside) & (left > 1e-9) & (variance > 0)
-                doubt = np.maximum(left, inside) if leaf.args[1].count(axis.name) == len(leaf.args[1]) == 1 else np.inf
-                size = np.abs(solved.evaluate(system.program([weight]), here)[0])
-                error[near] += size * np.where(hidden & (size > 0), doubt, 0)
-    return error
+        program = system.program([system.variances[k], *(jet(name, axis.name) for name in sorted(curved))])
+        here = points.select(near).s
+        moved = ([*here[:k], np.full(near.sum(), place), *here[k + 1 :]] for place in (axis.bounds[end], rim))
+        at_wall, at_rim = (np.abs(solved.evaluate(program, Points.scattered(box, s))) for s in moved)
+        hidden[near] |= (at_wall[0] > 0) & np.any(at_wall[1:] > np.maximum(0.5 * at_rim[1:], 1e-9), axis=0)
+    return hidden

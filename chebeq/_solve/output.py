@@ -17,7 +17,7 @@ from chebeq._model.program import Array, Program
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
 from chebeq._solve.estimate import Estimate
-from chebeq._solve.layers import hidden_layer_error
+from chebeq._solve.layers import in_hidden_layer
 
 
 class Output:
@@ -48,7 +48,7 @@ class Output:
         self._values(points)
         bound = self._estimate.bound(self._program, points)[0]
         if not self._estimate.reference:
-            bound += hidden_layer_error(self._system, self._estimate.best, self._formula, points)
+            bound[in_hidden_layer(self._system, self._estimate.best, self._formula, points)] = np.inf
         return bound.reshape(shape)[()]
 
     def d(self, *states: str) -> Output:

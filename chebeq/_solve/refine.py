@@ -16,6 +16,7 @@ from chebeq._discrete.problem import Breakdown, Effort, Exhausted
 from chebeq._model.system import Side
 from chebeq._solve.estimate import Estimate
 from chebeq._solve.grids import affordable, checking_grid, next_grid, planned_grids, why_last
+from chebeq._solve.layers import flat_at_walls
 from chebeq._solve.level import Level, Trail, solve_level
 from chebeq._solve.newton import REFINING, Runaway
 from chebeq._solve.outcome import Outcome
@@ -56,7 +57,7 @@ class Refinement:
 
     def run(self, start: Approximant | None = None, box: Box | None = None, grid: Grid | None = None) -> Outcome:
         """`start` solves a nearby problem. `box` and `grid` are the ones to begin with."""
-        walls, failure = Walls(box or starting_box(self.task)), None
+        walls, failure = Walls(box or starting_box(self.task), self.method.wall), None
         for _ in range(_BOXES):
             ranges = (f"{axis.name} in [{axis.bounds[0]:.4g}, {axis.bounds[1]:.4g}]" for axis in walls.box)
             self.task.report(f"box: {', '.join(ranges)}")
@@ -66,7 +67,9 @@ class Refinement:
                 start, grid, failure = request.restart.solved, request.restart.grid, None
                 walls.move_out(request.box, request.sides, request.leaking, request.excess)
             except Exhausted:
-                failure = failure or Breakdown("no way of starting converged")
+                failure = failure or Breakdown(
+                    "the limit on work was reached" if self.best.estimate else "no way of starting converged"
+                )
                 return replace(self.best, shortfall="breakdown", failure=failure)
             except Breakdown as error:
                 failure = failure if isinstance(failure, Runaway) else error
@@ -157,8 +160,12 @@ class Refinement:
         """The estimate without the walls, and its error. One that may be the answer is checked on a finer grid."""
         task, level = self.task, levels[-1]
         coarser = tuple(earlier.solved for earlier in levels[-2::-1])
-        estimate = Estimate(level.solved, coarser, task.region, self.method.safety, perturbed=level.perturbed())
+        carry = self.method.growth**-self.method.order if self.method.order else 0.0
+        estimate = Estimate(
+            level.solved, coarser, task.region, self.method.safety, perturbed=level.perturbed(), carry=carry
+        )
         if last or (not task.grid and estimate.errors(self.outputs)[0] <= (task.tol or 0)):
+            estimate = replace(estimate, perturbed=estimate.perturbed or flat_at_walls(task, level))
             grid = checking_grid(task, level.grid) or (() if coarser else tuple(n + 2 for n in level.grid))
             if grid:
                 box = self.method.adapt(level.solved.axes, level.problem.layers(), grid)

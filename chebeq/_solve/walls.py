@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 
-from chebeq._discrete.axis import HARD
-from chebeq._discrete.box import Box, artificial_walls, move_walls, set_walls
+from chebeq._discrete.axis import HARD, SOFT
+from chebeq._discrete.box import Box, artificial_walls, far_edges, move_walls, set_walls, stop_short
 from chebeq._model.system import Side
 
 _SHORT_STEP, _STEP, _LONG_STEP = 1.25, 1.6, 3.0
@@ -15,8 +15,8 @@ _SHORT_STEP, _STEP, _LONG_STEP = 1.25, 1.6, 3.0
 class Walls:
     """A search over boxes. `box` is the one to try next."""
 
-    def __init__(self, box: Box) -> None:
-        self.box = box
+    def __init__(self, box: Box, wall: str) -> None:
+        self.box, self._wall = box, wall
         self.last_good: Box | None = None
         self._moved: list[Side] = []
         self._leaks: Counter[Side] = Counter()
@@ -50,6 +50,12 @@ class Walls:
         reflecting = set_walls(failed, walls, HARD)
         if self.last_good is not None:
             yield move_walls(self.last_good, self._moved, self._step**0.4)
+        if self.last_good is None and not self._runaway and self._wall == SOFT:
+            # An unknown may have no finite limit at a natural edge, which the state then never comes near.
+            edges = far_edges(failed)
+            yield from (stop_short(failed, [side], SOFT) for side in edges)
+            if edges and len(failed) > 1:  # a small box is easy, and the walls then move out step by step
+                yield move_walls(stop_short(reflecting, edges, HARD), walls + edges, 0.25)
         if reflecting != failed:
             yield reflecting  # which is surer to start from
         if walls and self.last_good is None:
