@@ -162,3 +162,11 @@ def test_ctrl_c_stops_a_sweep_cleanly(tmp_path, workers):
     assert "Traceback" not in err
     assert err.endswith("chebeq: interrupted\n")
     assert 3 <= rows.read_text().count(",ok,") <= out.count(" ok") < 4000
+
+
+def test_a_users_file_on_a_dask_cluster(run):
+    from distributed import LocalCluster
+
+    with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster:
+        out, _ = run(f"sweep OWN --vary rho=0.04:0.06:4 --dask {cluster.scheduler_address} --json")
+    assert [row["status"] for row in json.loads(out)["tables"]["points"]] == ["ok"] * 4

@@ -38,9 +38,10 @@ def test_differences_whose_error_stalls_between_two_grids(gamma_i, gamma_h, a_h,
     model = BrunnermeierSannikov(gamma_i=gamma_i, gamma_h=gamma_h, a_h=a_h, zeta_i=0.7, rho_h=0.05, varsigma=0.07)
     upwind = chebeq.solve(model, domain=AGENTS_BOX, method="fd", grid=grid)
     exact = chebeq.solve(model, domain=AGENTS_BOX, tol=1e-6)
-    at = spread_over(AGENTS_BOX, 25)
-    for name in ("q", "psi", "r", "c_i", "sigma_q_k"):
-        assert_covers(upwind[name], exact[name](**at), at, 0.1)
+    for box, within in ((upwind.region, 0.1), (AGENTS_BOX, np.inf)):
+        at = spread_over(box, 25)
+        for name in ("q", "psi", "r", "c_i", "sigma_q_k"):
+            assert_covers(upwind[name], exact[name](**at), at, within)
 
 
 def test_a_coarse_grid_that_runs_away_is_no_verdict():

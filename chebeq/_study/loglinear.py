@@ -41,9 +41,7 @@ def compare_loglinear(
     names = exact._chosen(outputs, system.featured or exact.outputs)
     notes = [f"The expansion is around {show_point(linear._task.expansion or {})}.", *exact._missing(outputs)]
     if levels := [name for name, equation in system.equations.items() if not equation.positive]:
-        notes.append(
-            f"It is linear in {', '.join(levels)}, and log-linear only in unknowns that are declared positive."
-        )
+        notes.append(f"Unknowns that are not declared positive ({', '.join(levels)}) are expanded in levels.")
     tables = {}
     try:
         tables["moments"] = _moments(exact, linear, exact._chosen(outputs, system.moments or names))

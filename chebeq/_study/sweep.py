@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 import warnings
 from collections.abc import Generator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, as_completed
@@ -118,6 +119,14 @@ def sweep(
     return report()
 
 
+def _packed_row(packed: bytes, parameters: Mapping[str, Any]) -> Row:
+    try:
+        work = pickle.loads(packed)
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"A worker cannot load the model: {error}. Install its module on the workers.") from None
+    return work(parameters)
+
+
 def _rows(job: _Job, points: list[Row], executor: Executor | None) -> Generator[tuple[int, Row], None, None]:
     """Each point starts from the last. With an executor, the first success is the start for all the rest."""
     pending, start = list(enumerate(points)), None
@@ -128,7 +137,13 @@ def _rows(job: _Job, points: list[Row], executor: Executor | None) -> Generator[
         yield index, row
     if executor is None:
         return
-    futures = {executor.submit(job.row, parameters, start): index for index, parameters in pending}
+    work = partial(job.row, start=start)
+    if type(executor).__module__.startswith("distributed"):
+        import cloudpickle  # Dask brings it
+
+        # Dask's scheduler would wait for ever on a model that it cannot import, so only workers open the job.
+        work = partial(_packed_row, cloudpickle.dumps(work))
+    futures = {executor.submit(work, parameters): index for index, parameters in pending}
     try:
         for future in as_completed(futures):
             try:
