@@ -87,6 +87,8 @@ class Piecewise(Problem):
         exact = {}
         for name, residual in zip(self.system.equations, self.system.residuals(self._regimes[p]), strict=True):
             curvature = jet(name, self._axis.name, self._axis.name)
+            if all(len(by) < 2 for _, by in residual.jets):
+                residual = residual.d(self._axis.name)  # a first-order equation gives the curvature once differentiated
             if (weight := partials([residual], [curvature])[0].get(curvature)) is not None:
                 exact[curvature] = curvature - apply("where", weight != 0, residual / weight, 0)
         return substitute([formula], exact)[0]
