@@ -97,6 +97,10 @@ def _with_end(pair: tuple[Any, Any], side: int, value: Any) -> tuple[Any, Any]:
     return (pair[0], value) if side else (value, pair[1])
 
 
+def _with_wall_at(axis: Axis, side: int, y: float) -> Axis:
+    return replace(axis, bounds=_with_end(axis.bounds, side, float(from_coordinate(axis.declared, y))))
+
+
 def move_walls(box: Box, sides: Iterable[Side], factor: float) -> Box:
     """Scale these walls' distances from the typical range, as far as floating point allows."""
     axes = list(box)
@@ -106,7 +110,7 @@ def move_walls(box: Box, sides: Iterable[Side], factor: float) -> Box:
         y = edge + factor * (axis.y_bounds[side] - edge)
         if declared.coordinate != "linear":
             y = float(np.clip(y, -100 if declared.lower == 0 else -30, 100 if declared.coordinate == "log" else 30))
-        axes[k] = replace(axis, bounds=_with_end(axis.bounds, side, float(from_coordinate(declared, y))))
+        axes[k] = _with_wall_at(axis, side, y)
     return tuple(axes)
 
 
@@ -147,7 +151,7 @@ def stop_short(box: Box, sides: Sequence[Side], kind: str) -> Box:
     for k, side in sides:
         axis = axes[k]
         y = axis.typical[0] + (2 * side - 1) * (axis.typical[1] + _SHORT_OF_EDGE)
-        axes[k] = replace(axis, bounds=_with_end(axis.bounds, side, float(from_coordinate(axis.declared, y))))
+        axes[k] = _with_wall_at(axis, side, y)
     return tuple(axes)
 
 

@@ -31,6 +31,11 @@ _TAIL_MARGIN = 2000  # about how much wider an error bar is than the last coeffi
 _FASTEST_GROWTH = 2.2
 
 
+def by_dimension(choices: tuple[int, int, int], states: int) -> int:
+    """The choice for one, two, or three and more states."""
+    return choices[min(states, 3) - 1]
+
+
 class Method:
     """Tuples give a value for one, two, and three or more states."""
 
@@ -67,7 +72,7 @@ class Method:
         return Collocation(system, box, grid, self.basis)
 
     def first_grid(self, system: System, box: Box) -> Grid:
-        nodes = self.first_nodes[min(len(box), 3) - 1]
+        nodes = by_dimension(self.first_nodes, len(box))
         return tuple(math.ceil(1.5 * nodes) if FAR in map(abs, axis.y_bounds) else nodes for axis in box)
 
     def finer(self, solved: Approximant, region: Sequence[Interval], goal: float) -> Grid:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from chebeq._discrete.method import by_dimension
 from chebeq._errors import InputError, unknown_name
 from chebeq._files.atomic import AnyPath, atomic_write, checked_target
 from chebeq._files.table import Table
@@ -19,7 +20,7 @@ EXPORT_SUFFIXES = (".csv", ".mat")
 
 def export(solution: Solution, path: AnyPath, outputs: Sequence[str] | None, at: Mapping[str, Any] | None) -> None:
     suffix = checked_target(path, EXPORT_SUFFIXES).suffix.lower()
-    count = (201, 41, 11)[min(len(solution.region), 3) - 1]
+    count = by_dimension((201, 41, 11), len(solution.region))
     lines = {name: np.linspace(low, high, count) for name, (low, high) in solution.region.items()}
     for name, values in (at or {}).items():
         if name not in lines:

@@ -7,7 +7,7 @@ from math import prod
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.box import Box
-from chebeq._discrete.method import Grid
+from chebeq._discrete.method import Grid, by_dimension
 from chebeq._solve.task import Task
 
 _MOST_WORK = 300_000  # nodes × unknowns^1.5, which bounds the time spent on a tolerance that is out of reach
@@ -46,10 +46,12 @@ def checking_grid(task: Task, grid: Grid) -> Grid | None:
 
 
 def affordable(task: Task, grid: Grid) -> bool:
-    dimensions, method = min(len(grid), 3), task.method
-    work = prod(grid) * len(task.system.equations) ** 1.5 * (4 if dimensions == 3 else 1) * method.cost
+    method = task.method
+    work = prod(grid) * len(task.system.equations) ** 1.5 * by_dimension((1, 1, 4), len(grid)) * method.cost
     return (
-        max(grid) <= method.most_nodes[dimensions - 1] and work <= _MOST_WORK and task.memory(grid) <= task.max_memory
+        max(grid) <= by_dimension(method.most_nodes, len(grid))
+        and work <= _MOST_WORK
+        and task.memory(grid) <= task.max_memory
     )
 
 

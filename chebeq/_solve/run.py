@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from chebeq._discrete.method import METHODS
+from chebeq._discrete.method import METHODS, by_dimension
 from chebeq._discrete.problem import Breakdown, Effort, Exhausted
 from chebeq._errors import ChebeqWarning, ConvergenceError, InputError, NoSolutionError
 from chebeq._solve import diagnosis, warm
@@ -66,11 +66,11 @@ def _second_opinion(task: Task, runaway: Runaway) -> Outcome:
     solved = None
     if rough.method.suits(task.system):
         with suppress(Breakdown, Exhausted, InputError):
-            grid = ({1: 800, 2: 40}.get(dimensions, 10),) * dimensions
+            grid = (by_dimension((800, 40, 10), dimensions),) * dimensions
             solved = solve_level(rough, starting_box(rough), grid, Start(patient=True)).solved
     if solved is None:
         raise NoSolutionError(diagnosis.no_solution(task, runaway))
-    outcome = Refinement(task).run(solved, grid=({1: 80, 2: 30}.get(dimensions, 10),) * dimensions)
+    outcome = Refinement(task).run(solved, grid=(by_dimension((80, 30, 10), dimensions),) * dimensions)
     failure = Breakdown("these grids diverge, though fine upwind differences find a solution")
     return replace(outcome, failure=failure) if isinstance(outcome.failure, Runaway) else outcome
 

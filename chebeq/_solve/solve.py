@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from chebeq._discrete.box import checked_ranges, choose_region, full_domain
-from chebeq._discrete.method import METHODS, Grid
+from chebeq._discrete.method import METHODS, Grid, by_dimension
 from chebeq._errors import InputError, unknown_name
 from chebeq._model.model import Model
 from chebeq._model.system import System
@@ -94,7 +94,7 @@ def make_task(
     box = checked_ranges(system, domain, "domain")
     model.check_domain(full_domain(system, box))
     if tol is None and grid is None:
-        grid = chosen.default_nodes and chosen.default_nodes[min(len(system.states), 3) - 1]
+        grid = chosen.default_nodes and by_dimension(chosen.default_nodes, len(system.states))
         tol = None if grid else 1e-6 if method == "loglinear" else chosen.default_tol
     task = Task(
         system=system,
@@ -112,7 +112,7 @@ def make_task(
         else None,
         model=model,
     )
-    task.check_memory(task.grid or (chosen.first_nodes[min(len(system.states), 3) - 1],) * len(system.states))
+    task.check_memory(task.grid or (by_dimension(chosen.first_nodes, len(system.states)),) * len(system.states))
     return task
 
 

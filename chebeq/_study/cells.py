@@ -13,6 +13,7 @@ from scipy.special import exprel
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.box import Box
+from chebeq._discrete.method import by_dimension
 from chebeq._discrete.points import ChainRule, Orders, Points
 from chebeq._discrete.problem import factorize
 from chebeq._model.program import Array
@@ -82,7 +83,7 @@ def whole_box(dynamics: Dynamics, solved: Approximant) -> Box:
 def stationary_cells(dynamics: Dynamics, solved: Approximant, box: Box, coarseness: int) -> Cells:
     """Scharfetter-Gummel fluxes along each axis, with central differences for the cross terms."""
     dimensions = len(box)
-    n = _CELLS[min(dimensions, 3) - 1] // 2**coarseness
+    n = by_dimension(_CELLS, dimensions) // 2**coarseness
     h, faces = 2 / n, np.linspace(-1, 1, n + 1)
     centres = (faces[1:] + faces[:-1]) / 2
     at_centres = _unit_coefficients(dynamics, solved, box, [centres] * dimensions)

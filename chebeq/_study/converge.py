@@ -14,7 +14,7 @@ import numpy as np
 
 from chebeq._discrete.axis import HARD, WALL
 from chebeq._discrete.box import artificial_walls, move_walls, set_walls
-from chebeq._discrete.method import METHODS, Grid, Method
+from chebeq._discrete.method import METHODS, Grid, Method, by_dimension
 from chebeq._discrete.problem import Breakdown
 from chebeq._errors import ChebeqError, ChebeqWarning, ConvergenceError, unknown_name
 from chebeq._files.table import Table
@@ -96,7 +96,7 @@ class _Study:
     def _default_grids(self, method: Method) -> Iterator[Grid]:
         system, box = self.task.system, self.estimate.best.axes
         grid, growth = method.first_grid(system, box), method.growth if method.order else 1.3
-        most = min(method.most_nodes[min(len(box), 3) - 1], 5000)
+        most = min(by_dimension(method.most_nodes, len(box)), 5000)
         for count in range(12):
             if count > 2 and (prod(grid) * len(system.equations) ** 1.5 * method.cost > _MOST_WORK or max(grid) > most):
                 return

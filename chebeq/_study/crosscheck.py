@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from chebeq._discrete.method import METHODS
+from chebeq._discrete.method import METHODS, by_dimension
 from chebeq._errors import ConvergenceError, InputError
 from chebeq._files.table import Table
 from chebeq._model.model import Model
@@ -35,11 +35,8 @@ def crosscheck(
     A row shows the point where the difference is largest relative to the two bars' sum.
     """
     if methods is None:
-        methods = [
-            name
-            for name in ("chebyshev", "spline", "fd")
-            if METHODS[name].suits(make_task(model, domain=domain).system)
-        ]
+        system = make_task(model, domain=domain).system
+        methods = [name for name in ("chebyshev", "spline", "fd") if METHODS[name].suits(system)]
     options = {name: dict(methods[name]) if isinstance(methods, Mapping) else {} for name in methods}
     if len(options) < 2 or isinstance(methods, str):
         raise InputError("A cross-check needs a list of at least two different methods, such as chebyshev and fd.")
@@ -55,7 +52,7 @@ def crosscheck(
     if len(solutions) < 2:
         raise ConvergenceError(" ".join(failures.values()))
     first = next(iter(solutions.values()))
-    grid = first._region_grid((101, 15, 7)[min(len(first.domain), 3) - 1])
+    grid = first._region_grid(by_dimension((101, 15, 7), len(first.domain)))
     names, rows = first._chosen(outputs, first.outputs), []
     for name in with_progress(names, progress, "comparing"):
         found = {method: (s[name](**grid), s[name].error(**grid)) for method, s in solutions.items()}

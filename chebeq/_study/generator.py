@@ -14,7 +14,7 @@ from chebeq._discrete.axis import EDGE, FAR, HARD, NATURAL, SOFT, from_coordinat
 from chebeq._discrete.box import Box, artificial_walls, set_walls
 from chebeq._discrete.collocation import Collocation
 from chebeq._discrete.edges import all_sides
-from chebeq._discrete.method import METHODS, Grid
+from chebeq._discrete.method import METHODS, Grid, by_dimension
 from chebeq._discrete.problem import Operator, factorize
 from chebeq._model.expression import ONE, ZERO, Expr, jet, state
 from chebeq._model.program import Array
@@ -66,7 +66,7 @@ class Generator:
         )
         shape = np.array((dynamics.estimate.reference or dynamics.estimate).best.pieces[0].shape, float)
         shape = np.minimum(shape, 3 * shape.min())
-        shape *= (_NODES[min(len(shape), 3) - 1] / shape.prod()) ** (1 / len(shape)) / _COARSENING**coarseness
+        shape *= (by_dimension(_NODES, len(shape)) / shape.prod()) ** (1 / len(shape)) / _COARSENING**coarseness
         grid = tuple(max(int(n), 4) for n in shape)
         boxes = [without_far_ends(p.axes, coarseness) if truncated else p.axes for p in layout.pieces]
         self._pieces = [self._piece(box, grid, source) for box, source in zip(boxes, self._sources, strict=True)]

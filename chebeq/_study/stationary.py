@@ -89,8 +89,12 @@ class Distribution:
             return bounded(dynamics.estimate.measure(quantity))
 
     def _cells(self, dynamics: Dynamics, solved: Approximant, coarseness: int) -> Cells:
+        if ("support", solved) not in self._known:
+            self._known["support", solved] = stationary_cells(
+                dynamics, solved, whole_box(dynamics, solved), 2
+            ).support()
         if ("cells", solved, coarseness) not in self._known:
-            support = stationary_cells(dynamics, solved, whole_box(dynamics, solved), 2).support()
+            support = self._known["support", solved]
             self._known["cells", solved, coarseness] = stationary_cells(dynamics, solved, support, coarseness)
         return self._known["cells", solved, coarseness]
 
@@ -131,13 +135,13 @@ def _why_improper(dynamics: Dynamics) -> str:
         drift, diffusion = (motion.get(by, np.zeros(coarse.mass.shape)) for by in ((name,), (name, name)))
         if max(np.abs(drift).max(), diffusion.max()) < 1e-13 * np.ptp(axis.bounds):
             return f"{name} never moves, so it stays wherever it starts."
+        density = fine.density([k], [fine.points.s[k].ravel()])
         for side, end in enumerate((0, -1)):
             bound, near = axis.bounds[side], np.flip(mass) if side else mass
             if axis.ends[side] in (SOFT, HARD) and near[: len(mass) // 30 + 1].sum() > 1e-4:
                 edge = (axis.declared.lower, axis.declared.upper)[side]
                 return f"{name} drifts toward {edge:g}, and in the long run its mass collapses there."
             outward = (2 * side - 1) * (drift * coarse.mass).take(end, axis=k).sum() > 0
-            density = fine.density([k], [fine.points.s[k].ravel()])
             if axis.ends[side] == WALL and outward and density[end] > 0.5 * density.max():
                 return (
                     f"{name} drifts into the wall at {bound:g}, and its mass piles up there. That shape belongs to the "
