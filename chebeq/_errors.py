@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from chebeq._solve.solution import Solution
+from typing import Any
 
 
 class ChebeqError(Exception):
@@ -25,7 +22,7 @@ class NoSolutionError(ChebeqError):
 class ConvergenceError(ChebeqError):
     """The solver failed or missed `tol`. `solution` is the best one found, with its real error, or None."""
 
-    def __init__(self, message: str, solution: Solution | None = None) -> None:
+    def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
 

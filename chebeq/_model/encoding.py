@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copyreg
 import math
 from typing import Any
 
@@ -125,3 +126,7 @@ def decode_system(data: dict[str, Any]) -> System:
         featured=tuple(data["featured"]),
         moments=tuple(data["moments"]),
     )
+
+
+# This form is flat, where pickle would recurse through the formulas and overflow the stack.
+copyreg.pickle(System, lambda system: (decode_system, (encode_system(system),)))

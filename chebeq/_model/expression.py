@@ -9,13 +9,13 @@ from __future__ import annotations
 import numbers
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 
 from chebeq._errors import InputError
-from chebeq._model.operations import OPERATIONS, REWRITES
+from chebeq._model.operations import COMPARISONS, LOGIC, OPERATIONS, REWRITES, SLOPES
 
 # "constant" holds (value,), "state" (name,), and "jet" (unknown, the sorted states it is differentiated by).
 LEAVES = ("constant", "state", "jet")
@@ -50,8 +50,6 @@ class Expr:
 
     def d(self, *states: str) -> Expr:
         """The derivative by each of the named states in turn, as in `u.v.d("x", "x")`."""
-        from chebeq._model.calculus import total_derivative  # the calculus is itself written in formulas
-
         result = self
         for name in states:
             if not isinstance(name, str):
@@ -202,3 +200,49 @@ def substitute(formulas: Iterable[Expr], replacements: Mapping[Expr, Term]) -> l
         else:
             new[term] = apply(term.op, *(new[arg] for arg in term.args))
     return [new[formula] for formula in formulas]
+
+
+Gradient = dict[Any, Expr]
+
+
+def branch_condition(term: Expr) -> Expr | None:
+    """For a term that selects one of its last two arguments, the condition under which it takes the first."""
+    if term.op == "where":
+        return term.args[0]
+    if term.op in ("maximum", "minimum"):
+        return apply("greater_equal" if term.op == "maximum" else "less_equal", *term.args)
+    return None
+
+
+def gradients(formulas: Sequence[Expr], seed: Callable[[Expr], Gradient]) -> list[Gradient]:
+    """Each formula's nonzero derivatives, given those of the leaves."""
+    known: dict[Expr, Gradient] = {}
+    for term in walk(formulas):
+        gradient: Gradient = {}
+        if term.op in LEAVES:
+            gradient = seed(term)
+        elif (condition := branch_condition(term)) is not None:
+            # Select, and do not multiply by 0 or 1: the branch not taken may be NaN.
+            first, second = (known[arg] for arg in term.args[-2:])
+            for key in first | second:
+                gradient[key] = apply("where", condition, first.get(key, ZERO), second.get(key, ZERO))
+        elif term.op not in COMPARISONS + LOGIC:
+            for arg, rule in zip(term.args, SLOPES[term.op], strict=True):
+                if known[arg]:
+                    slope = as_expr(rule(term, *term.args))
+                    for key, inner in known[arg].items():
+                        product = inner if slope is ONE else apply("multiply", slope, inner)
+                        gradient[key] = apply("add", gradient[key], product) if key in gradient else product
+        known[term] = {key: value for key, value in gradient.items() if value is not ZERO}
+    return [known[formula] for formula in formulas]
+
+
+def total_derivative(formula: Expr, name: str) -> Expr:
+    """The derivative by a state, counting its effect through the unknowns."""
+
+    def seed(leaf: Expr) -> Gradient:
+        if leaf.op == "jet":
+            return {name: jet(leaf.args[0], *leaf.args[1], name)}
+        return {name: ONE} if leaf.op == "state" and leaf.args[0] == name else {}
+
+    return gradients([formula], seed)[0].get(name, ZERO)

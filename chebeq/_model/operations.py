@@ -48,3 +48,41 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "full_like": lambda x, value: 0 * x + value,
     "polyval": lambda coefficients, x: sum(c * x**k for k, c in enumerate(reversed(coefficients))),
 }
+
+_ROOT_PI = float(np.sqrt(np.pi))
+
+# The derivative of f = operation(x, y) by each argument.
+SLOPES: dict[str, tuple[Callable[..., Any], ...]] = {
+    "add": (lambda f, x, y: 1, lambda f, x, y: 1),
+    "subtract": (lambda f, x, y: 1, lambda f, x, y: -1),
+    "multiply": (lambda f, x, y: y, lambda f, x, y: x),
+    "divide": (lambda f, x, y: 1 / y, lambda f, x, y: -f / y),
+    "power": (lambda f, x, y: y * x ** (y - 1), lambda f, x, y: f * np.log(x)),
+    "hypot": (lambda f, x, y: x / f, lambda f, x, y: y / f),
+    "logaddexp": (lambda f, x, y: np.exp(x - f), lambda f, x, y: np.exp(y - f)),
+    "negative": (lambda f, x: -1,),
+    "absolute": (lambda f, x: np.where(x < 0, -1, 1),),
+    "sqrt": (lambda f, x: 0.5 / f,),
+    "cbrt": (lambda f, x: 1 / (3 * f * f),),
+    "exp": (lambda f, x: f,),
+    "expm1": (lambda f, x: np.exp(x),),
+    "log": (lambda f, x: 1 / x,),
+    "log1p": (lambda f, x: 1 / (1 + x),),
+    "sin": (lambda f, x: np.cos(x),),
+    "cos": (lambda f, x: -np.sin(x),),
+    "tan": (lambda f, x: 1 + f * f,),
+    "arcsin": (lambda f, x: (1 - x * x) ** -0.5,),
+    "arccos": (lambda f, x: -((1 - x * x) ** -0.5),),
+    "arctan": (lambda f, x: 1 / (1 + x * x),),
+    "sinh": (lambda f, x: np.cosh(x),),
+    "cosh": (lambda f, x: np.sinh(x),),
+    "tanh": (lambda f, x: np.cosh(x) ** -2,),
+    "arcsinh": (lambda f, x: (x * x + 1) ** -0.5,),
+    "arccosh": (lambda f, x: (x * x - 1) ** -0.5,),
+    "arctanh": (lambda f, x: 1 / (1 - x * x),),
+    "erf": (lambda f, x: 2 / _ROOT_PI * np.exp(-x * x),),
+    "erfc": (lambda f, x: -2 / _ROOT_PI * np.exp(-x * x),),
+    "ndtr": (lambda f, x: np.exp(-x * x / 2) / (_ROOT_PI * 2**0.5),),
+    "expit": (lambda f, x: f * special.expit(-x),),
+    "logit": (lambda f, x: 1 / (x * (1 - x)),),
+}

@@ -139,11 +139,6 @@ class System:
     def program(self, formulas: Iterable[Expr]) -> Program:
         return self.pointwise(formulas).values
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        from chebeq._model.encoding import decode_system, encode_system  # flat, where pickle would recurse
-
-        return decode_system, (encode_system(self),)
-
 
 def steady(formula: Expr) -> Expr:
     """The formula with its derivatives by time set to zero."""

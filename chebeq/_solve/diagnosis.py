@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from chebeq._discrete.box import artificial_walls
-from chebeq._model.calculus import branch_condition
-from chebeq._model.expression import Expr, jet, walk
+from chebeq._model.expression import Expr, branch_condition, jet, walk
 from chebeq._solve.estimate import Estimate
 from chebeq._solve.newton import Runaway
 from chebeq._solve.outcome import Outcome
