@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 import chebeq
+from chebeq._api import make_task
 from chebeq._solve.level import solve_level
+from chebeq._solve.quiet import quiet_numerics
 from chebeq._solve.refine import starting_box
-from chebeq._solve.run import quiet_numerics
-from chebeq._solve.solve import make_task
 from chebeq._solve.solvers import Start
 from chebeq_models import BrunnermeierSannikov, ITheory, LongRunRisk
 

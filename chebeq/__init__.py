@@ -1,16 +1,15 @@
 """Continuous-time macro-finance models by Chebyshev collocation, with error bars that hold."""
 
+from chebeq._api import solve
 from chebeq._errors import ChebeqError, ChebeqWarning, ConvergenceError, InputError, NoSolutionError
-from chebeq._files.archive import load
 from chebeq._files.table import Table
 from chebeq._model.diffusion import Diffusion
 from chebeq._model.equations import Constraint, Edge, Equations
 from chebeq._model.model import Model, parameter
 from chebeq._model.pricing import DiscountFactor
 from chebeq._model.variables import State, Unknown
+from chebeq._solution import Solution, load
 from chebeq._solve.output import Output
-from chebeq._solve.solution import Solution
-from chebeq._solve.solve import solve
 from chebeq._study.converge import converge
 from chebeq._study.crosscheck import crosscheck
 from chebeq._study.expectations import expectation, impulse_response, yields

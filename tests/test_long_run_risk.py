@@ -113,9 +113,9 @@ def test_the_wealth_claim_obeys_its_euler_equation(by2004):
 def test_a_claim_costs_nothing_until_asked_for():
     solution = chebeq.solve(LongRunRisk(), tol=1e-4)
     solution["G"].error(**MEAN), repr(solution)
-    assert not solution._priced
+    assert not solution._result.priced
     solution["pd"], solution["equity_premium"]
-    assert len(solution._priced) == 1
+    assert len(solution._result.priced) == 1
 
 
 def test_an_infinite_claim_leaves_g_intact():

@@ -1,6 +1,8 @@
 """Programs written against a release must keep working, so the public surface is pinned."""
 
 import argparse
+import ast
+import graphlib
 import inspect
 import re
 import subprocess
@@ -63,3 +65,19 @@ def test_the_engine_knows_no_model_and_models_use_only_the_public_api():
 def test_importing_loads_neither_matplotlib_nor_scikit_fem():
     script = "import sys, chebeq, chebeq_models; print(sorted({'matplotlib', 'skfem', 'chebeq'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "['chebeq']"
+
+
+def test_imports_run_one_way():
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("chebeq/**/*.py")}
+    imports = {
+        module: {
+            target
+            for statement in ast.walk(ast.parse(path.read_text("utf-8")))
+            if isinstance(statement, ast.ImportFrom)
+            for target in (statement.module, *(f"{statement.module}.{alias.name}" for alias in statement.names))
+            if target in modules
+        }
+        for module, path in modules.items()
+    }
+    assert "chebeq._solve.result" in imports["chebeq._solution"]
+    graphlib.TopologicalSorter(imports).prepare()  # raises on a cycle

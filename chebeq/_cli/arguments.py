@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from chebeq._api import METHOD_NAMES
 from chebeq._errors import InputError
 from chebeq._files.parameters import number
-from chebeq._solve.solve import METHOD_NAMES
 
 
 def assignments(text: str, flag: str) -> list[tuple[str, str]]:

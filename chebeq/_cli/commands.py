@@ -16,8 +16,9 @@ from chebeq._files.atomic import atomic_write, checked_target
 from chebeq._files.export import EXPORT_SUFFIXES
 from chebeq._files.parameters import number, typed
 from chebeq._files.table import TABLE_SUFFIXES, Table, as_json
+from chebeq._show.printout import as_text, show_point
+from chebeq._solution import result_of
 from chebeq._solve.output import checked_point
-from chebeq._solve.printout import as_text, show_point
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg")
 
@@ -66,18 +67,19 @@ def solve(a: Namespace) -> int:
             model, method=a.method, solver=a.solver, around=parse.point(a.around, "--around"),
             start=chebeq.load(a.start) if a.start else None, verbose=a.verbose, **_accuracy(a),
         )  # fmt: skip
-        names, notes = solution._chosen(asked, solution.outputs), solution._missing(asked)
-    points = [_values_at(solution, point, names, None if asked else notes) for point in places or [solution._centre()]]
+        result = result_of(solution)
+        names, notes = result.chosen(asked, result.outputs), result.missing(asked)
+    points = [_values_at(solution, point, names, None if asked else notes) for point in places or [result.centre()]]
     if a.json:
         facts = ("parameters", "method", "tol", "grid", "domain", "region", "error", "seconds")
         described = {fact: getattr(solution, fact) for fact in (*facts, "free_boundaries", "free_boundary_errors")}
-        described["notes"] = [*solution._notes, *notes]
+        described["notes"] = [*result.notes, *notes]
         print(as_json({"model": type(model).__name__, "points": points, **described}), end="")
     elif a.csv:
         rows = [(*p["state"].values(), name, v, p["errors"][name]) for p in points for name, v in p["values"].items()]
         print(Table("", (*solution.domain, "output", "value", "error"), rows).to_csv(), end="")
     else:
-        print(as_text(solution, with_outputs=False), *map(_point_table, points), *notes, sep="\n\n")
+        print(as_text(result, with_outputs=False), *map(_point_table, points), *notes, sep="\n\n")
     if a.save:
         solution.save(a.save)
     if a.export:

@@ -72,8 +72,18 @@ class Approximant:
     def unknowns(self) -> list[str]:
         return list(self.pieces[0].coefficients)
 
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The number of nodes along each state, on each piece."""
+        return self.pieces[0].shape
+
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        """Where the pieces meet, and the unknowns may have kinks or jumps."""
+        return tuple(piece.axes[0].bounds[1] for piece in self.pieces[:-1])
+
     def _owners(self, first_state: Array) -> Array:
-        return np.searchsorted([piece.axes[0].bounds[1] for piece in self.pieces[:-1]], first_state)
+        return np.searchsorted(self.breaks, first_state)
 
     def unit(self, states: Sequence[Array]) -> list[Array]:
         """Each state's position in [−1, 1] on its own piece."""

@@ -77,7 +77,7 @@ class Method:
 
     def finer(self, solved: Approximant, region: Sequence[Interval], goal: float) -> Grid:
         """The next grid. It must cut the error in every direction, for the error bar to hold."""
-        return tuple(round((n - 1) * self.growth) + 1 for n in solved.pieces[0].shape)
+        return tuple(round((n - 1) * self.growth) + 1 for n in solved.grid)
 
     def coarser(self, grid: Grid) -> Grid:
         return tuple(max(math.ceil((n - 1) / self.growth) + 1, min(n - 1, 4), 3) for n in grid)
@@ -115,7 +115,7 @@ class ChebyshevMethod(Method):
         have = np.maximum(np.log10(_LEADING / np.maximum(tails, 1e-300)), 0.5)
         need = min(np.log10(_LEADING * _TAIL_MARGIN / max(goal, 1e-12)), _FASTEST_GROWTH * have.min())
         growths = np.where(have > need + 2, 1.1, np.clip(need / have, 1.25, _FASTEST_GROWTH))
-        return tuple(max(n + 2, round(n * g)) for n, g in zip(solved.pieces[0].shape, growths, strict=True))
+        return tuple(max(n + 2, round(n * g)) for n, g in zip(solved.grid, growths, strict=True))
 
 
 def _tails(piece: Piece, region: Sequence[Interval]) -> list[float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +19,17 @@ from chebeq._files.atomic import AnyPath, atomic_write, checked_target
 from chebeq._model.encoding import decode_state, decode_system, encode_state, encode_system, pair, plain
 from chebeq._model.program import Array
 from chebeq._solve.estimate import Estimate
-from chebeq._solve.solution import Solution
+from chebeq._solve.result import Result
 from chebeq._solve.task import Task
 
 FORMAT, VERSION = "chebeq solution", 1
 _FAILURES: dict[str, Any] = {"no solution": NoSolutionError, "no convergence": ConvergenceError}
 
 
-def save(solution: Solution, path: AnyPath) -> None:
+def save(result: Result, path: AnyPath) -> None:
     checked_target(path)
-    solution._failures(solution.outputs)  # prices the claims
-    task, arrays = solution._task, dict[str, Any]()
+    result.failures(result.outputs)  # prices the claims
+    task, arrays = result.task, dict[str, Any]()
 
     def claim(found: Estimate | Exception) -> dict[str, Any]:
         if isinstance(found, Estimate):
@@ -47,17 +47,16 @@ def save(solution: Solution, path: AnyPath) -> None:
             "method": task.method.name, "tol": task.tol, "grid": task.grid, "domain": task.domain,
             "region": task.region, "solver": task.solver, "time_step": task.time_step, "expansion": task.expansion,
         },
-        "seconds": solution.seconds,
-        "warnings": solution._notes,
-        "estimate": _encode_estimate(solution._estimate, arrays),
-        "claims": [{"names": names, **claim(found)} for names, found in solution._priced.items()],
+        "seconds": result.seconds,
+        "warnings": result.notes,
+        "estimate": _encode_estimate(result.estimate, arrays),
+        "claims": [{"names": names, **claim(found)} for names, found in result.priced.items()],
     }  # fmt: skip
     with atomic_write(path) as file:
         np.savez_compressed(file, header=np.frombuffer(json.dumps(plain(header)).encode(), np.uint8), **arrays)
 
 
-def load(path: AnyPath) -> Solution:
-    """Open a solution that `Solution.save` wrote. The model's code is not needed, and the file cannot run any."""
+def read(path: AnyPath, publish: Callable[[Result], Any]) -> Result:
     try:
         file = Path(path).expanduser().open("rb")
     except OSError as error:
@@ -77,7 +76,7 @@ def load(path: AnyPath) -> Solution:
                     f"{path} has format version {header['version']}, from a newer chebeq. This one reads up to "
                     f"version {VERSION}. Upgrade chebeq to open it."
                 )
-            return _decode(header, arrays)
+            return _decode(header, arrays, publish)
         except InputError:
             raise
         except Exception as error:  # zipfile, zlib, numpy and json each have their own ways to fail
@@ -86,7 +85,7 @@ def load(path: AnyPath) -> Solution:
             ) from error
 
 
-def _decode(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
+def _decode(header: dict[str, Any], arrays: Mapping[str, Array], publish: Callable[[Result], Any]) -> Result:
     settings = header["settings"]
     task = Task(
         system=decode_system(header["model"]),
@@ -99,14 +98,15 @@ def _decode(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
         time_step=settings["time_step"],
         expansion=settings["expansion"],
     )
-    solution = Solution(task, _decode_estimate(header["estimate"], arrays), header["seconds"], header["warnings"])
+    estimate = _decode_estimate(header["estimate"], arrays)
+    result = Result(task, estimate, header["seconds"], publish, tuple(header["warnings"]))
     for claim in header["claims"]:
-        solution._priced[tuple(claim["names"])] = (
+        result.priced[tuple(claim["names"])] = (
             _FAILURES[claim["failure"]](claim["reason"])
             if "failure" in claim
             else _decode_estimate(claim["estimate"], arrays)
         )
-    return solution
+    return result
 
 
 def _encode_estimate(estimate: Estimate, arrays: dict[str, Array]) -> dict[str, Any]:

@@ -13,25 +13,27 @@ from chebeq._errors import InputError, unknown_name
 from chebeq._files.atomic import AnyPath, atomic_write, checked_target
 from chebeq._files.table import Table
 from chebeq._model.encoding import plain
-from chebeq._solve.solution import Solution
+from chebeq._solve.result import Result
 
 EXPORT_SUFFIXES = (".csv", ".mat")
 
 
-def export(solution: Solution, path: AnyPath, outputs: Sequence[str] | None, at: Mapping[str, Any] | None) -> None:
+def export(result: Result, path: AnyPath, outputs: Sequence[str] | None, at: Mapping[str, Any] | None) -> None:
     suffix = checked_target(path, EXPORT_SUFFIXES).suffix.lower()
-    count = by_dimension((201, 41, 11), len(solution.region))
-    lines = {name: np.linspace(low, high, count) for name, (low, high) in solution.region.items()}
+    count = by_dimension((201, 41, 11), len(result.region))
+    lines = {name: np.linspace(low, high, count) for name, (low, high) in result.region.items()}
     for name, values in (at or {}).items():
         if name not in lines:
             raise unknown_name("state", name, lines)
         lines[name] = np.ravel(values)
     states = dict(zip(lines, np.meshgrid(*lines.values(), indexing="ij"), strict=True))
-    names = [name for name in solution._chosen(outputs, solution.outputs) if name not in states]
-    values = {name: solution[name](**states) for name in names}
-    errors = {name: solution[name].error(**states) for name in names}
+    names = [name for name in result.chosen(outputs, result.outputs) if name not in states]
+    values = {name: result.output(name)(**states) for name in names}
+    errors = {name: result.output(name).error(**states) for name in names}
     if suffix == ".mat":
-        _write_matlab(path, {"states": states, "values": values, "errors": errors, "parameters": solution.parameters})
+        _write_matlab(
+            path, {"states": states, "values": values, "errors": errors, "parameters": result.system.parameters}
+        )
         return
     columns = [*states.items()]
     for name in names:

@@ -53,7 +53,7 @@ def shortfall(task: Task, outcome: Outcome) -> str:
     place = spread.points.describe(list(system.states), np.argmax(errors[worst]))
     missed = f"missed tol={task.tol:g}" if task.tol else "has no reliable error bar"
     return (
-        f"{system.name} {missed}: the best error is {outcome.error:.1e}, on {show_grid(estimate.best.pieces[0].shape)} "
+        f"{system.name} {missed}: the best error is {outcome.error:.1e}, on {show_grid(estimate.best.grid)} "
         f"nodes, and is largest for {list(system.ready_outputs)[worst]} at {place}. {_cause(task, outcome)}"
         + BEST_SO_FAR
     )

@@ -101,7 +101,7 @@ class Estimate:
         """Fit an order of convergence to the last two differences, and allow twice the error that it leaves."""
         if len(self.coarser) < 2:
             return np.full(np.shape(latest), self.safety)
-        fine, middle, coarse = (np.array(a.pieces[0].shape) - 1 for a in (self.best, *self.coarser))
+        fine, middle, coarse = (np.array(a.grid) - 1 for a in (self.best, *self.coarser))
         last, before = np.max(fine / middle) ** _ORDERS, np.max(middle / coarse) ** _ORDERS
         with np.errstate(all="ignore"):
             observed = np.nan_to_num(latest / earlier, nan=1.0)

@@ -30,7 +30,7 @@ def next_grid(task: Task, solved: Approximant, errors: Sequence[float]) -> Grid:
     """Small coefficients can hide a weak, thin layer, so an error that has stopped falling asks for a full step."""
     grid = task.method.finer(solved, task.region, task.tol or 0)
     if len(errors) > 1 and errors[-1] > max(0.3 * errors[-2], 1e-11):
-        return tuple(max(new, round(1.4 * old)) for new, old in zip(grid, solved.pieces[0].shape, strict=True))
+        return tuple(max(new, round(1.4 * old)) for new, old in zip(grid, solved.grid, strict=True))
     return grid
 
 

@@ -33,7 +33,7 @@ class Level:
 
     @property
     def grid(self) -> Grid:
-        return self.solved.pieces[0].shape
+        return self.solved.grid
 
     def perturbed(self) -> Approximant | None:
         """With one state, the solution after a typical rounding error in every equation: the worst of a few draws.

@@ -43,7 +43,7 @@ class _MoveWalls(Exception):
 
 def starting_box(task: Task) -> Box:
     digits = -np.log10(max(task.tol or task.method.default_tol, 1e-12))
-    return first_box(task.system, task.domain, task.region, max(2, 0.5 + 0.48 * digits), task.method.wall)
+    return first_box(task.system, task.domain, task.covered, max(2, 0.5 + 0.48 * digits), task.method.wall)
 
 
 def _has(box: Box, kind: str) -> bool:

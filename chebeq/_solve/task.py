@@ -24,6 +24,7 @@ class Task:
     tol: float | None = None  # None only with a grid
     grid: Grid | None = None
     domain: dict[str, Interval] = field(default_factory=dict)
+    cover: dict[str, Interval] = field(default_factory=dict)  # what the artificial ends must leave inside them
     solver: str = "auto"
     max_memory: float = MAX_MEMORY
     verbose: bool = False
@@ -37,6 +38,12 @@ class Task:
         assert self.model is not None
         system = trace(with_parameters(self.model, **parameters))
         return system.with_claims([name for name in system.claims if name in self.system.equations])
+
+    @property
+    def covered(self) -> list[Interval]:
+        """The region, with whatever else the solution must reach."""
+        ranges = zip(self.system.states, self.region, strict=True)
+        return [(min(*own, *self.cover.get(name, ())), max(*own, *self.cover.get(name, ()))) for name, own in ranges]
 
     def report(self, message: str) -> None:
         if self.verbose:

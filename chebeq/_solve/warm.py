@@ -57,9 +57,9 @@ def repeat(task: Task, previous: Estimate, trail: Trail | None) -> Outcome | Non
             near = old.shifted(solved[-1].solved, olds[k - 1]) if k else near
             accuracy = Accuracy(share=1e-2) if old is best else Accuracy.for_comparison(task.tol)
             start = Start(near, like=trail.levels[k].problem if trail else None, accuracy=accuracy)
-            solved.append(solve_level(task, old.axes, old.pieces[0].shape, start))
+            solved.append(solve_level(task, old.axes, old.grid, start))
         check = previous.finer
-        finer = solve_level(task, check.axes, check.pieces[0].shape, Start(solved[1].solved)) if check else None
+        finer = solve_level(task, check.axes, check.grid, Start(solved[1].solved)) if check else None
     except Breakdown:
         return None
     coarser, fine, *inner = (level.solved for level in solved)

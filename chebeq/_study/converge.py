@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from chebeq._api import Ranges, checked_grid, solve
 from chebeq._discrete.axis import HARD, WALL
 from chebeq._discrete.box import artificial_walls, move_walls, set_walls
 from chebeq._discrete.method import METHODS, Grid, Method, by_dimension
@@ -19,11 +20,11 @@ from chebeq._discrete.problem import Breakdown
 from chebeq._errors import ChebeqError, ChebeqWarning, ConvergenceError, unknown_name
 from chebeq._files.table import Table
 from chebeq._model.model import Model
+from chebeq._solution import result_of
 from chebeq._solve.level import solve_level
 from chebeq._solve.newton import FULL
-from chebeq._solve.run import quiet_numerics
-from chebeq._solve.solution import Solution
-from chebeq._solve.solve import Ranges, checked_grid, solve
+from chebeq._solve.quiet import quiet_numerics
+from chebeq._solve.result import Result
 from chebeq._solve.solvers import Start
 from chebeq._solve.task import show_grid
 from chebeq._study import figures
@@ -51,8 +52,8 @@ def converge(
         if name not in METHODS:
             raise unknown_name("method with a grid called", name, METHODS)
     reference = _best_effort(model, tol=1e-10, domain=domain, region=region)
-    system = reference._task.system
-    names = reference._chosen(outputs, list(system.equations))
+    system = reference.system
+    names = reference.chosen(outputs, list(system.equations))
     study = _Study(reference, names, [checked_grid(system, grid) for grid in grids or ()])
     chosen = [METHODS[name] for name in methods or METHODS if methods or METHODS[name].suits(system)]
     for method in chosen:
@@ -68,21 +69,21 @@ def converge(
     return Report(tables, partial(figures.convergence_figure, tables, reference), notes)
 
 
-def _best_effort(model: Model, **options: Any) -> Solution:
+def _best_effort(model: Model, **options: Any) -> Result:
     try:
-        return solve(model, **options)
+        return result_of(solve(model, **options))
     except ConvergenceError as error:
         if error.solution is None:
             raise
-        return error.solution
+        return result_of(error.solution)
 
 
 class _Study:
-    def __init__(self, reference: Solution, names: Sequence[str], grids: Sequence[Grid]) -> None:
-        system = reference._task.system
+    def __init__(self, reference: Result, names: Sequence[str], grids: Sequence[Grid]) -> None:
+        system = reference.system
         formulas = [system.outputs[name] for name in names]
-        self.task = replace(reference._task, system=system.with_claims(system.claims_in(formulas)))
-        self.estimate, self.program, self.grids = reference._estimate_for(formulas), system.program(formulas), grids
+        self.task = replace(reference.task, system=system.with_claims(system.claims_in(formulas)))
+        self.estimate, self.program, self.grids = reference.estimate_for(formulas), system.program(formulas), grids
         self.points = self.estimate.best.sample_grid(self.estimate.reached_region)
         self.true = self.estimate.best.evaluate(self.program, self.points)
         self.floor = float(self.estimate.spread(self.program).worst().max())
@@ -146,9 +147,9 @@ class _Study:
         return Table("Fitted convergence", ("method", "measure", "fitted", "theory"), rows, digits=3)
 
 
-def _coefficients(reference: Solution) -> Table:
+def _coefficients(reference: Result) -> Table:
     rows = []
-    for unknown in reference._task.system.equations:
+    for unknown in reference.system.equations:
         for k, state in enumerate(reference.domain):
             sizes = figures.coefficient_sizes(reference, unknown, k)
             tail = np.maximum.accumulate(sizes[::-1])[::-1]
@@ -157,8 +158,8 @@ def _coefficients(reference: Solution) -> Table:
     return Table("Largest Chebyshev coefficient of the reference", columns, rows, digits=2)
 
 
-def _moved_walls(model: Model, reference: Solution, names: Sequence[str]) -> Iterator[tuple[Any, ...]]:
-    box, centre = reference._estimate.best.axes, reference._centre()
+def _moved_walls(model: Model, reference: Result, names: Sequence[str]) -> Iterator[tuple[Any, ...]]:
+    box, centre = reference.estimate.best.axes, reference.centre()
     given = [(k, side) for k, axis in enumerate(box) for side in (0, 1) if axis.ends[side] == WALL]
     walls = given or artificial_walls(box)
     box = tuple(
@@ -178,9 +179,14 @@ def _moved_walls(model: Model, reference: Solution, names: Sequence[str]) -> Ite
                     domain=domain,
                     region={k: (s, np.nextafter(s, np.inf) + 1e-9) for k, s in centre.items()},
                 )
-            sizes = {name: max(1, abs(reference[name](**centre))) for name in names}
-            change = max(abs(boxed[name](**centre) - reference[name](**centre)) / sizes[name] for name in names)
-            error = max((boxed[name].error(**centre) + reference[name].error(**centre)) / sizes[name] for name in names)
+            sizes = {name: max(1, abs(reference.output(name)(**centre))) for name in names}
+            change = max(
+                abs(boxed.output(name)(**centre) - reference.output(name)(**centre)) / sizes[name] for name in names
+            )
+            error = max(
+                (boxed.output(name).error(**centre) + reference.output(name).error(**centre)) / sizes[name]
+                for name in names
+            )
         except ChebeqError:
             change = error = None
         yield (

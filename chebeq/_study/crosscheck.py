@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from chebeq._api import Ranges, make_task, solve
 from chebeq._discrete.method import METHODS, by_dimension
 from chebeq._errors import ConvergenceError, InputError
 from chebeq._files.table import Table
 from chebeq._model.model import Model
+from chebeq._solution import result_of
 from chebeq._solve.diagnosis import BEST_SO_FAR
-from chebeq._solve.solve import Ranges, make_task, solve
 from chebeq._study import figures
 from chebeq._study.report import Report, with_progress
 
@@ -46,18 +47,18 @@ def crosscheck(
     solutions, failures = {}, {}
     for name in with_progress(options, progress, "solving"):
         try:
-            solutions[name] = solve(model, **options[name])
+            solutions[name] = result_of(solve(model, **options[name]))
         except ConvergenceError as error:
             failures[name] = f"The method {name} failed. {str(error).removesuffix(BEST_SO_FAR)}"
     if len(solutions) < 2:
         raise ConvergenceError(" ".join(failures.values()))
     first = next(iter(solutions.values()))
-    grid = first._region_grid(by_dimension((101, 15, 7), len(first.domain)))
-    names, rows = first._chosen(outputs, first.outputs), []
+    grid = first.region_grid(by_dimension((101, 15, 7), len(first.domain)))
+    names, rows = first.chosen(outputs, first.outputs), []
     for name in with_progress(names, progress, "comparing"):
-        found = {method: (s[name](**grid), s[name].error(**grid)) for method, s in solutions.items()}
+        found = {method: (s.output(name)(**grid), s.output(name).error(**grid)) for method, s in solutions.items()}
         rows += _compared(name, found)
-    for name, places in first._estimate.best.boundaries.items():
+    for name, places in first.estimate.best.boundaries.items():
         found = {m: (s.free_boundaries[name], s.free_boundary_errors[name]) for m, s in solutions.items()}
         rows += _compared(f"boundary of {name}", found) if places else []
     table = Table("Agreement within the error bars", ("output", "methods", "difference", "error bars", "agree"), rows)
@@ -70,7 +71,7 @@ def crosscheck(
     return Report(
         {"agreement": table},
         partial(figures.agreement_figure, table),
-        [*first._missing(outputs), *failures.values(), verdict],
+        [*first.missing(outputs), *failures.values(), verdict],
         not (failing or failures),
     )
 

@@ -18,7 +18,7 @@ from chebeq._model.program import Array
 from chebeq._model.system import System
 from chebeq._model.variables import SIDES
 from chebeq._solve.estimate import Estimate
-from chebeq._solve.solution import Solution
+from chebeq._solve.result import Result
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,9 @@ class Dynamics:
     coefficients: dict[tuple[str, ...], Expr]
 
     @classmethod
-    def of(cls, solution: Solution, needed: Sequence[Expr] = (), risk_neutral: bool = False) -> Dynamics:
+    def of(cls, result: Result, needed: Sequence[Expr] = (), risk_neutral: bool = False) -> Dynamics:
         """`needed` are formulas whose claims must be priced too."""
-        if not isinstance(solution, Solution):
-            raise InputError(f"Expected a solution, not {type(solution).__name__}. Pass chebeq.solve(model).")
-        system, estimate = solution._task.system, solution._estimate_for(needed)
+        system, estimate = result.system, result.estimate_for(needed)
         _refuse_stopping(system, estimate)
         rate, prices = (system.discount()._rate, system.prices_of_risk) if risk_neutral else (ZERO, ())
         loadings = dict(zip(system.states, system.loadings, strict=True))

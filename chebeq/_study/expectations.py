@@ -16,9 +16,10 @@ from chebeq._errors import ConvergenceError, InputError, unknown_name
 from chebeq._files.table import Table
 from chebeq._model.expression import ONE, Expr, jet
 from chebeq._model.program import Array, Program
+from chebeq._solution import Solution, result_of
 from chebeq._solve.output import checked_point, checked_states
-from chebeq._solve.run import quiet_numerics
-from chebeq._solve.solution import Solution
+from chebeq._solve.quiet import quiet_numerics
+from chebeq._solve.result import Result
 from chebeq._study import figures
 from chebeq._study.dynamics import Dynamics
 from chebeq._study.generator import Generator
@@ -67,8 +68,9 @@ def expectation(
 
     `at` defaults to the steady state, or to the region's centre for a state whose own lies outside the region.
     """
-    times, formula = checked_times(horizons, "The horizons"), Dynamics.of(solution).system.names()[name]
-    dynamics, states = Dynamics.of(solution, [formula]), checked_states(solution.domain, at or solution._centre())
+    result = result_of(solution)
+    times, formula = checked_times(horizons, "The horizons"), Dynamics.of(result).system.names()[name]
+    dynamics, states = Dynamics.of(result, [formula]), checked_states(result.domain, at or result.centre())
     with quiet_numerics():
         return bounded(
             dynamics.estimate.measure(lambda *level: _expected(dynamics, [formula], times, states, *level)[0])
@@ -77,8 +79,9 @@ def expectation(
 
 def yields(solution: Solution, maturities: ArrayLike, *, at: Mapping[str, ArrayLike] | None = None) -> Bounded:
     """Continuously compounded yields of zero-coupon bonds, under the model's discount factor."""
-    dynamics, times = Dynamics.of(solution, risk_neutral=True), checked_times(maturities, "The maturities")
-    states, rate = checked_states(solution.domain, at or solution._centre()), dynamics.system.discount()._rate
+    result = result_of(solution)
+    dynamics, times = Dynamics.of(result, risk_neutral=True), checked_times(maturities, "The maturities")
+    states, rate = checked_states(result.domain, at or result.centre()), dynamics.system.discount()._rate
     spans = times.reshape(times.shape + (1,) * states[0].ndim)
 
     def curve(solved: Approximant, coarseness: int) -> Array:
@@ -108,26 +111,25 @@ def impulse_response(
 
     `size` is the jump, by default the standard deviation of one unit of time's shocks. Other states stay put.
     """
-    system, times = Dynamics.of(solution).system, checked_times(horizons, "The horizons").ravel()
+    result = result_of(solution)
+    system, times = Dynamics.of(result).system, checked_times(horizons, "The horizons").ravel()
     if state not in system.states:
         raise unknown_name("state", state, system.states)
-    point, index = checked_point(solution.domain, at or solution._centre()), list(system.states).index(state)
+    point, index = checked_point(result.domain, at or result.centre()), list(system.states).index(state)
     if size is None:
-        size = float(np.sqrt(_at_point(solution, [system.variances[index]], point)[0]))
+        size = float(np.sqrt(_at_point(result, [system.variances[index]], point)[0]))
         if size == 0:
             raise InputError(f"No shock moves {state} at this point, so give the jump as size=.")
     jump = size * np.eye(len(point))[index]
-    states = checked_states(
-        solution.domain, {name: [s, s + j] for (name, s), j in zip(point.items(), jump, strict=True)}
-    )
-    names = solution._chosen(outputs, system.featured or solution.outputs, with_states=True)
+    states = checked_states(result.domain, {name: [s, s + j] for (name, s), j in zip(point.items(), jump, strict=True)})
+    names = result.chosen(outputs, system.featured or result.outputs, with_states=True)
     formulas = [system.names()[name] for name in names]
-    dynamics = Dynamics.of(solution, formulas)
+    dynamics = Dynamics.of(result, formulas)
     with quiet_numerics():
         response, error = dynamics.estimate.measure(
             lambda *level: np.diff(_expected(dynamics, formulas, times, states, *level))[..., 0]
         )
-    linear, notes = _linear_response(solution, formulas, jump, times)
+    linear, notes = _linear_response(result, formulas, jump, times)
     rows = [
         (name, t, response[i, j], error[i, j], linear[i][j])
         for i, name in enumerate(names)
@@ -139,19 +141,19 @@ def impulse_response(
     return Report({"responses": table}, partial(figures.response_figure, table, system), notes)
 
 
-def _at_point(solution: Solution, formulas: Sequence[Expr], point: Mapping[str, float]) -> Array:
-    solved = solution._estimate_for(formulas).best
+def _at_point(result: Result, formulas: Sequence[Expr], point: Mapping[str, float]) -> Array:
+    solved = result.estimate_for(formulas).best
     points = Points.scattered(solved.axes, [np.array([s]) for s in point.values()])
-    return solved.evaluate(solution._task.system.program(formulas), points)[:, 0]
+    return solved.evaluate(result.system.program(formulas), points)[:, 0]
 
 
-def _linear_response(solution: Solution, formulas: Sequence[Expr], jump: Array, times: Array) -> tuple[Any, list[str]]:
+def _linear_response(result: Result, formulas: Sequence[Expr], jump: Array, times: Array) -> tuple[Any, list[str]]:
     """The outputs' gradients times the linearized drift's exponential, which is the same from every state."""
-    system = solution._task.system
+    system = result.system
     try:
-        linear = loglinear_of(solution)
+        linear = loglinear_of(result)
         slopes = [f.d(name) for f in (*system.drift, *formulas) for name in system.states]
-        gradients = _at_point(linear, slopes, linear._task.expansion or {}).reshape(-1, len(jump))
+        gradients = _at_point(linear, slopes, linear.task.expansion or {}).reshape(-1, len(jump))
     except ConvergenceError as error:
         return [[None] * len(times)] * len(formulas), [str(error)]
     return np.transpose([gradients[len(jump) :] @ expm(t * gradients[: len(jump)]) @ jump for t in times]), []

@@ -64,7 +64,7 @@ class Generator:
         self._sources = (
             [Approximant((p,)) for p in solved.pieces] if layout is solved else [solved] * len(layout.pieces)
         )
-        shape = np.array((dynamics.estimate.reference or dynamics.estimate).best.pieces[0].shape, float)
+        shape = np.array((dynamics.estimate.reference or dynamics.estimate).best.grid, float)
         shape = np.minimum(shape, 3 * shape.min())
         shape *= (by_dimension(_NODES, len(shape)) / shape.prod()) ** (1 / len(shape)) / _COARSENING**coarseness
         grid = tuple(max(int(n), 4) for n in shape)

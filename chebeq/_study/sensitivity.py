@@ -13,10 +13,10 @@ from chebeq._errors import ConvergenceError, InputError, unknown_name
 from chebeq._model.calculus import partials
 from chebeq._model.expression import ZERO, jet
 from chebeq._model.system import System
+from chebeq._solution import Solution, result_of
 from chebeq._solve.level import solve_level
 from chebeq._solve.output import Output
-from chebeq._solve.run import quiet_numerics
-from chebeq._solve.solution import Solution
+from chebeq._solve.quiet import quiet_numerics
 from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task
 
@@ -35,13 +35,14 @@ def sensitivity(solution: Solution, output: str, parameter: str) -> Output:
     It costs one linear solve on each grid that made the solution's error bar. Only the parameter's direct effect on
     the pointwise formulas is taken by differences.
     """
-    estimate, task = solution[output]._estimate, solution._task
+    result = result_of(solution)
+    estimate, task = result.estimate_for([result.system.outputs[result.output(output).name]]), result.task
     if task.model is None:
         raise InputError(
             "A saved or pickled solution has lost its model. Solve again, with start=solution, and use that."
         )
     if task.expansion is not None or task.method.extrapolates:
-        raise InputError(f"method={solution.method!r} has no Jacobian of its own. Solve with the default method.")
+        raise InputError(f"method={result.method!r} has no Jacobian of its own. Solve with the default method.")
     numeric = [name for name, value in task.system.parameters.items() if isinstance(value, int | float)]
     if parameter not in numeric:
         raise unknown_name("numeric parameter", parameter, numeric)
@@ -69,7 +70,7 @@ def sensitivity(solution: Solution, output: str, parameter: str) -> Output:
         except Breakdown as error:
             raise ConvergenceError(f"{output} cannot be differentiated by {parameter} here: {error}.") from None
     derivative = through_unknowns + single + jet(_DOUBLED) * (doubled - single)
-    return Output(f"d {output} / d {parameter}", derivative, task.system, estimate, solution.domain)
+    return Output(f"d {output} / d {parameter}", derivative, task.system, estimate, result.domain)
 
 
 def _stencils(task: Task, parameter: str) -> list[Stencil]:
@@ -92,7 +93,7 @@ def _stencils(task: Task, parameter: str) -> list[Stencil]:
 
 
 def _with_tangents(task: Task, solved: Approximant, stencil: Stencil, doubled: bool) -> Approximant:
-    level = solve_level(task, solved.axes, solved.pieces[0].shape, Start(solved))
+    level = solve_level(task, solved.axes, solved.grid, Start(solved))
     rows, effect = level.problem.residual(level.u), np.zeros_like(level.u)
     for weight, system in stencil:
         nearby = level.build(system)

@@ -14,9 +14,9 @@ from chebeq._discrete.points import Points
 from chebeq._errors import InputError
 from chebeq._model.program import Array
 from chebeq._model.variables import Interval
+from chebeq._solution import Solution, result_of
 from chebeq._solve.output import checked_states
-from chebeq._solve.run import quiet_numerics
-from chebeq._solve.solution import Solution
+from chebeq._solve.quiet import quiet_numerics
 from chebeq._study.dynamics import Dynamics
 from chebeq._study.expectations import checked_times
 
@@ -32,24 +32,22 @@ def simulate(
     at: Mapping[str, ArrayLike] | None = None,
     max_step: float = 0.02,
 ) -> dict[str, Array]:
-    """Each state along each path, with shape (paths, times). Outputs follow from `solution[name](**result)`.
+    """Each state along each path, with shape (paths, times). Outputs follow from `solution[name](**paths)`.
 
     Paths start at time 0 from `at`. They take Euler steps in each state's coordinate, and reflect at the domain's
     edges. The bias is of the order of `max_step`.
     """
-    dynamics, moments = Dynamics.of(solution), checked_times(times, "The times").ravel()
+    result = result_of(solution)
+    dynamics, moments = Dynamics.of(result), checked_times(times, "The times").ravel()
     if np.any(np.diff(moments) < 0):
         raise InputError("The times must increase.")
     if not isinstance(paths, numbers.Integral) or paths < 1 or not 0 < max_step < np.inf:
         raise InputError(
             f"paths must be a whole number and max_step a number, both above zero, not {paths} and {max_step}."
         )
-    if (
-        moments[-1] / max_step > _MOST_STEPS
-        or 8.0 * paths * len(moments) * len(solution.domain) > solution._task.max_memory
-    ):
+    if moments[-1] / max_step > _MOST_STEPS or 8.0 * paths * len(moments) * len(result.domain) > result.task.max_memory:
         raise InputError("That is too many steps or too much memory. Use fewer paths or times, or a larger max_step.")
-    starts = checked_states(solution.domain, at or solution._centre())
+    starts = checked_states(result.domain, at or result.centre())
     if starts[0].size not in (1, paths):
         raise InputError(f"at must give one starting point, or one for each of the {paths} paths.")
     system, solved, random = dynamics.system, dynamics.estimate.best, np.random.default_rng(seed)

@@ -13,11 +13,13 @@ from chebeq._discrete.axis import HARD, SOFT, WALL
 from chebeq._errors import InputError, NoSolutionError
 from chebeq._model.expression import ZERO, Expr
 from chebeq._model.program import Array
+from chebeq._solution import Solution, result_of
 from chebeq._solve.output import checked_states
-from chebeq._solve.run import quiet_numerics
-from chebeq._solve.solution import Solution
+from chebeq._solve.quiet import quiet_numerics
+from chebeq._solve.result import Result
 from chebeq._study.cells import Cells, stationary_cells, whole_box
 from chebeq._study.dynamics import Dynamics
+from chebeq._study.figures import marginals_figure
 from chebeq._study.generator import Generator
 from chebeq._study.report import Bounded, bounded
 
@@ -27,10 +29,11 @@ if TYPE_CHECKING:
 
 def stationary(solution: Solution) -> Distribution:
     """The long-run distribution of the states. Raises `NoSolutionError` if there is no proper one."""
+    result = result_of(solution)
     with quiet_numerics():
-        if reason := _why_improper(Dynamics.of(solution)):
-            raise NoSolutionError(f"{solution._task.system.name} has no proper stationary distribution: {reason}")
-    return Distribution(solution)
+        if reason := _why_improper(Dynamics.of(result)):
+            raise NoSolutionError(f"{result.system.name} has no proper stationary distribution: {reason}")
+    return Distribution(result)
 
 
 class Distribution:
@@ -39,8 +42,8 @@ class Distribution:
     Moments come from Chebyshev collocation. Densities and quantiles come from finite volumes, with fewer digits.
     """
 
-    def __init__(self, solution: Solution) -> None:
-        self._solution = solution
+    def __init__(self, result: Result) -> None:
+        self._result = result
         self._known: dict[Any, Any] = {}
 
     def mean(self, name: str) -> Bounded:
@@ -54,18 +57,18 @@ class Distribution:
 
     def density(self, /, **states: ArrayLike) -> Bounded:
         """The joint density of the states that are given, with the others integrated out."""
-        domain = self._solution.domain
+        domain = self._result.domain
         own = {name: ends for name, ends in domain.items() if name in states or not set(states) <= set(domain)}
         arrays, kept = checked_states(own or domain, states), [list(domain).index(name) for name in own]
-        dynamics = Dynamics.of(self._solution)
+        dynamics = Dynamics.of(self._result)
         return self._measure(dynamics, lambda solved, k: self._cells(dynamics, solved, k).density(kept, arrays))
 
     def quantile(self, name: str, probability: ArrayLike) -> Bounded:
         probabilities = np.asarray(probability, dtype=float)
         if not np.all((probabilities > 0) & (probabilities < 1)):
             raise InputError(f"A quantile's probability must be between 0 and 1, not {probability!r}.")
-        formula = self._solution._task.system.names()[name]
-        dynamics = Dynamics.of(self._solution, [formula])
+        formula = self._result.system.names()[name]
+        dynamics = Dynamics.of(self._result, [formula])
 
         def quantile(solved: Approximant, coarseness: int) -> Array:
             cells = self._cells(dynamics, solved, coarseness)
@@ -77,12 +80,15 @@ class Distribution:
 
     def plot(self) -> Figure:
         """Each state's marginal density."""
-        from chebeq._study.figures import marginals_figure
-
-        return marginals_figure(self, self._solution._task.system)
+        densities = {}
+        for state, ends in self._result.domain.items():
+            low, high = np.clip(self.quantile(state, [1e-4, 1 - 1e-4]).value, *ends)
+            x = np.linspace(low, high, 400)
+            densities[state] = x, self.density(**{state: x}).value
+        return marginals_figure(densities, self._result.system)
 
     def __repr__(self) -> str:
-        return f"<stationary distribution of {', '.join(self._solution.domain)} in {self._solution._task.system.name}>"
+        return f"<stationary distribution of {', '.join(self._result.domain)} in {self._result.system.name}>"
 
     def _measure(self, dynamics: Dynamics, quantity: Callable[[Approximant, int], Any]) -> Bounded:
         with quiet_numerics():
@@ -99,8 +105,8 @@ class Distribution:
         return self._known["cells", solved, coarseness]
 
     def _moment(self, names: list[str], statistic: Callable[[Array, list[Array]], Any]) -> Bounded:
-        formulas: list[Expr] = [self._solution._task.system.names()[name] for name in names]
-        dynamics = Dynamics.of(self._solution, formulas)
+        formulas: list[Expr] = [self._result.system.names()[name] for name in names]
+        dynamics = Dynamics.of(self._result, formulas)
 
         def moment(solved: Approximant, coarseness: int) -> Any:
             if ("weights", solved, coarseness) not in self._known:

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from chebeq._api import make_task, solve
 from chebeq._errors import ChebeqError, ChebeqWarning, InputError, unknown_name
 from chebeq._files.atomic import AnyPath, checked_target
 from chebeq._files.table import TABLE_SUFFIXES, Table
 from chebeq._model.model import Model, parameter_fields, with_parameters
+from chebeq._solution import Solution, result_of
 from chebeq._solve.output import checked_point
-from chebeq._solve.solution import Solution
-from chebeq._solve.solve import make_task, solve
 from chebeq._study import figures
 from chebeq._study.report import Report, with_progress
 
@@ -41,8 +41,8 @@ class _Job:
             warnings.simplefilter("ignore", ChebeqWarning)  # the row carries them
             try:
                 solution = solve(with_parameters(self.model, **parameters), start=start, **self.options)
-                point = self.at or solution._centre()
-                row |= {**point, "reason": " ".join(solution._notes)}
+                point = self.at or result_of(solution).centre()
+                row |= {**point, "reason": " ".join(result_of(solution).notes)}
                 for name, place in solution.free_boundaries.items():
                     found = (place, solution.free_boundary_errors[name])
                     text, bar = (" ".join(map(str, part)) if isinstance(part, tuple) else part for part in found)

@@ -14,9 +14,9 @@ from chebeq._errors import InputError, unknown_name
 from chebeq._model.model import Model
 from chebeq._model.system import System
 from chebeq._model.trace import trace
+from chebeq._solution import Solution, result_of
 from chebeq._solve.output import checked_point
-from chebeq._solve.run import run
-from chebeq._solve.solution import Solution
+from chebeq._solve.result import run
 from chebeq._solve.solvers import SOLVERS
 from chebeq._solve.task import MAX_MEMORY, Task
 
@@ -60,7 +60,7 @@ def solve(
     )  # fmt: skip
     if start is not None and (not isinstance(start, Solution) or list(start.domain) != list(task.system.states)):
         raise InputError(f"start must be a solution with the states {', '.join(task.system.states)}.")
-    return run(task, start, began)
+    return Solution(run(task, Solution, None if start is None else result_of(start), began))
 
 
 def make_task(

@@ -1,0 +1,1 @@
+"""How a solution shows itself: in text and in figures."""

@@ -1,0 +1,101 @@
+"""The figure of a solution, and what all figures share. Matplotlib loads only when one is drawn."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from chebeq._discrete.axis import HARD, NATURAL, SOFT
+from chebeq._errors import InputError, NoSolutionError, unknown_name
+from chebeq._model.program import Array
+from chebeq._model.system import System
+from chebeq._solve.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def new_figure(count: int, width: float = 3.6, height: float = 2.8) -> tuple[Figure, list[Any]]:
+    from matplotlib import pyplot
+
+    if count == 0:
+        raise InputError("There is nothing to draw. Name at least one output that has a value.")
+    columns = min(count, 3 if count in (5, 6, 9) else 2 if count == 4 else 4)
+    rows = math.ceil(count / columns)
+    size = (max(width * columns, 5), max(height * rows, 3.4))
+    figure, grid = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    for spare in grid.flat[count:]:
+        spare.remove()
+    for panel in grid.flat[:count]:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, list(grid.flat[:count])
+
+
+def label_of(system: System, name: str) -> str:
+    return system.labels.get(name, name.replace("_", " ").replace("$", r"\$"))
+
+
+def add_legend(figure: Figure, panel: Any) -> None:
+    handles, labels = panel.get_legend_handles_labels()
+    if handles:
+        figure.legend(handles, labels, loc="outside lower center", ncols=min(len(handles), 6), frameon=False)
+
+
+def _span(result: Result, state: str, count: int) -> Array:
+    """All of a bounded state but the tips of natural edges, or the region of an unbounded one."""
+    axis = (result.estimate.reference or result.estimate).best.axes[list(result.domain).index(state)]
+    low, high = result.region[state] if {SOFT, HARD} & set(axis.ends) else axis.bounds
+    insets = [(high - low) / 100 * (end == NATURAL) for end in axis.ends]
+    return np.linspace(low + insets[0], high - insets[1], count)
+
+
+def _frame(panel: Any, values: Array, may_blow_up: bool) -> None:
+    """Neither magnify the rounding in a constant, nor let a blow-up at a natural edge flatten the rest."""
+    size, (low, high) = max(1, np.abs(values).max()), np.quantile(values, [0.25, 0.75])
+    if np.ptp(values) < 1e-7 * size:
+        panel.set_ylim(low - 0.01 * size, high + 0.01 * size)
+    elif may_blow_up and np.ptp(values) > 20 * (high - low) > 1e-3 * np.ptp(values):
+        panel.set_ylim(
+            max(values.min(), 2 * low - high) - (high - low) / 10, min(values.max(), 2 * high - low) + (high - low) / 10
+        )
+
+
+def solution_figure(result: Result, outputs: Sequence[str] | None, along: str | None) -> Figure:
+    system, centre = result.system, result.centre()
+    along = along or next(iter(centre))
+    if along not in centre:
+        raise unknown_name("state", along, centre)
+    names = result.chosen(outputs, system.featured or result.outputs[:12])
+    figure, panels = new_figure(len(names))
+    x = _span(result, along, 600)
+    slices: list[tuple[str, dict[str, Any]]] = [("", centre)]
+    if other := next((name for name in centre if name != along), None):
+        low, high = result.region[other]
+        levels = (low + (centre[other] - low) / 5, centre[other], high - (high - centre[other]) / 5)
+        rounded = [float(np.clip(float(f"{level:.2g}"), low, high)) for level in levels]
+        slices = [
+            (f"{label_of(system, other)} = {s:.3g}", centre | {other: s})
+            for s in (rounded if len(set(rounded)) == 3 else levels)
+        ]
+    marks = [("free boundary", ":", s) for places in result.estimate.best.boundaries.values() for s in places]
+    with suppress(NoSolutionError):
+        if not other and x[0] < result.steady_state[0][along] < x[-1]:
+            marks.append(("steady state", "--", result.steady_state[0][along]))
+    for name, panel in zip(names, panels, strict=True):
+        for label, point in slices:
+            panel.plot(x, result.output(name)(**{**point, along: x}), label=label)
+        for label, style, s in marks:
+            panel.axvline(s, color="0.4", linestyle=style, linewidth=1, label=f"{label} at {s:.4g}")
+        _frame(
+            panel,
+            np.array([line.get_ydata() for line in panel.lines[: len(slices)]]),
+            "natural" in system.states[along].edges,
+        )
+        panel.ticklabel_format(useOffset=False)
+        panel.set(title=label_of(system, name), xlabel=label_of(system, along))
+    add_legend(figure, panels[0])
+    return figure

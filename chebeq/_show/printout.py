@@ -1,0 +1,54 @@
+"""How a solution shows itself in a terminal and a notebook."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Mapping
+
+import numpy as np
+
+from chebeq._model.variables import Interval
+from chebeq._solve.result import Result
+from chebeq._solve.task import show_grid
+
+
+def show_point(point: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in point.items())
+
+
+def _ranges(ranges: Mapping[str, Interval]) -> str:
+    return ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in ranges.items())
+
+
+def summary(result: Result) -> list[tuple[str, str]]:
+    pieces, (resolution, walls) = len(result.estimate.best.pieces), result.errors
+    rows = [("grid", f"{show_grid(result.grid)} nodes" + (f" on each of {pieces} pieces" if pieces > 1 else ""))]
+    error = f"{result.error:.1e} in the region (resolution {resolution:.1e}, walls {walls:.1e})"
+    if result.task.expansion:
+        rows = [("around", show_point(result.task.expansion))]
+        error = f"{result.error:.1e} in the region, against the global solution"
+    rows += [("domain", _ranges(result.domain)), ("region", _ranges(result.region)), ("error", error)]
+    for name, places in result.free_boundaries.items():
+        found = zip(np.atleast_1d(places), np.atleast_1d(result.free_boundary_errors[name]), strict=True)
+        text = ", ".join(f"{place:.12g} ± {error:.1e}" for place, error in found)
+        rows.append(("boundary", f"{name}: {text or 'none inside the domain'}"))
+    return [*rows, ("time", f"{result.seconds:.2f} s"), *(("warning", note) for note in result.notes)]
+
+
+def heading(result: Result) -> str:
+    return f"{result.system.name} solved by {result.method}"
+
+
+def as_text(result: Result, with_outputs: bool = True) -> str:
+    rows = summary(result) + [("outputs", ", ".join(result.outputs))] * with_outputs
+    lines = (textwrap.fill(text, 100, initial_indent=f"  {key:<10}", subsequent_indent=" " * 12) for key, text in rows)
+    return "\n".join([heading(result), *lines])
+
+
+def as_html(result: Result) -> str:
+    rows = [*summary(result), ("outputs", ", ".join(result.outputs))]
+    cells = "".join(
+        f"<tr><th>{key}</th><td style='text-align:left'>{html.escape(text)}</td></tr>" for key, text in rows
+    )
+    return f"<table><caption>{html.escape(heading(result))}</caption>{cells}</table>"

@@ -1,0 +1,225 @@
+"""From a task to a solution, or to the error that says why there is none."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from chebeq._discrete.method import METHODS, Grid, by_dimension
+from chebeq._discrete.problem import Breakdown, Effort, Exhausted
+from chebeq._errors import ChebeqWarning, ConvergenceError, InputError, NoSolutionError, unknown_name
+from chebeq._model.expression import Expr
+from chebeq._model.program import Array
+from chebeq._model.system import System
+from chebeq._model.variables import Interval
+from chebeq._solve import diagnosis, warm
+from chebeq._solve.estimate import Estimate
+from chebeq._solve.level import Trail, solve_level
+from chebeq._solve.loglinear import expand
+from chebeq._solve.newton import Runaway
+from chebeq._solve.outcome import Outcome
+from chebeq._solve.output import Output
+from chebeq._solve.quiet import quiet_numerics
+from chebeq._solve.refine import Refinement, starting_box
+from chebeq._solve.solvers import Start
+from chebeq._solve.steady_state import steady_state
+from chebeq._solve.task import Task
+
+Places = float | tuple[float, ...]
+
+
+@dataclass(eq=False)
+class Result:
+    """A solved task. Studies, files and figures use this, and `Solution` is its public face."""
+
+    task: Task
+    estimate: Estimate
+    seconds: float
+    publish: Callable[[Result], Any]  # makes the `Solution` that an exception carries
+    notes: tuple[str, ...] = ()  # the model's own warnings
+    trail: Trail | None = None
+    priced: dict[tuple[str, ...], Estimate | NoSolutionError | ConvergenceError] = field(default_factory=dict)
+
+    @property
+    def system(self) -> System:
+        return self.task.system
+
+    @property
+    def method(self) -> str:
+        return self.task.method.name if self.task.expansion is None else "loglinear"
+
+    @property
+    def domain(self) -> dict[str, Interval]:
+        return dict(zip(self.system.states, self.estimate.domain, strict=True))
+
+    @property
+    def region(self) -> dict[str, Interval]:
+        return dict(zip(self.system.states, self.estimate.reached_region, strict=True))
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return tuple(self.system.outputs)
+
+    @property
+    def grid(self) -> Grid:
+        return self.estimate.best.grid
+
+    @property
+    def free_boundaries(self) -> dict[str, Places]:
+        return _unwrapped(self.estimate.best.boundaries)
+
+    @property
+    def free_boundary_errors(self) -> dict[str, Places]:
+        return _unwrapped(self.estimate.boundary_errors)
+
+    @property
+    def error(self) -> float:
+        return sum(self.errors)
+
+    @cached_property
+    def errors(self) -> tuple[float, float]:
+        """The largest error in the region, split into resolution and walls."""
+        return self.estimate.errors(self.system.ready_program)
+
+    @cached_property
+    def steady_state(self) -> list[dict[str, float]]:
+        """The steady state, and its errors."""
+        measured = self.estimate.measure(lambda solved, _: steady_state(self.system, solved, self.estimate.region))
+        return [dict(zip(self.system.states, map(float, part), strict=True)) for part in measured]
+
+    def output(self, name: str) -> Output:
+        if not isinstance(name, str) or name not in self.system.outputs:
+            raise unknown_name("output", name, self.system.outputs)
+        formula = self.system.outputs[name]
+        return Output(name, formula, self.system, self.estimate_for([formula]), self.domain)
+
+    def extended(self, task: Task) -> Result:
+        """A related problem, such as this one with a claim, solved from this solution."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ChebeqWarning)  # they were given with this solution
+            return run(task, self.publish, self)
+
+    def widened(self, ranges: Mapping[str, Interval]) -> Result:
+        """This problem solved again, with its artificial ends beyond these ranges."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ChebeqWarning)  # they were given with this solution
+            return run(replace(self.task, cover=dict(ranges)), self.publish)
+
+    def estimate_for(self, formulas: Iterable[Expr]) -> Estimate:
+        """The solution with whichever claims these formulas need."""
+        claims = self.system.claims_in(formulas)
+        if not claims:
+            return self.estimate
+        if claims not in self.priced:
+            try:
+                task = replace(self.task, system=self.system.with_claims(claims))
+                self.priced[claims] = self.extended(task).estimate
+            except (NoSolutionError, ConvergenceError) as error:
+                self.priced[claims] = error
+        found = self.priced[claims]
+        if isinstance(found, Exception):
+            raise found.with_traceback(None)
+        return found
+
+    def failures(self, names: Iterable[str]) -> dict[str, str]:
+        """Those of these outputs whose claims cannot be priced, with the reasons."""
+        failures = {}
+        for name in names:
+            try:
+                self.output(name)
+            except (NoSolutionError, ConvergenceError) as error:
+                failures[name] = str(error)
+        return failures
+
+    def chosen(self, asked: Sequence[str] | None, default: Iterable[str], with_states: bool = False) -> list[str]:
+        """The outputs that were asked for, which must exist, or else those of the default ones that do."""
+        if asked is None:
+            failures = self.failures(default)
+            return [name for name in default if name not in failures]
+        names = [asked] if isinstance(asked, str) else asked
+        return [name if with_states and name in self.domain else self.output(name).name for name in names]
+
+    def missing(self, asked: Sequence[str] | None) -> list[str]:
+        """Why any outputs were left out of a default choice."""
+        return list(dict.fromkeys(self.failures(self.system.outputs).values())) if asked is None else []
+
+    def region_grid(self, count: int) -> dict[str, Array]:
+        lines = (np.linspace(low, high, count) for low, high in self.region.values())
+        return dict(zip(self.region, np.meshgrid(*lines, indexing="ij"), strict=True))
+
+    def centre(self) -> dict[str, float]:
+        """The default point to report: the steady state, for each state whose own lies inside the region."""
+        rest = steady_state(self.system, self.estimate.best, self.estimate.region)
+        return {
+            name: float(
+                np.format_float_positional(value if low < value < high else (low + high) / 2, 12, fractional=False)
+            )
+            for (name, (low, high)), value in zip(self.region.items(), rest, strict=True)
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"trail": None, "task": replace(self.task, model=None)}
+
+
+def run(
+    task: Task, publish: Callable[[Result], Any], start: Result | None = None, began: float | None = None
+) -> Result:
+    began = began or time.perf_counter()
+    with quiet_numerics():
+        outcome = _outcome(task, start)
+        if outcome.shortfall and isinstance(outcome.failure, Runaway):
+            outcome = _second_opinion(task, outcome.failure)
+        if task.expansion is not None and outcome.estimate:
+            best, point = expand(task.system, outcome.estimate, task.expansion or None)
+            task = replace(task, expansion=dict(zip(task.system.states, map(float, point), strict=True)))
+            outcome = Outcome(Estimate(best, (), task.region, 1.0, reference=outcome.estimate))
+        if outcome.estimate is None:
+            raise ConvergenceError(diagnosis.shortfall(task, outcome))
+        notes = diagnosis.broken_assumptions(task, outcome.estimate)
+        result = Result(task, outcome.estimate, time.perf_counter() - began, publish, tuple(notes), outcome.trail)
+        for note in notes:
+            warnings.warn(note, ChebeqWarning, stacklevel=3)
+        if outcome.shortfall:
+            raise ConvergenceError(diagnosis.shortfall(task, outcome), publish(result))
+    return result
+
+
+def _second_opinion(task: Task, runaway: Runaway) -> Outcome:
+    """A grid that resolves nothing can run away by itself. A fine monotone one does so only if the model does."""
+    rough, dimensions = replace(task, method=METHODS["fd"], solver="auto", effort=Effort()), len(task.region)
+    solved = None
+    if rough.method.suits(task.system):
+        with suppress(Breakdown, Exhausted, InputError):
+            grid = (by_dimension((800, 40, 10), dimensions),) * dimensions
+            solved = solve_level(rough, starting_box(rough), grid, Start(patient=True)).solved
+    if solved is None:
+        raise NoSolutionError(diagnosis.no_solution(task, runaway))
+    outcome = Refinement(task).run(solved, grid=(by_dimension((80, 30, 10), dimensions),) * dimensions)
+    failure = Breakdown("these grids diverge, though fine upwind differences find a solution")
+    return replace(outcome, failure=failure) if isinstance(outcome.failure, Runaway) else outcome
+
+
+def _outcome(task: Task, start: Result | None) -> Outcome:
+    if start is None:
+        return Refinement(task).run()
+    previous = start.estimate.reference or start.estimate
+    box = warm.reusable_box(task, previous)
+    if box and (outcome := warm.repeat(task, previous, start.trail)):
+        return outcome
+    if task.system.priced:
+        box = previous.best.axes  # a claim must cover the domain of the solution that prices it
+    box = box and tuple(replace(axis, cluster=(0.0, 0.0)) for axis in box)
+    outcome = Refinement(task).run(previous.best, box)
+    # A start is a hint, so a bad one must not lose a solution that a cold start finds.
+    return Refinement(task).run() if outcome.estimate is None and not task.system.priced else outcome
+
+
+def _unwrapped(places: Mapping[str, Sequence[float]]) -> dict[str, Places]:
+    return {name: values[0] if len(values) == 1 else tuple(values) for name, values in places.items()}
