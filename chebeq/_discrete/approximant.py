@@ -12,7 +12,7 @@ from chebeq._discrete.basis import Basis
 from chebeq._discrete.points import ChainRule, Orders, Points
 from chebeq._model.expression import jet
 from chebeq._model.program import Array, Inputs, Program
-from chebeq._model.system import Regime
+from chebeq._model.switches import Regime
 from chebeq._model.variables import Interval
 
 _CHUNK = 4096  # scattered points at a time, so that the work stays in cache

@@ -17,7 +17,8 @@ from chebeq._discrete.problem import Problem
 from chebeq._errors import InputError
 from chebeq._model.expression import ZERO, Expr, jet
 from chebeq._model.program import Array, Inputs, Pointwise
-from chebeq._model.system import Regime, Side, System
+from chebeq._model.switches import Regime
+from chebeq._model.system import Side, System
 
 # A linear operator: (equation, unknown, derivative by x) → its coefficient at each node.
 Terms = dict[tuple[int, int, Orders], Array]

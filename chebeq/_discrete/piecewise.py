@@ -16,7 +16,8 @@ from chebeq._discrete.problem import Problem
 from chebeq._model.calculus import partials
 from chebeq._model.expression import Expr, apply, jet, substitute
 from chebeq._model.program import Array
-from chebeq._model.system import Regime, Side, System
+from chebeq._model.switches import Regime
+from chebeq._model.system import Side, System
 
 # A condition is a sum of signed formulas, each at one end of one piece: (sign, piece, end, formula).
 Condition = list[tuple[int, int, int, Expr]]

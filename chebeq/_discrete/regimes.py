@@ -9,7 +9,8 @@ import numpy as np
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.points import Points
 from chebeq._model.program import Array
-from chebeq._model.system import Regime, System
+from chebeq._model.switches import Regime
+from chebeq._model.system import System
 
 
 @dataclass(frozen=True)

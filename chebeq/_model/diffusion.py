@@ -9,11 +9,8 @@ from typing import Any
 import numpy as np
 
 from chebeq._errors import InputError
-from chebeq._model.expression import ZERO, Expr, Term, as_expr
+from chebeq._model.expression import TIME, ZERO, Expr, Term, as_expr
 from chebeq._model.program import Array
-
-# Drifts carry a derivative by time. Tracing reads off its coefficient, for pseudo-time steps, and then drops it.
-TIME = "@time"
 
 
 def vector(terms: Any, what: str) -> Array:

@@ -15,10 +15,14 @@ from typing import Any, NoReturn
 import numpy as np
 
 from chebeq._errors import InputError
-from chebeq._model.operations import COMPARISONS, LOGIC, OPERATIONS, REWRITES, SLOPES
+from chebeq._model.operations import COMPARISONS, INEQUALITIES, LOGIC, OPERATIONS, REWRITES, SLOPES
 
 # "constant" holds (value,), "state" (name,), and "jet" (unknown, the sorted states it is differentiated by).
-LEAVES = ("constant", "state", "jet")
+# "impulse" holds (formula, states). It is the delta function in that derivative of a formula that may jump.
+LEAVES = ("constant", "state", "jet", "impulse")
+
+# Drifts carry a derivative by time. Tracing reads off its coefficient, for pseudo-time steps, and then drops it.
+TIME = "@time"
 
 # Equal formulas are one object, so shared terms are evaluated and differentiated once.
 _interned: weakref.WeakValueDictionary[tuple[str, tuple[Any, ...]], Expr] = weakref.WeakValueDictionary()
@@ -43,10 +47,11 @@ def _refuse(what: str) -> NoReturn:
 class Expr:
     """A pointwise function of the states and the unknowns. It acts like an array in numpy arithmetic."""
 
-    __slots__ = ("__weakref__", "args", "jets", "op")
+    __slots__ = ("__weakref__", "args", "jets", "may_jump", "op")
     op: str
     args: tuple[Any, ...]
     jets: frozenset[tuple[str, tuple[str, ...]]]  # the arguments of the jets that it holds
+    may_jump: bool  # whether it holds an inequality
 
     def d(self, *states: str) -> Expr:
         """The derivative by each of the named states in turn, as in `u.v.d("x", "x")`."""
@@ -117,8 +122,10 @@ def node(op: str, *args: Any) -> Expr:
             found.op, found.args = op, args
             if op in LEAVES:
                 found.jets = frozenset([args] if op == "jet" else [])
+                found.may_jump = False
             else:
                 found.jets = args[0].jets.union(*[arg.jets for arg in args[1:]])
+                found.may_jump = op in INEQUALITIES or any(arg.may_jump for arg in args)
     return found
 
 
@@ -238,11 +245,23 @@ def gradients(formulas: Sequence[Expr], seed: Callable[[Expr], Gradient]) -> lis
 
 
 def total_derivative(formula: Expr, name: str) -> Expr:
-    """The derivative by a state, counting its effect through the unknowns."""
+    """The derivative by a state, counting its effect through the unknowns.
+
+    Where the formula jumps, the derivative holds a delta function. An impulse stands for it, and is zero elsewhere.
+    """
 
     def seed(leaf: Expr) -> Gradient:
         if leaf.op == "jet":
             return {name: jet(leaf.args[0], *leaf.args[1], name)}
+        if leaf.op == "impulse" and name != TIME:
+            return {name: node("impulse", leaf.args[0], (*leaf.args[1], name))}
         return {name: ONE} if leaf.op == "state" and leaf.args[0] == name else {}
 
-    return gradients([formula], seed)[0].get(name, ZERO)
+    derivative = gradients([formula], seed)[0].get(name, ZERO)
+    if formula.may_jump and name != TIME:
+        return derivative + node("impulse", substitute([formula], dict.fromkeys(impulses_in(formula), 0))[0], (name,))
+    return derivative
+
+
+def impulses_in(formula: Expr) -> list[Expr]:
+    return [term for term in walk([formula]) if term.op == "impulse"]

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
+INEQUALITIES = ("less", "less_equal", "greater", "greater_equal")
+COMPARISONS = (*INEQUALITIES, "equal", "not_equal")
 LOGIC = ("logical_and", "logical_or", "logical_not")
 
 _NUMPY = (

@@ -5,18 +5,28 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 from chebeq._errors import InputError
 from chebeq._model.calculus import partials
-from chebeq._model.diffusion import TIME, Diffusion, dot
-from chebeq._model.expression import ZERO, Expr, apply, jet, jets_in, state, substitute
+from chebeq._model.diffusion import Diffusion, dot
+from chebeq._model.expression import TIME, ZERO, Expr, apply, impulses_in, jet, jets_in, state, substitute
 from chebeq._model.pricing import DiscountFactor
 from chebeq._model.program import Pointwise, Program
+from chebeq._model.switches import Regime, Switch, deciding, find_switches, taking
 from chebeq._model.variables import Names, State
 
+T = TypeVar("T")
 Side = tuple[int, int]  # a state's index, and 0 for its lower end or 1 for its upper
-Regime = frozenset[str]  # the unknowns whose constraints bind
+
+
+@dataclass(frozen=True, eq=False)
+class Impulse:
+    """An equation holds `weight` times this derivative of a formula, and so a delta function wherever it jumps."""
+
+    weight: Expr
+    formula: Expr
+    by: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +40,7 @@ class Equation:
     runaway: str = ""
     slack: Expr | None = None
     boundary: str = ""  # the constraint's name in free_boundaries
+    impulses: tuple[Impulse, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,17 +116,31 @@ class System:
         return replace(self, equations=equations, claims=rest, priced=(*self.priced, *names))
 
     def residuals(self, regime: Regime | None = None) -> list[Expr]:
-        """One residual for each unknown. With no regime, a constraint is min(slack, multiplier)."""
+        """One residual for each unknown. With no regime, each switch takes whichever branch its arguments choose."""
+        stated = [
+            e.residual if e.slack is None else complementarity(e.slack, e.residual) for e in self.equations.values()
+        ]
+        return stated if regime is None else self.in_regime(stated, regime)
 
-        def residual(name: str, equation: Equation) -> Expr:
-            if equation.slack is None:
-                return equation.residual
-            # Negated, so that a value function's equation has the sign of its time derivative.
-            if regime is None:
-                return -apply("minimum", equation.slack, equation.residual)
-            return -(equation.slack if name in regime else equation.residual)
+    @cached_property
+    def switches(self) -> tuple[Switch, ...]:
+        boundaries = {name: self.equations[name].boundary for name in self.constraints}
+        return find_switches(dict(zip(self.equations, self.residuals(), strict=True)), boundaries)
 
-        return [residual(name, equation) for name, equation in self.equations.items()]
+    def active_switches(self, regime: Regime) -> tuple[Switch, ...]:
+        """The switches that matter to the equations in this regime."""
+
+        def find() -> tuple[Switch, ...]:
+            active = deciding(self.residuals(), {switch.inequality: switch.key in regime for switch in self.switches})
+            return tuple(switch for switch in self.switches if switch.inequality in active)
+
+        return self.remembered(("active", regime), find)
+
+    def in_regime(self, formulas: Iterable[Expr], regime: Regime) -> list[Expr]:
+        """The formulas with every active switch held on the branch that the regime gives it."""
+        given = tuple(formulas)
+        choices = {switch.inequality: float(switch.key in regime) for switch in self.active_switches(regime)}
+        return self.remembered((regime, *given), lambda: taking(given, choices)) if choices else list(given)
 
     @cached_property
     def differential(self) -> tuple[bool, ...]:
@@ -126,24 +151,40 @@ class System:
         )
 
     @cached_property
-    def _compiled(self) -> dict[tuple[Expr, ...], Pointwise]:
+    def _known(self) -> dict[Any, Any]:
         return {}
 
-    def pointwise(self, formulas: Iterable[Expr]) -> Pointwise:
+    def remembered(self, key: Any, work: Callable[[], T]) -> T:
+        """Work on the formulas that every grid needs, done once."""
+        if key not in self._known:
+            self._known[key] = work()
+        return self._known[key]
+
+    def pointwise(self, formulas: Iterable[Expr], by_states: bool = False) -> Pointwise:
         """These formulas ready to evaluate and linearize, compiled once for all grids."""
         key = tuple(formulas)
-        if key not in self._compiled:
-            self._compiled[key] = Pointwise(key)
-        return self._compiled[key]
+        also_by = [state(name) for name in self.states] if by_states else []
+        return self.remembered((by_states, *key), lambda: Pointwise(key, also_by))
 
     def program(self, formulas: Iterable[Expr]) -> Program:
         return self.pointwise(formulas).values
 
 
 def steady(formula: Expr) -> Expr:
-    """The formula with its derivatives by time set to zero."""
-    rates = {jet(name, *by): ZERO for name, by in formula.jets if TIME in by}
-    return substitute([formula], rates)[0] if rates else formula
+    """The formula with its derivatives by time set to zero, and so are its impulses, which tracing has noted."""
+    dropped = [jet(name, *by) for name, by in formula.jets if TIME in by] + impulses_in(formula)
+    return substitute([formula], dict.fromkeys(dropped, ZERO))[0] if dropped else formula
+
+
+def impulses_of(residual: Expr) -> tuple[Impulse, ...]:
+    leaves = impulses_in(residual)
+    weights = partials([residual], by=leaves)[0] if leaves else {}
+    return tuple(Impulse(steady(weight), steady(leaf.args[0]), leaf.args[1]) for leaf, weight in weights.items())
+
+
+def complementarity(slack: Expr, multiplier: Expr) -> Expr:
+    """A constraint as one residual. It is negated, so that a value function's has the sign of its time derivative."""
+    return -apply("minimum", slack, multiplier)
 
 
 def mass_of(name: str, residual: Expr) -> Expr:
@@ -153,7 +194,14 @@ def mass_of(name: str, residual: Expr) -> Expr:
 def claim_equation(name: str, residual: Expr) -> Equation:
     """The equation for a claim's log price ratio. Newton's method rises to it from a low guess."""
     runaway = f"The claim {name} has no finite price, since its cash flow outgrows the rate that discounts it."
-    return Equation(steady(residual), mass_of(name, residual), ZERO + 2.0, positive=True, runaway=runaway)
+    return Equation(
+        steady(residual),
+        mass_of(name, residual),
+        ZERO + 2.0,
+        positive=True,
+        runaway=runaway,
+        impulses=impulses_of(residual),
+    )
 
 
 def with_cash_flow(system: System, cash_flow: Callable[[Any], tuple[Any, Any]]) -> System:
@@ -163,7 +211,7 @@ def with_cash_flow(system: System, cash_flow: Callable[[Any], tuple[Any, Any]]) 
         raise InputError("A cash flow must return (growth, [loading on each shock]).")
     name = f"number {len(system.priced) + len(system.claims) + 1}"
     claim = discount.claim(name, growth=stated[0], loadings=stated[1])
-    outputs = {"ratio": claim.ratio, "premium": claim.premium, "volatility": claim.volatility}
+    outputs = {"ratio": claim.ratio, "premium": steady(claim.premium), "volatility": steady(claim.volatility)}
     claims = system.claims | {name: claim_equation(name, discount._pricing_equations[name])}
     extended = replace(system, claims=claims, outputs=outputs, featured=(), moments=())
     return extended.with_claims(extended.claims_in([claim.ratio]))

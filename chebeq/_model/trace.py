@@ -15,7 +15,17 @@ from chebeq._model.equations import Constraint, Edge, Equations
 from chebeq._model.expression import ZERO, Expr, apply, as_expr, jet, jets_in, state
 from chebeq._model.model import Model, check_parameters, parameter_values
 from chebeq._model.operations import COMPARISONS
-from chebeq._model.system import Equation, FreeEdge, Side, System, claim_equation, mass_of, steady
+from chebeq._model.system import (
+    Equation,
+    FreeEdge,
+    Side,
+    System,
+    claim_equation,
+    complementarity,
+    impulses_of,
+    mass_of,
+    steady,
+)
 from chebeq._model.variables import SIDES, Names, State, Unknown
 
 _KEYWORDS = ("outputs", "edges", "discount", "warn_if", "free", "guess")
@@ -126,6 +136,7 @@ def _equation(name: str, unknown: Unknown, stated: Any, s: Names) -> Equation:
     return Equation(
         residual=steady(residual),
         mass=mass_of(name, residual) if slack is None else ZERO,
+        impulses=impulses_of(residual if slack is None else complementarity(slack, residual)),
         guess=apply("log", guess) if unknown.positive else guess,
         positive=unknown.positive,
         runaway=unknown.runaway,

@@ -1,0 +1,65 @@
+"""What kind of equation each one is, read off from the derivatives that it holds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from chebeq._model.calculus import partials
+from chebeq._model.expression import ZERO, Expr, jet
+from chebeq._model.switches import Regime, inequalities_in
+from chebeq._model.system import System
+
+_ABSENT = -1000  # the order of an unknown that an equation does not hold
+
+
+@dataclass(frozen=True)
+class Role:
+    """Equation number `row` is a differential equation of this order for unknown number `column`."""
+
+    row: int
+    column: int
+    order: int
+
+
+def order_in(formula: Expr, unknown: str) -> int:
+    """The highest derivative of an unknown in a formula."""
+    return max((len(by) for name, by in formula.jets if name == unknown), default=_ABSENT)
+
+
+def differential_roles(residuals: Sequence[Expr], unknowns: Sequence[str]) -> list[Role]:
+    """Match equations to unknowns so that the orders add up to the most (Pryce's structural analysis, 2001).
+
+    An equation is usually its own unknown's. But a first-order condition that holds the slope of a price is in
+    effect the differential equation for that price, while market clearing fixes the control.
+    """
+    orders = np.array([[order_in(residual, name) for name in unknowns] for residual in residuals])
+    preference_for_own = np.eye(len(unknowns)) / (len(unknowns) + 1)
+    pairs = zip(*linear_sum_assignment(orders + preference_for_own, maximize=True), strict=True)
+    return [Role(int(row), int(column), int(orders[row, column])) for row, column in pairs if orders[row, column] > 0]
+
+
+def staying_condition(system: System, unknown: str, state: str, regime: Regime | None = None) -> Expr | None:
+    """What is zero when a control keeps the state on an edge. None if no control in this equation moves the state."""
+    slope, names = jet(unknown, state), list(system.equations)
+    residuals = dict(zip(names, system.residuals(), strict=True))
+    algebraic = [name for name, own in zip(names, system.differential, strict=True) if not own]
+    controls = {slope.args}
+    for _ in algebraic:  # a control may be chosen through other controls
+        controls |= {(name, ()) for name in algebraic if residuals[name].jets & controls}
+    # A model with several motions, such as one for each income, declares only one of them.
+    drifts = [
+        system.drift[list(system.states).index(state)],
+        partials([residuals[unknown]], [slope])[0].get(slope, ZERO),
+    ]
+    drift = next((drift for drift in drifts if drift.jets & controls), None)
+    if drift is None:
+        return None
+    [smooth] = system.in_regime([drift], regime) if regime is not None else [drift]
+    if any(leaf.args in controls for leaf in partials([smooth])[0]):
+        return smooth
+    # A control that only jumps between its limits stops the state by being indifferent between them.
+    return next((test.args[0] - test.args[1] for test in inequalities_in([drift]) if test.jets & controls), None)
