@@ -75,7 +75,7 @@ def _map_derivatives(kind: str, clustered: bool, order: int) -> Program:
     return Program(x.d(*["y"] * k) for k in range(order + 1))
 
 
-def _bell(slopes: list[Any]) -> list[dict[int, Any]]:
+def bell_factors(slopes: list[Any]) -> list[dict[int, Any]]:
     """Faà di Bruno: (d/ds)^k = Σ table[k][j] (d/dy)^j, given y′, y″, and so on."""
     table: list[dict[int, Any]] = [{0: 1.0}]
     for k in range(1, len(slopes) + 1):
@@ -184,9 +184,9 @@ class Axis:
         """The factors in (d/ds)^order = Σ factor[j] (d/dx)^j. `fade` scales the second derivative by y."""
         if order == 0:
             return {0: 1.0}
-        by_x = _bell(self._unit(y, order)[1:])
+        by_x = bell_factors(self._unit(y, order)[1:])
         factors: dict[int, Any] = {}
-        for k, outer in _bell([self.coordinate_slope(s, k) for k in range(1, order + 1)])[order].items():
+        for k, outer in bell_factors([self.coordinate_slope(s, k) for k in range(1, order + 1)])[order].items():
             for j, inner in by_x[k].items():
                 factors[j] = factors.get(j, 0) + outer * inner * (fade if k == 2 else 1.0)
         return factors

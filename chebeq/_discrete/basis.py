@@ -38,3 +38,15 @@ class Basis(ABC):
     @abstractmethod
     def differentiation(self, n: int, order: int) -> Array:
         """The matrix that takes values at the nodes to a derivative there."""
+
+    @abstractmethod
+    def design(self, x: Array, n: int, order: int) -> Array:
+        """A derivative of each of the n basis functions, with one row for each position."""
+
+    @abstractmethod
+    def inner_points(self, n: int) -> Array:
+        """n increasing points strictly inside (−1, 1) that determine a series."""
+
+    def degree_with(self, n: int) -> int:
+        """The degree of the polynomials that n coefficients make."""
+        return n - 1

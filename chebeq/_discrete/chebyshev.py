@@ -78,3 +78,12 @@ class Chebyshev(Basis):
 
     def differentiation(self, n: int, order: int) -> Array:
         return _differentiation(n, order)
+
+    def design(self, x: Array, n: int, order: int) -> Array:
+        if order >= n:
+            return np.zeros((len(x), n))
+        polynomials = chebyshev.chebvander(x, n - 1 - order)
+        return polynomials @ _series_derivative(n, order) if order else polynomials
+
+    def inner_points(self, n: int) -> Array:
+        return chebyshev.chebpts1(n)

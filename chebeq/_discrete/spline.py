@@ -23,8 +23,11 @@ class Spline(Basis):
         even = np.linspace(-1, 1, n)
         return even + self.grading * (np.sin(np.pi * even / 2) - even)
 
+    def degree_with(self, n: int) -> int:
+        return min(self.degree, n - 1)
+
     def _knots(self, n: int) -> tuple[Array, int]:
-        degree = min(self.degree, n - 1)
+        degree = self.degree_with(n)
         inner = self.nodes(n)[(degree + 1) // 2 :][: n - degree - 1]
         return np.concatenate([[-1.0] * (degree + 1), inner, [1.0] * (degree + 1)]), degree
 
@@ -45,6 +48,12 @@ class Spline(Basis):
 
     def differentiation(self, n: int, order: int) -> Array:
         return _differentiation(self, n, order)
+
+    def design(self, x: Array, n: int, order: int) -> Array:
+        return self.along(np.eye(n), x, 0, order)
+
+    def inner_points(self, n: int) -> Array:
+        return self.nodes(n) * (1 - 1e-6)
 
 
 @lru_cache(maxsize=32)
