@@ -10,7 +10,7 @@ import numpy as np
 
 from chebeq._model.expression import Expr, as_expr, jet, node, state, walk
 from chebeq._model.operations import OPERATIONS
-from chebeq._model.system import Equation, FreeEdge, System
+from chebeq._model.system import Equation, FreeEdge, Impulse, System
 from chebeq._model.variables import State
 
 
@@ -62,7 +62,8 @@ def encode_system(system: System) -> dict[str, Any]:
 
     def equation(e: Equation) -> dict[str, Any]:
         formulas = {"residual": ref(e.residual), "mass": ref(e.mass), "guess": ref(e.guess), "slack": ref(e.slack)}
-        return formulas | {"positive": e.positive, "runaway": e.runaway, "boundary": e.boundary}
+        impulses = [[ref(impulse.weight), ref(impulse.formula), impulse.by] for impulse in e.impulses]
+        return formulas | {"impulses": impulses, "positive": e.positive, "runaway": e.runaway, "boundary": e.boundary}
 
     data = {
         "name": system.name,
@@ -105,7 +106,8 @@ def decode_system(data: dict[str, Any]) -> System:
     def equation(e: dict[str, Any]) -> Equation:
         slack = None if e["slack"] is None else terms[e["slack"]]
         residual, mass, guess = (terms[e[key]] for key in ("residual", "mass", "guess"))
-        return Equation(residual, mass, guess, e["positive"], e["runaway"], slack, e["boundary"])
+        impulses = tuple(Impulse(terms[w], terms[f], tuple(by)) for w, f, by in e.get("impulses", ()))  # from version 2
+        return Equation(residual, mass, guess, e["positive"], e["runaway"], slack, e["boundary"], impulses)
 
     return System(
         name=data["name"],

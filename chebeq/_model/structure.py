@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from chebeq._model.calculus import partials
-from chebeq._model.expression import ZERO, Expr, jet
+from chebeq._model.expression import ZERO, Expr, jet, walk
 from chebeq._model.switches import Regime, inequalities_in
 from chebeq._model.system import System
 
@@ -42,8 +42,39 @@ def differential_roles(residuals: Sequence[Expr], unknowns: Sequence[str]) -> li
     return [Role(int(row), int(column), int(orders[row, column])) for row, column in pairs if orders[row, column] > 0]
 
 
+def roles_in(system: System, regime: Regime) -> list[Role]:
+    return system.remembered(
+        ("roles", regime), lambda: differential_roles(system.residuals(regime), list(system.equations))
+    )
+
+
+def signed_terms(system: System) -> list[Expr]:
+    """The denominators, and the bases of roots and logarithms, that hold a derivative of an unknown."""
+    return system.remembered("signed", lambda: _signed(system))
+
+
+def _signed(system: System) -> list[Expr]:
+    found = []
+    for term in walk(system.residuals()):
+        is_whole = term.op == "power" and term.args[1].op == "constant" and term.args[1].args[0] in range(1, 100)
+        if term.op in ("divide", "log", "power", "sqrt") and not is_whole:
+            found.append(term.args[term.op == "divide"])
+    return [term for term in dict.fromkeys(found) if any(by for _, by in term.jets)]
+
+
 def staying_condition(system: System, unknown: str, state: str, regime: Regime | None = None) -> Expr | None:
     """What is zero when a control keeps the state on an edge. None if no control in this equation moves the state."""
+    return system.remembered(("staying", unknown, state, regime), lambda: _staying(system, unknown, state, regime))
+
+
+def is_scale_free(system: System, unknown: str) -> bool:
+    """Whether controls hang on an unknown's slope, which must then be right however small the unknown gets."""
+    is_inverted = any(term.op == "jet" and term.args[0] == unknown for term in signed_terms(system))
+    is_controlled = any(staying_condition(system, unknown, state) is not None for state in system.states)
+    return (is_inverted or is_controlled) and not system.equations[unknown].positive
+
+
+def _staying(system: System, unknown: str, state: str, regime: Regime | None) -> Expr | None:
     slope, names = jet(unknown, state), list(system.equations)
     residuals = dict(zip(names, system.residuals(), strict=True))
     algebraic = [name for name, own in zip(names, system.differential, strict=True) if not own]
@@ -51,13 +82,12 @@ def staying_condition(system: System, unknown: str, state: str, regime: Regime |
     for _ in algebraic:  # a control may be chosen through other controls
         controls |= {(name, ()) for name in algebraic if residuals[name].jets & controls}
     # A model with several motions, such as one for each income, declares only one of them.
-    drifts = [
-        system.drift[list(system.states).index(state)],
-        partials([residuals[unknown]], [slope])[0].get(slope, ZERO),
-    ]
-    drift = next((drift for drift in drifts if drift.jets & controls), None)
-    if drift is None:
-        return None
+    drift = system.drift[list(system.states).index(state)]
+    if not drift.jets & controls:
+        own = system.equations[unknown].residual
+        drift = partials([own], [slope])[0].get(slope, ZERO)
+        if order_in(own, unknown) != 1 or not any(leaf.args in controls for leaf in partials([drift])[0]):
+            return None
     [smooth] = system.in_regime([drift], regime) if regime is not None else [drift]
     if any(leaf.args in controls for leaf in partials([smooth])[0]):
         return smooth

@@ -7,7 +7,7 @@ of them hold, and within one regime the equations are smooth.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from chebeq._model.expression import LEAVES, Expr, Term, apply, as_expr, branch_condition, walk
@@ -44,11 +44,11 @@ def inequalities_in(formulas: Iterable[Expr]) -> list[Expr]:
     return list(dict.fromkeys(inequality for inequality in found if inequality is not None))
 
 
-def find_switches(residuals: Mapping[str, Expr], constraints: Mapping[str, str]) -> tuple[Switch, ...]:
-    """The switches in each unknown's residual. `constraints` maps a constrained unknown to its boundary's name."""
+def find_switches(formulas: Mapping[str, Sequence[Expr]], constraints: Mapping[str, str]) -> tuple[Switch, ...]:
+    """The switches in each unknown's formulas, which start with its residual. `constraints` gives boundaries' names."""
     switches: dict[Expr, Switch] = {}
-    for unknown, residual in residuals.items():
-        terms = walk([residual])
+    for unknown, (residual, *others) in formulas.items():
+        terms = walk([residual, *others])
         if unknown in constraints and (own := inequalities_in([residual])):
             switches[own[-1]] = Switch(unknown, constraints[unknown], own[-1], declared=True)
         counts = Counter[str]()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain, zip_longest
 from typing import Any, TypeVar
 
 from chebeq._errors import InputError
@@ -81,6 +82,20 @@ class System:
     def motion(self) -> Diffusion:
         return Diffusion(**dict(zip(self.states, zip(self.drift, self.loadings, strict=True), strict=True)))
 
+    def has_same_formulas(self, other: System) -> bool:
+        """Equal formulas are one object, so this is quick."""
+
+        def formulas(system: System) -> list[Expr]:
+            edges = [f for edge in system.conditions.values() for f in edge.values()]
+            return [
+                *system.residuals(),
+                *system.outputs.values(),
+                *edges,
+                *(e.condition for e in system.free_edges.values()),
+            ]
+
+        return all(own is theirs for own, theirs in zip_longest(formulas(self), formulas(other)))
+
     def discount(self) -> DiscountFactor:
         if self.rate is None:
             raise InputError(
@@ -125,16 +140,30 @@ class System:
     @cached_property
     def switches(self) -> tuple[Switch, ...]:
         boundaries = {name: self.equations[name].boundary for name in self.constraints}
-        return find_switches(dict(zip(self.equations, self.residuals(), strict=True)), boundaries)
+        return find_switches(self._with_kinks, boundaries)
+
+    @cached_property
+    def _with_kinks(self) -> dict[str, list[Expr]]:
+        """Each unknown's residual, and then the formulas whose jumps count in it though their derivatives may not."""
+        pairs = zip(self.equations.items(), self.residuals(), strict=True)
+        return {name: [residual, *(impulse.formula for impulse in own.impulses)] for (name, own), residual in pairs}
 
     def active_switches(self, regime: Regime) -> tuple[Switch, ...]:
         """The switches that matter to the equations in this regime."""
 
         def find() -> tuple[Switch, ...]:
-            active = deciding(self.residuals(), {switch.inequality: switch.key in regime for switch in self.switches})
+            active = deciding(
+                chain(*self._with_kinks.values()), {switch.inequality: switch.key in regime for switch in self.switches}
+            )
             return tuple(switch for switch in self.switches if switch.inequality in active)
 
         return self.remembered(("active", regime), find)
+
+    def flipping(self, left: Regime, right: Regime) -> list[Switch]:
+        """The switches that flip between two neighbouring regimes, with any declared constraint first."""
+        shared = set(self.active_switches(left)) & set(self.active_switches(right))
+        flips = [switch for switch in self.switches if switch in shared and switch.key in left ^ right]
+        return sorted(flips, key=lambda switch: not switch.declared)
 
     def in_regime(self, formulas: Iterable[Expr], regime: Regime) -> list[Expr]:
         """The formulas with every active switch held on the branch that the regime gives it."""
