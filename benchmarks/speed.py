@@ -9,10 +9,11 @@ import numpy as np
 
 import chebeq
 from chebeq._api import make_task
+from chebeq._discrete.layout import Layout
 from chebeq._solve.level import solve_level
 from chebeq._solve.quiet import quiet_numerics
-from chebeq._solve.refine import starting_box
 from chebeq._solve.solvers import Start
+from chebeq._solve.start import starting_box
 from chebeq_models import BrunnermeierSannikov, ITheory, LongRunRisk
 
 RISK_BOX = {"mu": (-0.082, 0.118), "sigma": (0.05, 2.2)}
@@ -25,7 +26,7 @@ def unit() -> None:
     """Newton's method on the upwind scheme, from the model's guess, with no error estimate."""
     task = make_task(LongRunRisk(), method="fd", domain=RISK_BOX)
     with quiet_numerics():
-        solve_level(task, starting_box(task), (100, 100), Start())
+        solve_level(task, Layout(starting_box(task), (100, 100)), Start())
 
 
 def job(model: chebeq.Model, output: str, at: dict[str, float], **options: object) -> Callable[[], object]:

@@ -9,7 +9,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from chebeq._discrete.box import checked_ranges, choose_region, full_domain
-from chebeq._discrete.method import METHODS, Grid, by_dimension
+from chebeq._discrete.layout import Grid
+from chebeq._discrete.method import METHODS, by_dimension
 from chebeq._errors import InputError, unknown_name
 from chebeq._model.model import Model
 from chebeq._model.system import System

@@ -58,7 +58,7 @@ class Solution:
 
     @property
     def grid(self) -> tuple[int, ...]:
-        """The number of nodes along each state, on each piece if the domain is split."""
+        """The number of nodes along each state, on each segment if one state is cut into several."""
         return self._result.grid
 
     @property
@@ -96,16 +96,19 @@ class Solution:
 
     def coefficients(self, unknown: str, piece: int = 0) -> Array:
         """The series of an unknown, or of its logarithm if it is positive, in the variables of `to_unit`."""
-        pieces = self._result.estimate.best.pieces
-        if unknown not in pieces[0].coefficients:
-            raise unknown_name("unknown", unknown, pieces[0].coefficients)
+        pieces = self._result.series.pieces
+        if unknown not in self._result.series.unknowns:
+            raise unknown_name("unknown", unknown, self._result.series.unknowns)
         if piece not in range(len(pieces)):
             raise InputError(f"There is no piece {piece!r}. They count from 0 to {len(pieces) - 1}.")
         return pieces[piece].coefficients[unknown].copy()
 
     def to_unit(self, /, **states: ArrayLike) -> tuple[Any, ...]:
         """Each state's position in [−1, 1], on its own piece: the arguments of the series in `coefficients`."""
-        return tuple(x[()] for x in self._result.estimate.best.unit(checked_states(self.domain, states)))
+        series = self._result.series
+        ranges = zip(self.domain.items(), series.axes, strict=True)
+        held = {name: (max(low, axis.bounds[0]), min(high, axis.bounds[1])) for (name, (low, high)), axis in ranges}
+        return tuple(x[()] for x in series.unit(checked_states(held, states)))
 
     def price(self, cash_flow: Callable[[Any], tuple[Any, Any]]) -> Solution:
         """Price a claim with the model's discount factor. The result's outputs are ratio, premium and volatility.

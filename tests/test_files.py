@@ -94,13 +94,13 @@ def test_version_1_files_still_open(case):
 def test_foreign_newer_and_missing_files(tmp_path):
     np.savez(tmp_path / "other.npz", x=np.ones(3))
     (tmp_path / "text.npz").write_text("gamma = 10")
-    header = json.dumps({"format": "chebeq solution", "version": 2}).encode()
+    header = json.dumps({"format": "chebeq solution", "version": 3}).encode()
     np.savez(tmp_path / "newer.npz", header=np.frombuffer(header, np.uint8))
     np.savez(tmp_path / "pickled.npz", header=np.array([{}], dtype=object))
     messages = {
         "other": "not a chebeq solution",
         "text": "not a chebeq solution",
-        "newer": "version 2.*Upgrade",
+        "newer": "version 3.*Upgrade",
         "pickled": "damaged",
         "absent": "Cannot open",
     }

@@ -133,12 +133,10 @@ def test_a_singular_jacobian(equations, names, method):
         chebeq.solve(model_of(equations, unknowns=dict.fromkeys(names, chebeq.Unknown())), method=method)
 
 
-def test_an_undeclared_kink():
+def test_a_kink_that_the_method_cannot_split_at():
     model = model_of(lambda s, u: chebeq.Equations(MOTION, v=np.maximum(s.x - 0.37, 0) - u.v + MOTION.drift_of(u.v)))
-    with pytest.raises(
-        chebeq.ConvergenceError, match=r"equation for v has an undeclared kink: np.maximum .* x = 0.37.*Constraint"
-    ):
-        chebeq.solve(model, tol=1e-10)
+    with pytest.raises(chebeq.ConvergenceError, match=r"maximum in v has a kink near x = 0.3[67].*'chebyshev'"):
+        chebeq.solve(model, method="fem", tol=1e-13)
 
 
 def test_a_tolerance_below_rounding():

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 
 import numpy as np
 
-from chebeq._discrete.axis import Axis
+from chebeq._discrete.axis import Axis, coordinate
 from chebeq._discrete.basis import Basis
+from chebeq._discrete.layout import End, Layout, Zone
+from chebeq._discrete.mesh import ROOT, Mesh, Sites
 from chebeq._discrete.points import ChainRule, Orders, Points
-from chebeq._model.expression import jet
+from chebeq._model.expression import Expr, jet
 from chebeq._model.program import Array, Inputs, Program
 from chebeq._model.switches import Regime
 from chebeq._model.variables import Interval
 
+_WAVE = 9
 _CHUNK = 4096  # scattered points at a time, so that the work stays in cache
 
 
@@ -43,14 +47,70 @@ class Piece:
 
         return ChainRule(self.axes, points).inputs(derivative)
 
+    def constant(self, value: float) -> Array:
+        return self.basis.coefficients(np.full(self.shape, float(value)))
+
+    def with_series(self, more: dict[str, Array], like: dict[str, str]) -> Piece:
+        """The piece with more functions. `like` names the unknown whose kind of series each has, if any."""
+        return replace(self, coefficients=self.coefficients | more)
+
     def nodes(self) -> Points:
         lines = (axis.from_unit(self.basis.nodes(n)) for axis, n in zip(self.axes, self.shape, strict=True))
         return Points.grid(self.axes, list(lines))
 
     def samples(self, index: int) -> Array:
         """Two coordinates between each pair of neighbouring nodes along an axis."""
-        x = self.basis.nodes(self.shape[index])
-        return self.axes[index].from_unit((x[:-1, None] + np.diff(x)[:, None] * [0.2, 0.7]).ravel())
+        return self.axes[index].from_unit(_between(self.basis.nodes(self.shape[index])))
+
+
+@dataclass(frozen=True, eq=False)
+class MeshPiece(Piece):
+    """A piece of one state that is cut into segments. Each unknown has one row of coefficients for each of them."""
+
+    mesh: Mesh = field(kw_only=True)
+    by_slope: frozenset[str] = field(kw_only=True)  # the unknowns whose slopes are expanded, on root segments
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return super().shape[1:]
+
+    def inputs(self, points: Points) -> Inputs:
+        [axis] = self.axes
+        s = axis.inside(np.clip(points.s[0], *axis.bounds))
+        segments = self.mesh.owners(s)
+        sites = Sites(self.basis, self.shape[0], segments, self.mesh.positions(segments, s))
+        rows = cache(lambda order, by_slope: sites.rows(self.mesh, s, order, by_slope))
+        has_roots = ROOT in self.mesh.powers
+
+        def value(leaf: Expr) -> Array:
+            if leaf.op == "state":
+                return s
+            name, by = leaf.args
+            own = rows(len(by), has_roots and name in self.by_slope)
+            return np.einsum("pn,pn->p", own, self.coefficients[name][segments])
+
+        return value
+
+    def constant(self, value: float) -> Array:
+        return np.tile(super().constant(value), (len(self.mesh), 1))
+
+    def with_series(self, more: dict[str, Array], like: dict[str, str]) -> Piece:
+        by_slope = self.by_slope | {name for name, own in like.items() if own in self.by_slope}
+        return replace(self, coefficients=self.coefficients | more, by_slope=by_slope)
+
+    def states(self, x: Array) -> Array:
+        """The states at the same positions on every segment, in increasing order."""
+        return self.mesh.states(np.repeat(np.arange(len(self.mesh)), len(x)), np.tile(x, len(self.mesh)))
+
+    def nodes(self) -> Points:
+        return Points.scattered(self.axes, [self.states(self.basis.nodes(self.shape[0]))])
+
+    def samples(self, index: int) -> Array:
+        return coordinate(self.axes[0].declared, self.states(_between(self.basis.nodes(self.shape[0]))))
+
+
+def _between(nodes: Array) -> Array:
+    return (nodes[:-1, None] + np.diff(nodes)[:, None] * [0.2, 0.7]).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +119,18 @@ class Approximant:
 
     pieces: tuple[Piece, ...]
     boundaries: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    ends: tuple[End, ...] = ()
+
+    @property
+    def meshed(self) -> list[MeshPiece]:
+        return [piece for piece in self.pieces if isinstance(piece, MeshPiece)]
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The layout that it solves, with the free boundaries where they came out."""
+        return Layout(
+            self.axes, self.grid, self.ends, tuple(Zone(p.mesh, p.regime or frozenset()) for p in self.meshed)
+        )
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -81,6 +153,15 @@ class Approximant:
     def breaks(self) -> tuple[float, ...]:
         """Where the pieces meet, and the unknowns may have kinks or jumps."""
         return tuple(piece.axes[0].bounds[1] for piece in self.pieces[:-1])
+
+    @property
+    def basis(self) -> Basis:
+        return self.pieces[0].basis
+
+    @property
+    def is_split(self) -> bool:
+        """Whether the free boundaries were solved for, and not read off between nodes."""
+        return self.pieces[0].regime is not None
 
     def _owners(self, first_state: Array) -> Array:
         return np.searchsorted(self.breaks, first_state)
@@ -115,23 +196,33 @@ class Approximant:
         lines = []
         for index, (axis, ends) in enumerate(zip(self.axes, box, strict=True)):
             y_ends = Points.scattered([axis], [np.array(ends)]).y[0]
-            even = axis.from_unit(axis.evenly(y_ends, 14)[1:-1])
+            even = (
+                np.linspace(y_ends[0], y_ends[1], 14)[1:-1]
+                if self.layout.zones
+                else axis.from_unit(axis.evenly(y_ends, 14)[1:-1])
+            )
             y = np.concatenate([piece.samples(index) for piece in self.pieces])
             y = y[(y > y_ends[0]) & (y < y_ends[1])]
             lines.append(np.unique(np.concatenate([y_ends, y if len(y) >= len(even) else even])))
         return Points.grid(self.axes, lines)
 
+    def sample_window(self, points: Points) -> tuple[int, ...]:
+        """How many sample points count as nearby: more than one wave of the error, and part of a series' range."""
+        counts = [2 * self.grid[0]] if self.layout.zones else points.shape
+        return tuple(max(_WAVE, n // 8) for n in counts)
+
     def boundary_slack(self, name: str) -> Array:
         """How far each free boundary may be from where it is reported, if it was only read off between nodes."""
-        places, piece = np.array(self.boundaries[name]), self.pieces[0]
-        if piece.regime is not None:
+        places = np.array(self.boundaries[name])
+        if self.is_split:
             return np.zeros_like(places)
+        [piece] = self.pieces
         nodes = piece.nodes().s[0]
         return np.interp(places, (nodes[1:] + nodes[:-1]) / 2, np.diff(nodes))
 
     def shifted(self, new: Approximant, old: Approximant) -> Approximant:
         """This solution plus new − old, as a starting point."""
-        if len(self.pieces) > 1:
+        if self.layout.zones or len(self.pieces) > 1:
             return new
         piece, program = self.pieces[0], Program(map(jet, self.unknowns))
         nodes = piece.nodes()

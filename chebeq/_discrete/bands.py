@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from chebeq._discrete.problem import Operator, factorize
+from chebeq._discrete.problem import Breakdown, Operator, factorize
 from chebeq._model.program import Array
 
 # (equation, unknown, the neighbour's offset along each axis) → the entry in each node's row
@@ -18,6 +18,8 @@ def assemble(bands: Bands, grid: tuple[int, ...], blocks: int) -> sparse.csc_arr
     size, strides = prod(grid), [prod(grid[k + 1 :]) for k in range(len(grid))]
     rows, columns, values = [], [], []
     for (row, column, offsets), band in bands.items():
+        if not np.isfinite(band).all():
+            raise Breakdown("the Jacobian is not finite")
         where = np.flatnonzero(band).astype(np.int32)
         rows.append(where + row * size)
         columns.append(where + (column * size + sum(o * stride for o, stride in zip(offsets, strides, strict=True))))

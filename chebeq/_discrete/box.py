@@ -11,11 +11,11 @@ import numpy as np
 from chebeq._discrete.axis import EDGE, FAR, HARD, NATURAL, SOFT, WALL, Axis, coordinate, from_coordinate
 from chebeq._errors import InputError, unknown_name
 from chebeq._model.system import Side, System
-from chebeq._model.variables import SIDES, Interval, interval
+from chebeq._model.variables import SIDES, Interval, State, interval
 
 Box = tuple[Axis, ...]
 LOOSE_MARGIN = 2.0**8
-INNER_SHARE = 0.7  # of the distance from the typical range to a wall
+INNER_SHARE = 0.7  # of the distance from the typical range to a wall, where a closer one stands
 _SHORT_OF_EDGE = 12.0  # from the typical range, in a log or logit coordinate
 _REGION_INSET = 0.05  # of the box, kept clear of the user's walls and their boundary layers
 
@@ -165,3 +165,43 @@ def is_truncated(box: Box) -> bool:
     """Whether the box stops short of the problem: at a wall, or at a natural edge that rounding keeps it from."""
     rounded = any(end == NATURAL and bound for axis in box for end, bound in zip(axis.ends, axis.bounds, strict=True))
     return rounded or bool(artificial_walls(box))
+
+
+def logarithmic(axis: Axis, sides: Sequence[bool]) -> Axis:
+    """The axis in a coordinate that is the log of the distance near these edges, which its bounds stop short of."""
+    declared, (lower, upper) = axis.declared, axis.bounds
+    sides = [wanted or declared.is_singular(side) for side, wanted in enumerate(sides)]
+    if not any(sides):
+        return axis
+    low, high = np.clip(declared.typical or axis.bounds, lower, upper)
+    if not low < high:
+        low, high = axis.bounds
+    inset = (high - low) / 100
+    typical = float(low + inset * (sides[0] and low == lower)), float(high - inset * (sides[1] and high == upper))
+    # The only coordinate for an upper edge has a lower one too, which is harmless well below the axis.
+    floor = declared.lower if sides[0] else lower - 100 * (upper - lower)
+    coordinate_name = "logit" if sides[1] else "log"
+    return replace(axis, declared=State(floor, declared.upper, typical=typical, coordinate=coordinate_name))
+
+
+def closed_at(axis: Axis, side: int, kind: str) -> Axis:
+    """The axis run out to one of its finite edges."""
+    declared = axis.declared
+    if declared.is_open(side):
+        declared = replace(declared, edges=_with_end(declared.edges, side, "natural"))
+    bounds = _with_end(axis.bounds, side, float((declared.lower, declared.upper)[side]))
+    return replace(axis, declared=declared, bounds=bounds, ends=_with_end(axis.ends, side, kind))
+
+
+def covering(box: Box, ranges: Mapping[str, Interval]) -> Box:
+    """The box with its artificial walls far enough out that the closer ones leave these ranges inside."""
+    for k, side in artificial_walls(box):
+        if (axis := box[k]).name in ranges:
+            needed = distance_out(axis, side, ranges[axis.name][side]) / distance_out(axis, side, axis.bounds[side])
+            box = move_walls(box, [(k, side)], max(1, 1.01 * needed / INNER_SHARE))
+    return box
+
+
+def distance_out(axis: Axis, side: int, s: float) -> float:
+    """How far a state is beyond one end of the typical range, in the coordinate."""
+    return (2 * side - 1) * (float(coordinate(axis.declared, s)) - axis.typical[0]) - axis.typical[1]

@@ -6,63 +6,137 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter, maximum_filter1d
+from scipy.special import exprel
 
 from chebeq._discrete.axis import HARD
 from chebeq._discrete.bands import Bands, assemble, block_sweep
-from chebeq._discrete.edges import face
+from chebeq._discrete.deltas import Deltas
+from chebeq._discrete.edges import face, prescribed
 from chebeq._discrete.nodal import Condition, NodalProblem
 from chebeq._discrete.points import Orders, along
-from chebeq._discrete.problem import Linear
-from chebeq._model.expression import ZERO, jet
+from chebeq._discrete.problem import Linear, Problem
+from chebeq._model.expression import ZERO, Expr, jet
 from chebeq._model.program import Array
+from chebeq._model.structure import is_scale_free
 from chebeq._model.system import Side
 
 Stencil = dict[tuple[int, ...], Array]  # the neighbour's offset along each axis → its weight at each node
+_SAME_LEAN = 0.02  # a smaller change in an upwind weight is no reason to solve again
+_MIRROR = -1.0  # a ghost that steps back as far as the end stepped out
 
 
 class UpwindDifferences(NodalProblem):
-    """The equation holds at every node. At a reflecting wall, a ghost node mirrors the one inside."""
+    """The equation holds at every node. Beyond a wall stands a ghost node, which mirrors the one inside.
+
+    At an artificial end where an unknown goes like a power, the ghost continues that power instead.
+    """
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self._forward: dict[tuple[int, int], Array] = {}  # by unknown and axis: the weight on the forward difference
-        self._mirrored: dict[tuple[int, int], Array] = {}  # by unknown and axis: the nodes on reflecting walls
+        # By unknown and axis: the step out to the ghost over the step out to the end, or NaN where there is no ghost.
+        self._ghosts: dict[tuple[int, int], Array] = {}
         self._stencils: dict[tuple[int, Orders], Stencil] = {}
         for key in product(range(len(self.names)), range(len(self.grid))):
-            self._forward[key], self._mirrored[key] = np.ones(self.grid), np.zeros(self.grid, bool)
+            self._forward[key], self._ghosts[key] = np.ones(self.grid), np.full(self.grid, np.nan)
+        self._deltas = Deltas(self.system)
+        self.equations = self.system.pointwise(self._deltas.residuals)
+        self.chain.states |= dict.fromkeys(self._deltas.inputs, np.zeros(self.grid))
+        self.place_ghosts()
+
+    def borrow(self, like: Problem) -> None:
+        self.latest_linear = like.latest_linear
 
     def reflecting_rows(self, k: int) -> list[Condition]:
         return []
 
     def mirrors(self, k: int, side: Side) -> Array:
-        return self.flows[k].reflects(side)
+        return self.reflects(k, side)
+
+    def place_ghosts(self) -> None:
+        """Before the equations are linearized, every artificial end that keeps a power gets its ghost."""
+        for (k, _), ghosts in self._ghosts.items():
+            for side, end in enumerate(self.ends):
+                if self.names[k] in end.powers and self.box[0].ends[side] == HARD:
+                    ghosts[-side] = self._ghost(k, (0, side))
+        self._stencils, self._latest = {}, None
+
+    def _ghost(self, k: int, side: Side) -> Array | float:
+        power = self.ends[side[1]].powers.get(self.names[k]) if self.ends else None
+        if self.names[k] in prescribed(self.system, self.box, side):
+            return np.nan
+        if self.box[side[0]].ends[side[1]] != HARD:
+            return np.where(self.mirrors(k, side), _MIRROR, np.nan)
+        if power is None:
+            return np.where(self.flows[k].reaches(side), _MIRROR, np.nan)
+        y = np.log(np.abs(self.points.s[0][[-1, -2, -3] if side[1] else [0, 1, 2]] - self.ends[side[1]].anchor))
+        last, ghost = y[0] - y[1], (y[0] - y[1]) ** 2 / (y[1] - y[2])
+        return float(ghost * exprel(power * ghost) / (last * exprel(-power * last)))
 
     def steps_over(self, k: int, side: Side) -> Array:
         """Where on a wall the boundary layer is thinner than a few cells."""
         axis = self.box[side[0]]
         diffusion, outward = self.flows[k].in_coordinate(side)
         cell = np.abs(np.diff(self.points.y[side[0]].ravel()))[-side[1]]
-        return self.flows[k].reflects(side) & (-outward * cell > 0.1 * diffusion) & (axis.ends[side[1]] != HARD)
+        return self.reflects(k, side) & (-outward * cell > 0.1 * diffusion) & (axis.ends[side[1]] != HARD)
 
-    def settle(self, u: Array) -> bool:
-        changed = super().settle(u)
-        drifts = self._drifts(u)
+    def choose_rows(self, u: Array) -> bool:
+        changed = super().choose_rows(u)
+        drifts, stale = self._drifts(u), False
         for k, axis in self._forward:
-            mirrored = np.zeros(self.grid, bool)
+            ghosts = np.full(self.grid, np.nan)
             for side in [(axis, 0), (axis, 1)] if k in self.flows else []:
-                mirrored[face(side)] = self.mirrors(k, side)
-            forward = (drifts[k][axis] >= 0) * 1.0
-            if k in self.flows and not self.flows[k].diffusion[axis].any():
-                # With a control and no diffusion, neither side may be upwind at a steady state, so go central near it.
-                forward[
-                    maximum_filter1d(np.gradient(forward, axis=axis) < 0, 2 * (self.grid[axis] // 40) + 3, axis)
-                ] = 0.5
-            if (forward != self._forward[k, axis]).any() or (mirrored != self._mirrored[k, axis]).any():
-                self._forward[k, axis], self._mirrored[k, axis], changed = forward, mirrored, True
-        if changed:
+                ghosts[face(side)] = self._ghost(k, side)
+            forward = self._upwind(k, axis, drifts[k][axis])
+            if k in self.flows and len(self.grid) == 1 and not self.flows[k].diffusion[0].any():
+                forward = self._best_side(k, u, forward)
+            if np.abs(forward - self._forward[k, axis]).max() > _SAME_LEAN or not np.array_equal(
+                ghosts, self._ghosts[k, axis], True
+            ):
+                self._forward[k, axis], self._ghosts[k, axis], stale = forward, ghosts, True
+        for name, values in self._deltas.at(self.points, lambda formulas: self.evaluate(formulas, u)).items():
+            stale |= not np.array_equal(values, self.chain.states[name])
+            self.chain.states[name] = values
+        if stale:
             self._stencils, self._latest = {}, None
-        return changed
+        return changed or stale
+
+    def choose_rows_like(self, like: Problem, u: Array) -> None:
+        super().choose_rows_like(like, u)
+        assert isinstance(like, UpwindDifferences)
+        self._forward, self._ghosts, self._stencils, self._latest = dict(like._forward), dict(like._ghosts), {}, None
+
+    def _best_side(self, k: int, u: Array, forward: Array) -> Array:
+        """Where a control could send the state either way, as at a Skiba point, it takes the way that is worth more."""
+        slope, inputs = jet(self.names[k], self.box[0].name), self.inputs(u)
+        own, sign = self.system.pointwise([self.system.residuals()[k]]), self.flows[k].sign
+        between = np.diff(u.reshape(self.shape)[k]) / np.diff(self.points.s[0])
+        sides = np.array([np.append(np.nan, between), np.append(between, np.nan)])
+
+        def one_sided(leaf: Expr) -> Array:
+            return sides if leaf is slope else inputs(leaf)
+
+        drifts = sign * sum(value for _, leaf, value in own.partials(one_sided) if leaf is slope) + 0 * sides
+        gain = sign * np.diff(own.values(one_sided)[0] + 0 * sides, axis=0)[0] * np.diff(sides, axis=0)[0]
+        return np.where((drifts[0] < 0) & (drifts[1] > 0), gain > 0, forward)
+
+    def _upwind(self, k: int, axis: int, drift: Array) -> Array:
+        """The weight on the forward difference."""
+        forward = (drift >= 0) * 1.0
+        if k not in self.flows:
+            return forward
+        if not self.flows[k].diffusion[axis].any():
+            # With a control and no diffusion, neither side may be upwind at a steady state, so go central near it.
+            forward[maximum_filter1d(np.gradient(forward, axis=axis) < 0, 2 * (self.grid[axis] // 40) + 3, axis)] = 0.5
+        for own, (along_axis, end), where, condition in self.conditions:
+            if (own, along_axis) == (k, axis) and any(by for f in condition.values.formulas for _, by in f.jets) | bool(
+                self.held.get((k, (axis, end)), np.False_).any()
+            ):
+                # A condition on the slope tells the next node nothing unless that node looks at the edge.
+                beside = forward[(*[slice(None)] * axis, slice(-2, -1) if end else slice(1, 2))]
+                beside[where & ~self.flows[k].diffuses((axis, end))] = end
+        return forward
 
     def _drifts(self, u: Array) -> list[list[Array]]:
         """For each unknown and axis, the drift along the grid that decides the upwind side."""
@@ -72,18 +146,25 @@ class UpwindDifferences(NodalProblem):
         slopes = self.unconstrained_slopes(u)
         drifts = []
         for k, (name, equation) in enumerate(system.equations.items()):
-            diffuses = any(leaf.args[0] == name and len(leaf.args[1]) == 2 for _, leaf in slopes)
             slack = system.pointwise([ZERO if equation.slack is None else equation.slack])
             limits = {leaf: slope for _, leaf, slope in self.partials(slack, u)}
             if any(jet(name, by) in limits for by in names):  # a limit on the slope, with no diffusion to help it
                 drifts.append([-limits.get(jet(name, by), -b) + 0 * b for by, b in zip(names, motion, strict=True)])
             elif k in self.flows:
                 drifts.append([self._own_drift(k, axis, b, equation.mass is ZERO) for axis, b in enumerate(motion)])
-            elif diffuses:
-                drifts.append(motion)
             else:
-                drifts.append([self.implied_drift(k, by, slopes) for by in names])
+                drifts.append([self._algebraic_drift(k, by, b, slopes, u) for by, b in zip(names, motion, strict=True)])
         return drifts
+
+    def _algebraic_drift(self, k: int, by: str, motion: Array, slopes: dict[Any, Any], u: Array) -> Array:
+        """Where another algebraic equation holds this unknown's slope, that decides, and elsewhere the drift does."""
+        implied, leaf = self.implied_drift(k, by, slopes), jet(self.names[k], by)
+        if not any(row in self.flows and own.args[0] == self.names[k] and own.args[1] for row, own in slopes):
+            return implied
+        in_force = np.zeros(self.grid, bool)
+        for row, own, slope in self.partials(self.equations, u):
+            in_force |= (row not in self.flows and own is leaf) & (slope != 0)
+        return np.where(maximum_filter(in_force, 5), implied, motion)
 
     def _own_drift(self, k: int, axis: int, motion: Array, ignores_motion: bool) -> Array:
         """The equation's drift includes any risk adjustment. It overrules the state's where it beats the diffusion."""
@@ -99,25 +180,23 @@ class UpwindDifferences(NodalProblem):
 
     def _line(self, k: int, axis: int, order: int, central: bool) -> dict[int, Array]:
         """The weights of one derivative along one axis."""
-        n, mirrored = self.grid[axis], self._mirrored[k, axis]
+        n, ghosts = self.grid[axis], self._ghosts[k, axis]
         index, h = along(axis, np.arange(n), len(self.grid)), 2 / (n - 1)
         low, high, inside = index == 0, index == n - 1, (index > 0) & (index < n - 1)
+        has_ghost, onward = ~np.isnan(ghosts), np.nan_to_num(ghosts)
         if order == 2:
-            weights = {
-                -1: inside + 2.0 * high * mirrored,
-                0: -2.0 * (inside | mirrored),
-                1: inside + 2.0 * low * mirrored,
-            }
+            bend = has_ghost * (1 - onward)
+            weights = {-1: inside + high * bend, 0: -2.0 * inside - bend, 1: inside + low * bend}
             for sign, end in ((1, low), (-1, high)):  # an end with no ghost borrows its neighbour's curvature
-                if (open_end := end & ~mirrored).any():
+                if (open_end := end & ~has_ghost).any():
                     for step, weight in enumerate((1, -2, 1)):
                         weights[sign * step] = weights.get(sign * step, 0) + weight * open_end
             return {offset: weight / h**2 for offset, weight in weights.items()}
         ahead = 0.5 if central else self._forward[k, axis]
         # At a wall the state does not move outward, and cross derivatives vanish with the slope.
-        stopped = mirrored & (central | (low & (ahead == 0)) | (high & (ahead == 1)))
-        ahead = np.where(low, 1.0, np.where(high, 0.0, ahead))
-        right, left = ahead * ~stopped / h, (ahead - 1) * ~stopped / h
+        outward = has_ghost * (1.0 if central else np.where(low, 1 - ahead, ahead))
+        ahead, share = np.where(low, 1.0, np.where(high, 0.0, ahead)), 1 - outward * (1 - np.maximum(onward, 0))
+        right, left = ahead * share / h, (ahead - 1) * share / h
         return {-1: left, 0: -left - right, 1: right}
 
     def _stencil(self, k: int, orders: Orders) -> Stencil:
@@ -141,6 +220,17 @@ class UpwindDifferences(NodalProblem):
                 window = tuple(slice(2 + offset, 2 + offset + n) for offset, n in zip(offsets, self.grid, strict=True))
                 result += weights * (padded[window] - values)
         return result
+
+    def scale(self, u: Array) -> Array:
+        """With one state, an unknown may grow or vanish along it, so each node goes by its neighbourhood."""
+        if len(self.grid) > 1:
+            return super().scale(u)
+        sizes = maximum_filter1d(np.abs(u).reshape(self.shape), max(3, self.grid[0] // 8), axis=1)
+        least = [
+            [1e-100 * own.max() if is_scale_free(self.system, name) and own.max() > 1e-8 else 1]
+            for name, own in zip(self.names, sizes, strict=True)
+        ]
+        return np.maximum(sizes, least).ravel()
 
     def jacobian(self, u: Array) -> Any:
         bands: Bands = {}

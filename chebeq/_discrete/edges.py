@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from chebeq._discrete.axis import EDGE, HARD, NATURAL, SOFT, WALL
+from chebeq._discrete.axis import EDGE, HARD, NATURAL, SOFT, WALL, Axis
 from chebeq._discrete.box import Box
 from chebeq._errors import InputError
 from chebeq._model.expression import ZERO, Expr, jet
@@ -15,7 +16,7 @@ from chebeq._model.program import Array
 from chebeq._model.system import Side, System
 from chebeq._model.variables import SIDES
 
-_NEGLIGIBLE = 1e-13
+NEGLIGIBLE = 1e-13  # a coefficient this small beside the others is zero but for rounding
 
 
 def face(side: Side) -> tuple[Any, ...]:
@@ -30,6 +31,34 @@ def all_sides(box: Box) -> list[Side]:
 def prescribed(system: System, box: Box, side: Side) -> dict[str, Expr]:
     """The model's own conditions, unless a wall stands before that edge."""
     return system.conditions.get(side, {}) if box[side[0]].ends[side[1]] in (EDGE, NATURAL) else {}
+
+
+def may_be_held(box: Box, side: Side) -> bool:
+    """Whether an edge is a state constraint where nothing diffuses, as it is unless it was declared reflecting."""
+    axis, end = box[side[0]], side[1]
+    return axis.ends[end] == WALL or (axis.ends[end] == EDGE and axis.declared.edges[end] != "reflecting")
+
+
+def missing_condition(name: str, axis: Axis, side: int) -> InputError:
+    edge = (axis.declared.lower, axis.declared.upper)[side]
+    return InputError(
+        f"{name} is missing a condition at the {SIDES[side]} edge of {axis.name} ({axis.name} = {edge:g}). The edge is "
+        "declared natural, but the diffusion does not vanish there or the drift leaves. Make it reflecting, or "
+        "prescribe a condition with Edge."
+    )
+
+
+def time_direction(clues: Iterable[Any]) -> float:
+    """The sign that turns a residual into a rate of change, from the first clue that is not zero everywhere.
+
+    The clues, in order, are the coefficient on the time derivative that `drift_of` leaves, the diffusion, being a
+    constraint, the drift at a prescribed edge, which must leave, and minus the level, which must discount.
+    """
+    for clue in clues:
+        values = np.ravel(clue)
+        if (values := values[np.isfinite(values) & (values != 0)]).size:
+            return float(np.sign(np.median(values))) or 1.0
+    return 1.0
 
 
 @dataclass(frozen=True)
@@ -56,12 +85,9 @@ class Flow:
         level, drift = slope(), [slope(axis.name) for axis in box]
         diffusion = [slope(axis.name, axis.name) for axis in box]
         given = [side for side in all_sides(box) if name in prescribed(system, box, side)]
-        # The first of these that is not zero tells the direction of time.
         clues = [mass, sum(diffusion), float(system.equations[name].slack is not None)]
-        clues += [(2 * side[1] - 1) * drift[side[0]][face(side)] for side in given] + [-level, 1.0]
-        sign = next(
-            float(np.sign(vote)) for clue in clues if (vote := np.count_nonzero(clue > 0) - np.count_nonzero(clue < 0))
-        )
+        clues += [(2 * side[1] - 1) * drift[side[0]][face(side)] for side in given] + [-level]
+        sign = time_direction(clues)
         return cls(name, sign, sign * level, [sign * b for b in drift], [sign * a for a in diffusion], box)
 
     def at(self, side: Side) -> tuple[Array, Array, Array]:
@@ -71,7 +97,11 @@ class Flow:
         outward = (2 * side[1] - 1) * self.drift[side[0]][face(side)] / length
         return diffusion, outward, np.abs(outward) + np.abs(self.level[face(side)])
 
-    def reaches(self, side: Side, negligible: float = _NEGLIGIBLE) -> Array:
+    def diffuses(self, side: Side) -> Array:
+        diffusion, _, scale = self.at(side)
+        return np.abs(diffusion) > NEGLIGIBLE * scale
+
+    def reaches(self, side: Side, negligible: float = NEGLIGIBLE) -> Array:
         """Where on an edge the equation needs a condition: the diffusion is alive, or the drift leaves."""
         diffusion, outward, scale = self.at(side)
         return (np.abs(diffusion) > negligible * scale) | (outward > 10 * negligible * scale)
@@ -84,8 +114,9 @@ class Flow:
 
     def leaks(self, side: Side) -> bool:
         """Whether a soft wall is unsound: without diffusion, the drift in the coordinate must point inward."""
-        if self.box[side[0]].ends[side[1]] != SOFT:
-            return False
+        return self.box[side[0]].ends[side[1]] == SOFT and self.leads_out(side)
+
+    def leads_out(self, side: Side) -> bool:
         diffusion, outward = self.in_coordinate(side)
         return bool(np.any((outward > 0) | ((outward == 0) & (diffusion > 0))))
 
@@ -102,10 +133,7 @@ class Flow:
             place = f"the {SIDES[end]} edge of {axis.name} ({axis.name} = {axis.bounds[end]:g})"
             given = self.name in prescribed(system, self.box, side)
             if axis.ends[end] == NATURAL and not given and self.reaches(side, 1e-6).any():
-                raise InputError(
-                    f"{self.name} is missing a condition at {place}. The edge is declared natural, but the diffusion "
-                    "does not vanish there or the drift leaves. Make it reflecting, or prescribe a condition with Edge."
-                )
+                raise missing_condition(self.name, axis, end)
             declared = axis.ends[end] == EDGE and axis.declared.edges[end] == "reflecting"
             if (given or declared) and not self.reaches(side).any() and self._is_unattainable(side, system):
                 raise InputError(

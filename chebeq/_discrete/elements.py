@@ -12,9 +12,9 @@ from scipy import sparse
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import EDGE, HARD, WALL
 from chebeq._discrete.basis import Basis
-from chebeq._discrete.box import Box
 from chebeq._discrete.collocation import Collocation
 from chebeq._discrete.edges import all_sides, prescribed
+from chebeq._discrete.layout import Layout
 from chebeq._discrete.points import ChainRule, Orders, Points
 from chebeq._discrete.problem import Problem
 from chebeq._discrete.weak_form import WeakForm
@@ -47,11 +47,12 @@ class _Integral:
 class Galerkin(Problem):
     """The grid's nodes are the mesh's vertices, where the solution is most accurate, and a spline joins them."""
 
-    def __init__(self, system: System, box: Box, grid: tuple[int, ...], basis: Basis) -> None:
+    def __init__(self, system: System, layout: Layout, basis: Basis) -> None:
+        box, grid = layout.box, layout.grid
         self.system, self.box, self.form = system, box, WeakForm.of(system)
         self.names = [*system.equations, *self.form.slopes]
         # The same model on the vertices judges the edges and builds the spline.
-        self._vertices = Collocation(system, box, grid, basis)
+        self._vertices = Collocation(system, box, grid, basis, layout.ends)
         x = self._vertices.x
         mesh = skfem.MeshLine(x[0]) if len(box) == 1 else skfem.MeshQuad.init_tensor(*x)
         self._cells = skfem.Basis(mesh, skfem.ElementLineP2() if len(box) == 1 else skfem.ElementQuad2(), intorder=5)
@@ -138,8 +139,8 @@ class Galerkin(Problem):
     def _at_vertices(self, u: Array) -> Array:
         return u.reshape(len(self.names), -1)[: len(self.system.equations), self._vertex_dofs].ravel()
 
-    def settle(self, u: Array) -> bool:
-        self._vertices.settle(self._at_vertices(u))
+    def choose_rows(self, u: Array) -> bool:
+        self._vertices.choose_rows(self._at_vertices(u))
         return False
 
     def mass(self, u: Array) -> Array:

@@ -16,6 +16,8 @@ from chebeq._discrete.box import Box
 from chebeq._discrete.chebyshev import Chebyshev
 from chebeq._discrete.collocation import Collocation
 from chebeq._discrete.differences import UpwindDifferences
+from chebeq._discrete.layout import Grid, Layout
+from chebeq._discrete.line import Line
 from chebeq._discrete.points import Points
 from chebeq._discrete.problem import Problem
 from chebeq._discrete.spline import Spline
@@ -23,7 +25,6 @@ from chebeq._errors import InputError
 from chebeq._model.system import Side, System
 from chebeq._model.variables import Interval
 
-Grid = tuple[int, ...]
 _LAYERS_ACROSS = 20  # nodes crowd toward a wall once its layer is thinner than this share of the axis
 _NODES_A_FOLD = 14  # the nodes that it takes to resolve one unit of crowding
 _LEADING = 1e-2  # the usual size of a series' first terms after the constant
@@ -50,7 +51,8 @@ class Method:
     safety = 4.0  # the least factor on the difference from a coarser grid
     cost = 1.0  # of a node, relative to collocation
     wall = SOFT
-    splits = True  # whether it cuts the domain at free boundaries
+    splits = True  # whether it cuts one state into segments, and at free boundaries
+    is_upwind = False
     extrapolates = False
 
     def check(self, system: System) -> None:
@@ -68,8 +70,10 @@ class Method:
             return False
         return True
 
-    def discretize(self, system: System, box: Box, grid: Grid) -> Problem:
-        return Collocation(system, box, grid, self.basis)
+    def discretize(self, system: System, layout: Layout) -> Problem:
+        if layout.zones:
+            return Line(system, layout, self.basis)
+        return Collocation(system, layout.box, layout.grid, self.basis)
 
     def first_grid(self, system: System, box: Box) -> Grid:
         nodes = by_dimension(self.first_nodes, len(box))
@@ -81,6 +85,10 @@ class Method:
 
     def coarser(self, grid: Grid) -> Grid:
         return tuple(max(math.ceil((n - 1) / self.growth) + 1, min(n - 1, 4), 3) for n in grid)
+
+    def adapted(self, layout: Layout, solved: Problem, grid: Grid) -> Layout:
+        """The layout with the next grid."""
+        return replace(layout, box=self.adapt(layout.box, solved.layers(), grid), grid=grid)
 
     def adapt(self, box: Box, layers: dict[Side, float], grid: Grid) -> Box:
         """Crowd the next grid's nodes toward walls whose boundary layers were too thin for the last."""
@@ -95,7 +103,7 @@ class Method:
     def memory(self, system: System, grid: Grid) -> float:
         """The bytes that a solve needs, roughly."""
         unknowns, nodes = len(system.equations), float(math.prod(grid)) * self.cost
-        dense = 0 if self.wall == HARD else 10 * sum(n * n for n in grid) * (unknowns**2 if len(grid) == 1 else 1)
+        dense = 0 if self.is_upwind else 10 * sum(n * n for n in grid) * (unknowns**2 if len(grid) == 1 else 1)
         fill = {1: 10, 2: 8 * math.log2(nodes)}.get(len(grid), 30 * nodes ** (1 - 2 / len(grid)))
         samples = 2 ** len(grid) * (4 * len(system.outputs) + 50) / self.cost
         return 8 * (dense + nodes * (200 * unknowns + unknowns**2 * fill + samples))
@@ -140,6 +148,7 @@ class DifferenceMethod(Method):
     name, basis, order, default_tol = "fd", Spline(degree=3), 1.0, 1e-3
     default_nodes, first_nodes, most_nodes = (2001, 101, 25), (33, 13, 7), (300_000, 1000, 80)
     growth, safety, wall, splits = 2.0, 3.0, HARD, False
+    is_upwind = True
 
     def check(self, system: System) -> None:
         if system.free_edges:
@@ -148,8 +157,8 @@ class DifferenceMethod(Method):
                 "the stopping rule as a Constraint on a fixed domain."
             )
 
-    def discretize(self, system: System, box: Box, grid: Grid) -> Problem:
-        return UpwindDifferences(system, box, grid, self.basis)
+    def discretize(self, system: System, layout: Layout) -> Problem:
+        return UpwindDifferences(system, layout.box, layout.grid, self.basis, layout.ends)
 
     def adapt(self, box: Box, layers: dict[Side, float], grid: Grid) -> Box:
         return box
@@ -173,10 +182,10 @@ class ElementMethod(Method):
                 "free edge or more states. Use method='spline' or 'fd' for a second opinion."
             )
 
-    def discretize(self, system: System, box: Box, grid: Grid) -> Problem:
+    def discretize(self, system: System, layout: Layout) -> Problem:
         from chebeq._discrete.elements import Galerkin  # scikit-fem loads only when it is used
 
-        return Galerkin(system, box, grid, self.basis)
+        return Galerkin(system, layout, self.basis)
 
 
 METHODS: dict[str, Method] = {

@@ -11,13 +11,15 @@ from chebeq._discrete.approximant import Approximant, Piece
 from chebeq._discrete.axis import EDGE, WALL
 from chebeq._discrete.basis import Basis
 from chebeq._discrete.box import Box
-from chebeq._discrete.edges import Flow, all_sides, face, prescribed
+from chebeq._discrete.edges import Flow, all_sides, face, may_be_held, prescribed
+from chebeq._discrete.fitting import starting_source
+from chebeq._discrete.layout import End
 from chebeq._discrete.points import ChainRule, Orders, Points, along
 from chebeq._discrete.problem import Problem
 from chebeq._errors import InputError
 from chebeq._model.expression import ZERO, Expr, jet
 from chebeq._model.program import Array, Inputs, Pointwise
-from chebeq._model.switches import Regime
+from chebeq._model.structure import signed_terms, staying_condition
 from chebeq._model.system import Side, System
 
 # A linear operator: (equation, unknown, derivative by x) → its coefficient at each node.
@@ -30,18 +32,19 @@ class NodalProblem(Problem):
     """The vector holds each unknown's values at the nodes. Subclasses supply the derivatives."""
 
     def __init__(
-        self, system: System, box: Box, grid: tuple[int, ...], basis: Basis, regime: Regime | None = None
+        self, system: System, box: Box, grid: tuple[int, ...], basis: Basis, ends: tuple[End, ...] = ()
     ) -> None:
-        self.system, self.box, self.grid, self.basis, self.regime = system, box, grid, basis, regime
+        self.system, self.box, self.grid, self.basis, self.ends = system, box, grid, basis, ends
         self.names = list(system.equations)
         self.shape = (len(self.names), *grid)
         self.x = [basis.nodes(n) for n in grid]
         self.points = Points.grid(box, [axis.from_unit(x) for axis, x in zip(box, self.x, strict=True)])
         fades = [axis.fade(along(k, x, len(box))) for k, (axis, x) in enumerate(zip(box, self.x, strict=True))]
         self.chain = ChainRule(box, self.points, fades)
-        self.equations = system.pointwise(system.residuals(regime))
+        self.equations = system.pointwise(system.residuals())
         self.flows: dict[int, Flow] = {}
         self.conditions: list[Condition] = []  # later ones win at corners
+        self.held: dict[tuple[int, Side], Array] = {}  # by unknown and edge: where a state constraint binds
         self._latest: tuple[Array, Inputs, dict[Pointwise, Any]] | None = None
 
     @abstractmethod
@@ -80,10 +83,15 @@ class NodalProblem(Problem):
         known = previous.unknowns if previous else []
         program = self.system.program(jet(k) if k in known else e.guess for k, e in self.system.equations.items())
         if previous:
-            return previous.evaluate(program, self.points).ravel()
+            values = previous.evaluate(program, self.points)
+            if previous.ends:
+                s, (lower, upper) = self.chain.states[self.box[0].name], previous.axes[0].bounds
+                beyond = (s < lower) | (s > upper)
+                values[:, beyond] = starting_source(self.system, previous)(s[beyond], 0)
+            return values.ravel()
         return self._stack(program(lambda leaf: self.chain.states[leaf.args[0]])).ravel()
 
-    def settle(self, u: Array) -> bool:
+    def choose_rows(self, u: Array) -> bool:
         partials = self.partials(self.equations, u)
         masses = self.evaluate([equation.mass for equation in self.system.equations.values()], u)
         before, self.conditions = self.conditions, []
@@ -91,14 +99,40 @@ class NodalProblem(Problem):
             if self.system.differential[k]:
                 slopes = {leaf: value for row, leaf, value in partials if row == k}
                 self.flows[k] = Flow.of(self.system, self.box, name, slopes, masses[k], self.grid)
-                self.conditions += self.reflecting_rows(k) + self._prescribed_rows(k)
+                self.conditions += self.reflecting_rows(k) + self._staying_rows(k) + self._prescribed_rows(k)
         return len(before) != len(self.conditions) or any(
             old[:2] != new[:2] or not np.array_equal(old[2], new[2])
             for old, new in zip(before, self.conditions, strict=True)
         )
 
+    def choose_rows_like(self, like: Problem, u: Array) -> None:
+        self.held = dict(like.held) if isinstance(like, NodalProblem) else {}
+        self.choose_rows(u)
+
+    def _staying(self, k: int, side: Side) -> Expr | None:
+        """The state constraint on an edge, if a control could carry the state over it."""
+        name, free = self.names[k], self.names[k] not in prescribed(self.system, self.box, side)
+        controlled = free and may_be_held(self.box, side)
+        return staying_condition(self.system, name, self.box[side[0]].name) if controlled else None
+
+    def reflects(self, k: int, side: Side) -> Array:
+        flow = self.flows[k]
+        return flow.reflects(side) if self._staying(k, side) is None else flow.diffuses(side)
+
+    def _staying_rows(self, k: int) -> list[Condition]:
+        """A state constraint binds where the drift would leave, until the drift just inside turns away from it."""
+        flow, rows = self.flows[k], []
+        for side in all_sides(self.box):
+            if (condition := self._staying(k, side)) is not None:
+                axis, end = side
+                approaches = (2 * end - 1) * flow.drift[axis].take([-3 if end else 2], axis) >= 0
+                held = np.where(self.held.get((k, side), False), approaches, flow.reaches(side)) & ~flow.diffuses(side)
+                self.held[k, side] = held
+                rows += [(k, side, held, self.system.pointwise([condition]))] * bool(held.any())
+        return rows
+
     def reflecting_rows(self, k: int) -> list[Condition]:
-        walls = [(side, self.flows[k].reflects(side)) for side in all_sides(self.box)]
+        walls = [(side, self.reflects(k, side)) for side in all_sides(self.box)]
         return [
             (k, side, where, self.system.pointwise([jet(self.names[k], self.box[side[0]].name)]))
             for side, where in walls
@@ -155,6 +189,9 @@ class NodalProblem(Problem):
             masses[k][face(side)][where] = 0
         return masses.ravel()
 
+    def guarded(self, u: Array) -> Array:
+        return self.evaluate(signed_terms(self.system), u).ravel()
+
     def by_unknown(self, u: Array) -> dict[str, Array]:
         return dict(zip(self.names, u.reshape(self.shape), strict=True))
 
@@ -164,10 +201,10 @@ class NodalProblem(Problem):
 
     def piece(self, u: Array) -> Piece:
         series = {name: self.basis.coefficients(values) for name, values in self.by_unknown(u).items()}
-        return Piece(self.box, self.basis, series, self.regime)
+        return Piece(self.box, self.basis, series)
 
     def approximant(self, u: Array) -> Approximant:
-        return Approximant((self.piece(u),))
+        return Approximant((self.piece(u),), ends=self.ends)
 
     def check_start(self, u: Array) -> None:
         slopes = np.zeros(self.shape)
@@ -188,7 +225,9 @@ class NodalProblem(Problem):
 
     def unconstrained_slopes(self, u: Array) -> dict[Any, Any]:
         """Where a constraint binds it may hide a derivative, which still decides whether it should bind."""
-        unconstrained = self.system.pointwise(self.system.residuals(frozenset()))
+        unconstrained = self.system.pointwise(
+            e.residual if e.slack is None else -e.residual for e in self.system.equations.values()
+        )
         return {(row, leaf): value for row, leaf, value in self.partials(unconstrained, u)}
 
     def implied_drift(self, k: int, by: str, slopes: dict[Any, Any]) -> Array:
@@ -205,7 +244,7 @@ class NodalProblem(Problem):
 
     def check_edges(self, u: Array) -> None:
         if not self.flows:
-            self.settle(u)
+            self.choose_rows(u)
         for flow in self.flows.values():
             flow.check(self.system)
         if len(self.box) > 1 or not {EDGE, WALL} & set(self.box[0].ends):

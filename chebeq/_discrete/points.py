@@ -49,7 +49,10 @@ class Points:
 
     def on(self, axes: Sequence[Axis]) -> Points:
         """The same points in the coordinates of other axes."""
-        same = all(a.declared.coordinate == b.declared.coordinate for a, b in zip(axes, self.axes, strict=True))
+        own, other = (
+            [(a.declared.coordinate, a.declared.lower, a.declared.upper) for a in b] for b in (self.axes, axes)
+        )
+        same = own == other
         return self if same else Points.scattered(axes, self.s)
 
     def select(self, which: Any) -> Points:

@@ -100,7 +100,7 @@ class Problem(ABC):
         """A vector from a previous solution, with the model's guess for whatever that lacks."""
 
     @abstractmethod
-    def settle(self, u: Array) -> bool:
+    def choose_rows(self, u: Array) -> bool:
         """Make the choices that depend on the solution, such as which edges reflect. Return whether any changed."""
 
     @abstractmethod
@@ -110,9 +110,13 @@ class Problem(ABC):
     def jacobian(self, u: Array) -> Any:
         """The exact Jacobian, as a dense or sparse matrix."""
 
-    @abstractmethod
     def mass(self, u: Array) -> Array:
         """The weights in mass × du/dτ = residual, whose rest point is the solution. Zero marks algebraic rows."""
+        return np.zeros_like(u)
+
+    def guarded(self, u: Array) -> Array:
+        """The values of the terms that must keep their signs for the equations to keep their meaning."""
+        return np.ones(0)
 
     @abstractmethod
     def by_unknown(self, u: Array) -> dict[str, Array]:
@@ -128,6 +132,18 @@ class Problem(ABC):
     def borrow(self, like: Problem) -> None:
         """Take over what can serve again from the same grid at nearby parameters."""
         self.latest_linear = like.latest_linear
+
+    def choose_rows_like(self, like: Problem, u: Array) -> None:
+        """Make the same choices as the same layout at nearby parameters, so that the two can be differenced."""
+        self.choose_rows(u)
+
+    def vector_of(self, solved: Approximant) -> Array:
+        """The vector behind an approximant that this problem made."""
+        return self.start(solved)
+
+    def rounding(self, u: Array, random: np.random.Generator) -> Array | None:
+        """A typical rounding error in each row, if rounding can move the whole solution at once."""
+        return None
 
     def tangent(self, u: Array, change: Array) -> Approximant:
         """How the functions move at fixed states when the vector moves by `change`."""
@@ -149,7 +165,7 @@ class Problem(ABC):
         return None
 
     def leaking_walls(self) -> list[Side]:
-        """The soft walls toward which the equations' drift points, as of the last `settle`."""
+        """The soft walls toward which the equations' drift points, as of the last `choose_rows`."""
         return []
 
     def layers(self) -> dict[Side, float]:

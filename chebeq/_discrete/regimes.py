@@ -1,76 +1,84 @@
-"""Reading off where the constraints of a one-state model bind."""
+"""Reading off where the switches of a one-state model flip."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.points import Points
+from chebeq._model.expression import Expr
 from chebeq._model.program import Array
 from chebeq._model.switches import Regime
 from chebeq._model.system import System
 
+_TIE = 1e-11  # a margin this small beside the two things that it compares favours neither
+
 
 @dataclass(frozen=True)
 class Partition:
-    splits: tuple[float, ...]
-    regimes: tuple[Regime, ...]
+    places: tuple[float, ...]
+    regimes: tuple[Regime, ...]  # one more than the places
 
-    @classmethod
-    def of(cls, solved: Approximant) -> Partition | None:
-        """The partition that a solution was split on, if it was."""
-        regimes = tuple(piece.regime for piece in solved.pieces if piece.regime is not None)
-        return cls(tuple(piece.axes[0].bounds[1] for piece in solved.pieces[:-1]), regimes) if regimes else None
+    def without_slivers(self, nodes: Array) -> Partition:
+        """A zone of a node or two inside another may be the grid's own doing. If it is real, it shows again later."""
+        places, regimes, k = list(self.places), list(self.regimes), 1
+        while k < len(places):
+            if regimes[k - 1] == regimes[k + 1] and np.ptp(np.searchsorted(nodes, places[k - 1 : k + 1])) <= 2:
+                del places[k - 1 : k + 1], regimes[k : k + 2]
+            else:
+                k += 1
+        return Partition(tuple(places), tuple(regimes))
+
+    def with_places(self, more: Iterable[float]) -> Partition:
+        """With further cuts, at which no switch flips."""
+        places = sorted({*self.places, *more})
+        regimes = [self.regimes[k] for k in np.searchsorted(self.places, places)]
+        return Partition(tuple(places), (*regimes, self.regimes[-1]))
 
     def boundaries(self, system: System) -> dict[str, tuple[float, ...]]:
-        switches = list(zip(self.splits, self.regimes, self.regimes[1:], strict=False))
+        """Where each declared constraint starts or stops binding."""
+        flips = list(zip(self.places, self.regimes, self.regimes[1:], strict=False))
         return {
-            system.equations[name].boundary: tuple(s for s, left, right in switches if name in left ^ right)
-            for name in system.constraints
+            switch.name: tuple(s for s, left, right in flips if switch.key in left ^ right)
+            for switch in system.switches
+            if switch.declared
         }
 
 
-def _pairs(system: System, solved: Approximant, points: Points) -> tuple[Array, Array]:
-    """The slacks and the multipliers, with one row for each constraint."""
-    equations = [system.equations[name] for name in system.constraints]
-    formulas = [e.slack for e in equations if e.slack is not None] + [e.residual for e in equations]
-    values = solved.evaluate(system.program(formulas), points)
-    return values[: len(equations)], values[len(equations) :]
+def margins(system: System, evaluate: Callable[[list[Expr]], Array], regime: Regime | None = None) -> Array:
+    """One row for each switch, positive where it is on, and zero where that cannot be told."""
+    formulas = [f for switch in system.switches for f in (switch.margin, *switch.inequality.args)]
+    values = evaluate(formulas if regime is None else system.in_regime(formulas, regime))
+    margin, size = values[::3], np.abs(values[1::3]) + np.abs(values[2::3])
+    return np.where(np.isnan(margin) | (np.abs(margin) < _TIE * size), 0, margin)
 
 
-def from_pattern(system: System, s: Array, binds: Array) -> Partition:
-    """Split midway between the points at which a constraint's status differs, one constraint at a time."""
-    regime = frozenset(name for name, row in zip(system.constraints, binds, strict=True) if row[0])
-    splits, regimes = [], [regime]
-    for i in np.flatnonzero(np.any(binds[:, 1:] != binds[:, :-1], axis=0)):
-        switching = [name for name, row in zip(system.constraints, binds, strict=True) if row[i] != row[i + 1]]
-        for name, split in zip(switching, np.linspace(s[i], s[i + 1], len(switching) + 2)[1:], strict=False):
-            regimes.append(regimes[-1] ^ {name})
-            splits.append(float(split))
-    return Partition(tuple(splits), tuple(regimes))
+def partition_from(system: System, s: Array, margin: Array, apart: float) -> Partition:
+    """Split where the margins at the states s change sign. Flips less than `apart` cells apart count as one."""
+    flips, on = [], set[str]()
+    for switch, own in zip(system.switches, margin, strict=True):
+        told = np.flatnonzero(own)
+        # With nothing to tell, a tie goes the way that the inequality itself takes it.
+        if own[told[0]] > 0 if told.size else switch.inequality.op.endswith("equal"):
+            on.add(switch.key)
+        for i in np.flatnonzero(np.diff(own[told] > 0)):
+            before, after = own[told[i : i + 2]]
+            # A constraint's slack and multiplier are in different units, so their sizes say nothing.
+            share = before / (before - after) if np.isfinite(before - after) and not switch.declared else 0.5
+            flips.append((told[i] + share * (told[i + 1] - told[i]), switch.key))
 
+    def regime() -> Regime:
+        return frozenset(switch.key for switch in system.active_switches(frozenset(on))) & on
 
-def corrected(system: System, solved: Approximant, other: Approximant) -> Partition | None:
-    """A better partition if a slack or multiplier is negative by more than the two solutions differ."""
-    partition = Partition.of(solved)
-    if not system.constraints or partition is None:
-        return None
-    axis = solved.axes[0]
-    y = np.concatenate(
-        [p.axes[0].from_unit(-np.cos(np.linspace(0, np.pi, 8 * p.shape[0])[1:-1])) for p in solved.pieces]
-    )
-    points = Points.grid([axis], [y[np.abs(y) < 30] if axis.declared.coordinate != "linear" else y])
-    owners = np.searchsorted(partition.splits, points.s[0])
-    binds = np.array([[name in regime for regime in partition.regimes] for name in system.constraints])[:, owners]
-    own, others = (np.where(binds, *_pairs(system, which, points)[::-1]) for which in (solved, other))
-    # The median leaves out the few points between the two solutions' splits, where a multiplier may jump.
-    doubt = 4 * np.median(np.abs(own - others), axis=1, keepdims=True) + 1e-11 * np.maximum(1, np.abs(own))
-    wrong = own < -(doubt + 2 * np.abs(own - others))
-    if not wrong.any():
-        return None
-    for row, values in zip(wrong, own, strict=True):  # flip the whole of each negative stretch that is surely wrong
-        stretch = np.cumsum(np.append(0, np.diff(values < 0)))
-        row[:] = np.isin(stretch, stretch[row])
-    return from_pattern(system, points.s[0], binds ^ wrong)
+    indices, regimes = list[float](), [regime()]
+    for index, key in sorted(flips):
+        on ^= {key}
+        if regime() == regimes[-1]:
+            continue
+        if indices and index - indices[-1] < apart and key not in regimes[-2] ^ regimes[-1]:
+            regimes[-1] = regime()
+        else:
+            indices.append(index)
+            regimes.append(regime())
+    return Partition(tuple(map(float, np.interp(indices, np.arange(len(s)), s))), tuple(regimes))

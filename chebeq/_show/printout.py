@@ -22,7 +22,10 @@ def _ranges(ranges: Mapping[str, Interval]) -> str:
 
 
 def summary(result: Result) -> list[tuple[str, str]]:
-    pieces, (resolution, walls) = len(result.estimate.best.pieces), result.errors
+    pieces, (resolution, walls) = (
+        len(result.estimate.best.layout.segments or result.estimate.best.pieces),
+        result.errors,
+    )
     rows = [("grid", f"{show_grid(result.grid)} nodes" + (f" on each of {pieces} pieces" if pieces > 1 else ""))]
     error = f"{result.error:.1e} in the region (resolution {resolution:.1e}, walls {walls:.1e})"
     if result.task.expansion:

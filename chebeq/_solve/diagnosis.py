@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from chebeq._discrete.box import artificial_walls
-from chebeq._model.expression import Expr, branch_condition, jet, walk
-from chebeq._solve.estimate import Estimate
+from chebeq._measure.estimate import Estimate
+from chebeq._measure.source import Cause
+from chebeq._model.expression import jet
 from chebeq._solve.newton import Runaway
 from chebeq._solve.outcome import Outcome
 from chebeq._solve.singular import Singular
@@ -20,17 +21,27 @@ def broken_assumptions(task: Task, estimate: Estimate) -> list[str]:
     system = task.system
     if estimate.reference:
         return []
-    if task.grid and estimate.spread(system.program(map(jet, system.equations))).worst().max() > 1:
-        return [f"{show_grid(task.grid)} nodes do not resolve {system.name}, so its error bars are rough. Use more."]
-    if not system.warn_if:
-        return []
-    points = estimate.best.sample_grid(estimate.domain)
-    tests = estimate.best.evaluate(system.program(system.warn_if.values()), points) > 0
-    return [
-        f"In {system.name}, {message}, within {points.extent(list(system.states), where)}."
-        for message, where in zip(system.warn_if, tests, strict=True)
-        if where.any()
-    ]
+    notes = []
+    if estimate.missed:
+        notes.append(f"{_missed(estimate)} So it has no error bars. Use a finer grid, or leave the grid out.")
+    elif task.grid and estimate.spread(system.program(map(jet, system.equations))).worst().max() > 1:
+        notes.append(
+            f"{show_grid(task.grid)} nodes do not resolve {system.name}, so its error bars are rough. Use more."
+        )
+    if system.warn_if:
+        points = estimate.best.sample_grid(estimate.domain)
+        tests = estimate.best.evaluate(system.program(system.warn_if.values()), points) > 0
+        notes += [
+            f"In {system.name}, {message}, within {points.extent(list(system.states), where)}."
+            for message, where in zip(system.warn_if, tests, strict=True)
+            if where.any()
+        ]
+    return notes
+
+
+def _missed(estimate: Estimate) -> str:
+    grid = show_grid(estimate.best.grid)
+    return f"{grid} nodes do not resolve the equations, which fail between the nodes for {estimate.missed}."
 
 
 def no_solution(task: Task, runaway: Runaway) -> str:
@@ -46,59 +57,84 @@ def no_solution(task: Task, runaway: Runaway) -> str:
 def shortfall(task: Task, outcome: Outcome) -> str:
     system, estimate = task.system, outcome.estimate
     if estimate is None:
-        return f"{system.name} could not be solved: {_cause(task, outcome)}"
-    spread = estimate.spread(system.ready_program)
-    errors = (spread.resolution + spread.walls) / spread.size
+        return f"{system.name} could not be solved: {_why_unsolved(task, outcome)}"
+    if estimate.missed:
+        return (
+            f"{system.name} has no reliable error bar: {_missed(estimate)} Widen that feature, or confine the states to "
+            f"a domain around it.{BEST_SO_FAR}"
+        )
+    error, spread = sum(estimate.errors(system.ready_program)), estimate.spread(system.ready_program)
+    if task.tol is None or error <= task.tol:
+        verdict = f"has no reliable error bar: the error seems to be {error:.1e}, but may be more"
+    else:
+        verdict = f"missed tol={task.tol:g}: the best error is {_rounded_up(error)}"
     worst = int(np.argmax(spread.worst()))
-    place = spread.points.describe(list(system.states), np.argmax(errors[worst]))
-    missed = f"missed tol={task.tol:g}" if task.tol else "has no reliable error bar"
+    place = spread.points.describe(
+        list(system.states), np.argmax(((spread.resolution + spread.walls) / spread.size)[worst])
+    )
+    where = (
+        f"{list(system.ready_outputs)[worst]} at {place}" if spread.worst().max() > error / 10 else "a free boundary"
+    )
     return (
-        f"{system.name} {missed}: the best error is {outcome.error:.1e}, on {show_grid(estimate.best.grid)} "
-        f"nodes, and is largest for {list(system.ready_outputs)[worst]} at {place}. {_cause(task, outcome)}"
-        + BEST_SO_FAR
+        f"{system.name} {verdict}, on {show_grid(estimate.best.grid)} nodes, and is largest for {where}. "
+        f"{_why_short(task, outcome, estimate, error)}{BEST_SO_FAR}"
     )
 
 
-def _cause(task: Task, outcome: Outcome) -> str:
-    estimate, failure = outcome.estimate, outcome.failure
-    if outcome.shortfall == "breakdown" and estimate is None:
-        if isinstance(failure, Singular):
-            return (
-                f"{failure}. The equations for {', '.join(failure.unknowns)} do not pin the unknowns down. Look for "
-                "one that repeats another, a missing discount term or edge condition, or a guess with zero slope."
-            )
-        if task.solver != "auto":
-            return f"{failure}. Try solver='auto'."
+def _rounded_up(error: float) -> str:
+    """To two digits, so that an error just above the tolerance is not shown as equal to it."""
+    unit = 10.0 ** (np.floor(np.log10(error)) - 1) if np.isfinite(error) else 1.0
+    return f"{np.ceil(error / unit) * unit:.1e}"
+
+
+def _why_unsolved(task: Task, outcome: Outcome) -> str:
+    failure = outcome.failure
+    if isinstance(failure, Singular):
         return (
-            f"{failure}. There may be no solution at these parameters. Otherwise give the unknowns better guesses, "
-            "pass a solution at nearby parameters as start=, or confine the states with a domain."
+            f"{failure}. The equations for {', '.join(failure.unknowns)} do not pin the unknowns down. Look for "
+            "one that repeats another, a missing discount term or edge condition, or a guess with zero slope."
         )
-    if outcome.shortfall == "breakdown" and estimate and not artificial_walls(estimate.best.axes):
-        return f"A finer grid could not be solved ({failure}). Raise tol."
-    if outcome.shortfall in ("walls", "breakdown"):
+    reason = (
+        "the limit on work was reached before any way of starting converged" if outcome.cause is Cause.WORK else failure
+    )
+    if task.solver != "auto":
+        return f"{reason}. Try solver='auto'."
+    return (
+        f"{reason or 'the switches did not settle on one pattern'}. Give the unknowns guesses with the right signs, "
+        "slopes and curvatures, pass a solution at nearby parameters as start=, or confine the states with a domain."
+    )
+
+
+def _why_short(task: Task, outcome: Outcome, estimate: Estimate, error: float) -> str:
+    resolution, walls = estimate.errors(task.system.ready_program)
+    reason = "the limit on work was reached" if outcome.cause is Cause.WORK else outcome.failure
+    if artificial_walls(estimate.best.axes) and (outcome.cause is Cause.ENDS or (reason and walls > resolution)):
         return (
-            "The artificial walls still matter, and the model could not be solved with them far enough out"
-            f"{f' ({failure})' if failure else ''}. It may have no solution on its whole state space. "
-            "Restate the model in a state whose far tail is shorter, or raise tol. A domain would make a box the "
-            "problem, whose answer may be quite different."
+            "The artificial ends still matter, and the model could not be solved with them far enough out"
+            f"{f' ({reason})' if reason else ''}. Raise tol, or look for a value that is close to infinite because "
+            "growth nearly outweighs discounting. A domain would make a box the problem, whose answer may be quite "
+            "different."
         )
-    assert estimate is not None
+    if reason:
+        return f"A finer grid could not be solved ({reason}). Ask for tol={_round_up(error):g} or more."
     if task.grid:
         return "Use a finer grid, or leave the grid out so that tol picks it."
-    if task.method.splits and (kink := _kink(task, estimate)):
+    if not estimate.best.layout.zones and not task.method.is_upwind and (kink := _kink(task, estimate)):
         return kink
-    if outcome.shortfall == "rounding":
-        return (
-            f"The error has stopped falling at the level of rounding. Ask for tol={_round_up(outcome.error):g} or more."
-        )
+    if outcome.cause is Cause.ROUNDING:
+        return f"The error has stopped falling at the level of rounding. Ask for tol={_round_up(error):g} or more."
     if task.method.order:
         return (
             f"method={task.method.name!r} converges at order {task.method.order:g} only. Raise tol, or use 'chebyshev'."
         )
+    if estimate.best.layout.zones:
+        return (
+            "The series converge too slowly there. An output may have a pole or an infinite slope at that point. "
+            f"Leave it out of the region, or ask for tol={_round_up(error):g} or more."
+        )
     return (
         "The series converge too slowly. The usual causes are a power law at an edge (use a log or logit coordinate), "
-        "a thin layer at a wall (move it, or keep the box clear of where its diffusion vanishes), "
-        "and a kink (declare it with chebeq.Constraint)."
+        "and a thin layer at a wall (move it, or keep the box clear of where its diffusion vanishes)."
     )
 
 
@@ -107,19 +143,15 @@ def _round_up(error: float) -> float:
 
 
 def _kink(task: Task, estimate: Estimate) -> str:
-    """Find a maximum, minimum, where or abs that changes branch inside the domain."""
+    """Find a switch that flips inside a domain that could not be split there."""
     system, points = task.system, estimate.best.sample_grid(estimate.domain)
-    for name, equation in system.equations.items():
-        for term in walk([equation.residual]):
-            condition: Expr | None = term.args[0] < 0 if term.op == "absolute" else branch_condition(term)
-            if condition is None:
-                continue
-            taken = estimate.best.evaluate(system.program([condition]), points)[0]
-            if 0 < taken.mean() < 1:
-                switches = sum(np.diff(taken, axis=k, prepend=taken.take([0], k)) != 0 for k in range(taken.ndim))
-                return (
-                    f"The equation for {name} has an undeclared kink: np.{term.op} changes branch near "
-                    f"{points.describe(list(system.states), np.flatnonzero(switches)[0])}. Declare it with "
-                    "chebeq.Constraint if there is one state, or else smooth it or raise tol."
-                )
+    for switch in system.switches:
+        taken = estimate.best.evaluate(system.program([switch.inequality]), points)[0]
+        if 0 < taken.mean() < 1:
+            flips = sum(np.diff(taken, axis=k, prepend=taken.take([0], k)) != 0 for k in range(taken.ndim))
+            return (
+                f"The {switch.name} has a kink near {points.describe(list(system.states), np.flatnonzero(flips)[0])}. "
+                "The domain is split at kinks only with one state and method='chebyshev' or 'spline', so smooth it or "
+                "raise tol."
+            )
     return ""

@@ -1,27 +1,23 @@
-"""Solving on one box and one grid, which includes finding where any constraints bind."""
+"""A level: one layout, solved."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.axis import HARD
-from chebeq._discrete.box import Box, artificial_walls, move_free_edges, set_walls
-from chebeq._discrete.method import METHODS, Grid
-from chebeq._discrete.nodal import NodalProblem
-from chebeq._discrete.piecewise import Piecewise
-from chebeq._discrete.problem import Breakdown, Problem, factorize
-from chebeq._discrete.regimes import Partition, corrected, from_pattern
-from chebeq._errors import InputError
+from chebeq._discrete.differences import UpwindDifferences
+from chebeq._discrete.layout import Grid, Layout
+from chebeq._discrete.problem import Breakdown, Linear, Problem
 from chebeq._model.program import Array
-from chebeq._solve.newton import FULL, Runaway
-from chebeq._solve.solvers import Builder, Start, solve_discrete
+from chebeq._solve.newton import FULL
+from chebeq._solve.solvers import Start, solve_discrete
+from chebeq._solve.survey import partition_of
 from chebeq._solve.task import Task
+
+_DRAWS = 4  # of rounding errors, of which the worst counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,110 +25,74 @@ class Level:
     problem: Problem
     u: Array
     solved: Approximant
-    build: Builder  # makes the same discrete problem for other parameters
+    asked: Layout  # with the free boundaries where they started, which the vector refers to
+    coarser: tuple[Level, ...] = ()  # up to two that led here on the same box, the nearest first
+
+    @property
+    def layout(self) -> Layout:
+        return self.solved.layout
 
     @property
     def grid(self) -> Grid:
         return self.solved.grid
 
-    def perturbed(self) -> Approximant | None:
-        """With one state, the solution after a typical rounding error in every equation: the worst of a few draws.
+    @cached_property
+    def linear(self) -> Linear:
+        return self.problem.latest_linear or self.problem.linearize(self.u)
 
-        Rounding there can move the whole solution at once, so that two grids may agree by chance.
-        """
-        if len(self.grid) > 1 or not isinstance(matrix := self.problem.jacobian(self.u), np.ndarray):
-            return None
-        inverse, size = factorize(matrix), np.abs(matrix) @ np.abs(self.u) * np.finfo(float).eps
-        moves = [inverse(size * signs) for signs in np.random.default_rng(0).choice([-1, 1], (4, self.u.size))]
-        return self.problem.approximant(self.u + max(moves, key=lambda move: float(np.abs(move).sum())))
+    @cached_property
+    def noise(self) -> list[Array]:
+        """How the vector moves under typical rounding errors in every equation, the largest move first."""
+        random, scale = np.random.default_rng(0), self.problem.scale(self.u)
+        draws = (self.problem.rounding(self.u, random) for _ in range(_DRAWS))
+        moves = [self.linear.inverse(np.nan_to_num(rows, posinf=0, neginf=0)) for rows in draws if rows is not None]
+        return sorted(moves, key=lambda move: -float(np.abs(move / scale).sum()))
 
 
 @dataclass(frozen=True, eq=False)
-class Trail:
-    """What a solve leaves in memory to speed up the next one at nearby parameters."""
+class Step:
+    """The next layout to solve, and what to try if that fails."""
 
-    levels: tuple[Level, ...]  # the coarser, the best and any inner one, with their preconditioners
-    parameters: Mapping[str, Any]
-    step: Sequence[float] = ()  # how the parameters moved to get here
-    before: Approximant | None = None  # the coarser solution before that move
+    layout: Layout
+    start: Start = field(default_factory=Start)
+    follows: Level | None = None  # the coarser level on the same box, if this one is to be compared with it
+    otherwise: Step | None = None
 
 
-def solve_level(task: Task, box: Box, grid: Grid, start: Start) -> Level:
-    if task.method.extrapolates:
-        return _extrapolated(task, box, grid, start)
-    if not (task.method.splits and (task.system.constraints or task.system.free_edges)):
-        return _whole(task, box, grid, start)[0]
-    if start.near is not None and (partition := Partition.of(start.near)):
-        try:
-            return _split(task, box, grid, start.near, partition)
-        except Breakdown:
-            if not task.system.constraints and not start.patient:
-                raise
-    task, unsplit = replace(task, solver="auto"), Partition((), (frozenset(),))
-    if task.system.constraints:
-        # Upwind differences find where constraints bind more surely than one polynomial.
-        rough, walled = replace(task, method=METHODS["fd"]), set_walls(box, artificial_walls(box), HARD)
-        try:
-            whole, partition = _whole(rough, walled, (4 * grid[0],), Start(start.near))
-            return _split(task, box, grid, whole.solved, partition)
-        except Runaway:
+def take(task: Task, step: Step) -> Level:
+    try:
+        level = solve_level(task, step.layout, step.start)
+    except Breakdown:
+        if step.otherwise is None:
             raise
-        except (Breakdown, InputError):
-            pass
-    failure = Breakdown()
-    for share in (1, 0.5, 2, 0.25) if task.system.free_edges else (1,):
-        try:
-            whole, partition = _whole(task, move_free_edges(task.system, box, share), grid, Start(patient=True))
-            return _split(task, box, grid, whole.solved, partition or unsplit)
-        except Breakdown as error:
-            failure = error if share == 1 else failure
-    raise failure
+        return take(task, step.otherwise)
+    if step.follows is None:
+        return level
+    return replace(level, coarser=(replace(step.follows, coarser=()), *step.follows.coarser[:1]))
 
 
-def _extrapolated(task: Task, box: Box, grid: Grid, start: Start) -> Level:
+def solve_level(task: Task, layout: Layout, start: Start) -> Level:
+    if task.method.extrapolates:
+        return _extrapolated(task, layout, start)
+    return _solved(task, layout, start)
+
+
+def _solved(task: Task, layout: Layout, start: Start) -> Level:
+    system = task.system
+    if system.constraints and not layout.zones:  # the set where they bind may cycle from a good start too
+        start = replace(start, may_be_crude=True, accuracy=FULL)
+    problem, u = solve_discrete(task, layout, start)
+    solved = problem.approximant(u)
+    if system.constraints and isinstance(problem, UpwindDifferences) and len(layout.box) == 1:
+        solved = replace(solved, boundaries=partition_of(problem, u).boundaries(system))
+    return Level(problem, u, solved, layout)
+
+
+def _extrapolated(task: Task, layout: Layout, start: Start) -> Level:
     """Richardson's combination of a first-order solution with the one on half as many intervals."""
-    half = tuple(max(3, n // 2 + 1) for n in grid)
-    coarse = _whole(task, box, half, start)[0]
-    fine = _whole(task, box, grid, replace(start, near=coarse.solved))[0]
-    ratio = max(np.mean((np.array(grid) - 1) / (np.array(half) - 1)), 1.5)
+    half = tuple(max(3, n // 2 + 1) for n in layout.grid)
+    coarse = _solved(task, replace(layout, grid=half), start)
+    fine = _solved(task, layout, replace(start, near=coarse.solved))
+    ratio = max(np.mean((np.array(layout.grid) - 1) / (np.array(half) - 1)), 1.5)
     u = fine.u + (fine.u - fine.problem.start(coarse.solved)) / (ratio - 1)
     return replace(fine, u=u, solved=replace(fine.problem.approximant(u), boundaries=fine.solved.boundaries))
-
-
-def _whole(task: Task, box: Box, grid: Grid, start: Start) -> tuple[Level, Partition | None]:
-    """Solve without splitting. A constraint is then min(slack, multiplier) = 0 at each node."""
-    system = task.system
-    if system.constraints:  # the set where they bind may cycle from a good start too
-        start = replace(start, patient=True, accuracy=FULL)
-    build = partial(task.method.discretize, box=box, grid=grid)
-    problem, u = solve_discrete(task, build, start)
-    solved, partition = problem.approximant(u), None
-    if system.constraints and len(box) == 1:
-        assert isinstance(problem, NodalProblem)
-        pairs = [system.equations[name] for name in system.constraints]
-        binds = problem.evaluate([pair.slack < pair.residual for pair in pairs if pair.slack is not None], u) > 0
-        nodes = problem.points.s[0]
-        # The end nodes may hold boundary rows in place of the constraint, and far tails round to the edge.
-        telling = np.flatnonzero(np.abs(nodes - np.array(box[0].bounds)[:, None]).min(axis=0) > 1e-9 * np.ptp(nodes))
-        partition = from_pattern(system, nodes[telling], binds[:, telling])
-        solved = replace(solved, boundaries=partition.boundaries(system))
-    return Level(problem, u, solved, build), partition
-
-
-def _split(task: Task, box: Box, grid: Grid, start: Approximant, partition: Partition | None) -> Level:
-    """Solve for the split points along with the functions, until the signs on all sides are right."""
-    for _ in range(6):
-        assert partition is not None
-        ends = list(box[0].bounds)
-        for _, side in task.system.free_edges:
-            ends[side] = start.axes[0].bounds[side]
-        # A wall that moves in may pass a split.
-        first, last = np.searchsorted(partition.splits, ends)
-        breaks, regimes = [ends[0], *partition.splits[first:last], ends[1]], partition.regimes[first : last + 1]
-        build = partial(Piecewise, axis=box[0], n=grid[0], basis=task.method.basis, breaks=breaks, regimes=regimes)
-        problem, u = solve_discrete(task, build, Start(start))
-        solved = problem.approximant(u)
-        partition, start = corrected(task.system, solved, start), solved
-        if partition is None:
-            return Level(problem, u, solved, build)
-    raise Breakdown("no split of the domain kept every slack and multiplier non-negative")

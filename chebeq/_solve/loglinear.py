@@ -14,11 +14,11 @@ from chebeq._discrete.box import Box
 from chebeq._discrete.chebyshev import Chebyshev
 from chebeq._discrete.points import Points
 from chebeq._errors import ConvergenceError, InputError
+from chebeq._measure.estimate import Estimate
 from chebeq._model.expression import Expr, jet
 from chebeq._model.program import Array
 from chebeq._model.system import System
 from chebeq._model.variables import State
-from chebeq._solve.estimate import Estimate
 from chebeq._solve.steady_state import steady_state
 
 

@@ -11,8 +11,7 @@ from chebeq._discrete.problem import Breakdown, Linear, Problem
 from chebeq._model.program import Array
 
 _NOISE = 1e-8  # a step this small that does not lead to a smaller one is rounding, which the error estimate then sees
-_HORIZON = 1e7  # in the model's unit of time
-_LOG_LIMIT = 35.0  # a positive unknown has run away when its logarithm passes this
+_LARGEST_NOISE = 1e-3  # nor is a step up to this size, if rounding is seen to explain it
 
 
 class Runaway(Breakdown):
@@ -65,11 +64,11 @@ def newton(
     if not np.isfinite(rows).all():
         raise Breakdown("the equations are not finite at the start")
     for _ in range(steps * (3 if undamped else 1)):
-        if undamped and problem.settle(u):
+        if undamped and problem.choose_rows(u):
             rows = residual(u)
         linear, scale = problem.linearize(u, shift, reuse), problem.scale(u)
         rough = linear.inverse(rows) / scale
-        estimate = _norm(rough)
+        estimate = root_mean_square(rough)
         enough = enough or max(accuracy.floor, accuracy.share * float(np.median(np.abs(rough))))
         step = -linear.solve(
             rows, rtol=min(1e-3, max(estimate, 1e-8)), atol=0.05 * enough * u.size**0.5, effort=problem.effort
@@ -80,9 +79,10 @@ def newton(
         if size <= enough:
             u = u + step
             break
-        damping, rows, correction = _line_search(residual, linear, u, step, scale, estimate, undamped or size <= _NOISE)
-        u, progress = u + damping * step, _norm(correction / scale) / estimate
-        if size <= _NOISE and not progress < 0.5:
+        is_noise = size <= _NOISE or (size <= _LARGEST_NOISE and _is_rounding(problem, linear, u, size))
+        damping, rows, correction = _line_search(residual, linear, u, step, scale, estimate, undamped or is_noise)
+        u, progress = u + damping * step, root_mean_square(correction / scale) / estimate
+        if is_noise and not progress < 0.5:
             break
         if damping == 1 and max(size * progress, np.abs(correction / scale).max()) <= enough:
             u = u - correction
@@ -94,7 +94,13 @@ def newton(
     return u
 
 
-def _norm(vector: Array) -> float:
+def _is_rounding(problem: Problem, linear: Linear, u: Array, size: float) -> bool:
+    """Whether rounding in the equations alone would make a step of about this size."""
+    rows = problem.rounding(u, np.random.default_rng(0))
+    return rows is not None and bool(size < 30 * np.abs(linear.inverse(rows) / problem.scale(u)).max())
+
+
+def root_mean_square(vector: Array) -> float:
     return float(np.sqrt(vector @ vector / vector.size))
 
 
@@ -104,49 +110,19 @@ def _line_search(
     for damping in 0.5 ** np.arange(10):
         rows = residual(u + damping * step)
         correction = linear.inverse(rows)
-        if _norm(correction / scale) < (1 - damping / 4) * size or (full and np.isfinite(rows).all()):
+        if root_mean_square(correction / scale) < (1 - damping / 4) * size or (full and np.isfinite(rows).all()):
             return damping, rows, correction
     raise Breakdown("Newton's method stalled")
 
 
-def settled_newton(
+def converged_newton(
     problem: Problem, u: Array, steps: int = 30, accuracy: Accuracy = FULL, undamped: bool = False
 ) -> Array:
     """Newton's method, repeated until the choices that depend on the solution agree with it."""
-    problem.settle(u)
+    problem.choose_rows(u)
     for _ in range(12):
         u = newton(problem, u, steps=steps, accuracy=accuracy, undamped=undamped)
-        if not problem.settle(u):
+        if not problem.choose_rows(u):
             return u
     # Choices that keep flipping sit where the drift or diffusion is zero to rounding, so either one is right.
     return newton(problem, u, steps=steps, accuracy=accuracy, undamped=undamped)
-
-
-def pseudo_time(problem: Problem, u: Array, positive: frozenset[str] = frozenset()) -> Array:
-    """March the time-dependent equations toward their rest point, with growing implicit steps."""
-    time, interval, failures = 0.0, 0.1, 0
-    for _ in range(300):
-        problem.settle(u)
-        try:
-            new = newton(problem, u, shift=problem.mass(u) / interval, accuracy=Accuracy(1e-6), steps=12)
-        except Breakdown:
-            interval, failures = interval / 3, failures + 1
-            if failures > 40 or interval < 1e-7:
-                break
-            continue
-        change, u, time = new - u, new, time + interval
-        if np.abs(change / problem.scale(u)).max() < 1e-3 and interval > 10:
-            try:
-                return settled_newton(problem, u, steps=10)
-            except Breakdown:
-                if time > _HORIZON:
-                    raise
-        for (name, values), moved in zip(
-            problem.by_unknown(u).items(), problem.by_unknown(change).values(), strict=True
-        ):
-            level, pace = float(np.median(values)), float(np.median(moved))
-            overflows = name in positive and abs(level) > _LOG_LIMIT and abs(pace) > 0.05 and time > 100
-            if level * pace > 0 and (overflows or (time > _HORIZON and abs(pace) > max(1, 0.2 * abs(level)))):
-                raise Runaway(name, np.sign(pace))
-        interval *= 3 if failures < 5 else 1.3
-    raise Breakdown("steps in pseudo-time did not come to rest")

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 from chebeq._discrete.problem import Breakdown
-from chebeq._solve.estimate import Estimate
-from chebeq._solve.level import Trail
+from chebeq._measure.estimate import Estimate
+from chebeq._measure.source import Cause
+from chebeq._solve.level import Level
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Outcome:
-    """The best that was found, and why it falls short if it does: "rounding", "limit", "walls" or "breakdown"."""
+    """The best that was found, and why it falls short if it does."""
 
-    estimate: Estimate | None
-    error: float = math.inf
-    shortfall: str = ""
+    estimate: Estimate | None = None
+    cause: Cause | None = None
     failure: Breakdown | None = None
-    trail: Trail | None = None
+    level: Level | None = None  # that the estimate is of

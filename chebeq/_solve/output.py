@@ -2,32 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import replace
+from functools import partial
 from typing import Any, Never
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chebeq._discrete.axis import NATURAL
-from chebeq._discrete.box import LOOSE_MARGIN
+from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.axis import HARD, NATURAL, SOFT
+from chebeq._discrete.box import LOOSE_MARGIN, Box, artificial_walls, move_walls
 from chebeq._discrete.points import Points
-from chebeq._errors import InputError, unknown_name
+from chebeq._errors import ConvergenceError, InputError, NoSolutionError, unknown_name
+from chebeq._measure.estimate import Estimate
+from chebeq._measure.layers import in_hidden_layer
 from chebeq._model.expression import Expr
 from chebeq._model.program import Array, Program
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
-from chebeq._solve.estimate import Estimate
-from chebeq._solve.layers import in_hidden_layer
+
+_REACH = 4.0
 
 
 class Output:
     """Call it with each state by name, as numbers or as arrays that broadcast. Get one from `solution[name]`."""
 
     def __init__(
-        self, name: str, formula: Expr, system: System, estimate: Estimate, domain: Mapping[str, Interval]
+        self,
+        name: str,
+        formula: Expr,
+        system: System,
+        estimate: Estimate,
+        domain: Mapping[str, Interval],
+        wider: Callable[[dict[str, Interval]], Output] | None = None,
     ) -> None:
         self.name = name
-        self._formula, self._system, self._estimate = formula, system, estimate
+        self._formula, self._system, self._estimate, self._wider = formula, system, estimate, wider
         # A claim may have been priced between other walls than the solution's.
         self._domain = {
             state: (max(lower, own[0]), min(upper, own[1]))
@@ -39,36 +51,53 @@ class Output:
         return self._system.program([self._formula])
 
     def __call__(self, /, *unnamed: Never, **states: ArrayLike) -> Any:
-        points, shape = self._points(unnamed or states)
-        return self._values(points).reshape(shape)[()]
+        return self._at(unnamed or states, Output._values)
 
     def error(self, /, *unnamed: Never, **states: ArrayLike) -> Any:
         """A bound on the absolute error of the values at these states."""
-        points, shape = self._points(unnamed or states)
-        self._values(points)
-        bound = self._estimate.bound(self._program, points)[0]
-        if not self._estimate.reference:
-            bound[in_hidden_layer(self._system, self._estimate.best, self._formula, points)] = np.inf
-        return bound.reshape(shape)[()]
+        return self._at(unnamed or states, Output._errors)
 
     def d(self, *states: str) -> Output:
         """The derivative by each of the named states in turn, with its own error bar."""
         for name in states:
             if name not in self._domain:
                 raise unknown_name("state", name, self._domain)
-        name = f"{self.name}.d({', '.join(states)})"
-        return Output(name, self._formula.d(*states), self._system, self._estimate, self._domain)
+        name, formula = f"{self.name}.d({', '.join(states)})", self._formula.d(*states)
+        wider = self._wider and partial(_derivative_of, self._wider, states)
+        return Output(name, formula, self._system, self._estimate, self._domain, wider)
 
     def __repr__(self) -> str:
         error = self._estimate.spread(self._program).worst()[0]
         return f"<{self.name}({', '.join(self._domain)}), error at most {error:.1e} in the region>"
 
-    def _points(self, states: Any) -> tuple[Points, tuple[int, ...]]:
-        arrays = checked_states(self._domain, states)
-        return Points.scattered(self._estimate.best.axes, [a.ravel() for a in arrays]), arrays[0].shape
+    def _at(self, states: Any, answer: Callable[[Output, Points], Array]) -> Any:
+        """Points a little beyond an artificial end are answered by solving again with that end farther out."""
+        axes = (self._estimate.reference or self._estimate).best.axes
+        arrays = checked_states(self._domain, states, _within_reach(axes, self._domain) if self._wider else None)
+        flat, ranges = [array.ravel() for array in arrays], self._domain.values()
+        beyond = np.any([(s < lower) | (s > upper) for s, (lower, upper) in zip(flat, ranges, strict=True)], axis=0)
+        answers = np.empty(beyond.shape)
+        answers[~beyond] = answer(self, Points.scattered(self._estimate.best.axes, [s[~beyond] for s in flat]))
+        if self._wider and beyond.any():
+            needed = {name: (float(s.min()), float(s.max())) for name, s in zip(self._domain, flat, strict=True)}
+            try:
+                wider = copy(self._wider(needed))
+            except (ConvergenceError, NoSolutionError):
+                wider = copy(self)  # which says that the points are outside
+            wider._wider = None
+            answers[beyond] = wider._at({name: s[beyond] for name, s in zip(self._domain, flat, strict=True)}, answer)
+        return answers.reshape(arrays[0].shape)[()]
+
+    def _errors(self, points: Points) -> Array:
+        self._values(points)
+        bound = self._estimate.bound(self._program, points)[0]
+        if not self._estimate.reference:
+            bound[in_hidden_layer(self._system, self._estimate.best, self._formula, points)] = np.inf
+        return bound
 
     def _values(self, points: Points) -> Array:
         best = self._estimate.best
+        _check_orders(self.name, self._formula, (self._estimate.reference or self._estimate).best)
         values = best.evaluate(self._program, points)[0]
         bad = ~np.isfinite(values)
         # At a natural edge the value is a limit. There is none if it depends on how closely the edge is approached.
@@ -89,6 +118,33 @@ class Output:
         return values
 
 
+def _derivative_of(wider: Callable[[Any], Output], states: tuple[str, ...], ranges: dict[str, Interval]) -> Output:
+    return wider(ranges).d(*states)
+
+
+def _within_reach(axes: Box, domain: Mapping[str, Interval]) -> dict[str, Interval]:
+    """The domain with its artificial ends a few times as far out."""
+    box = tuple(replace(axis, bounds=ends) for axis, ends in zip(axes, domain.values(), strict=True))
+    reach = {axis.name: list(axis.bounds) for axis in move_walls(box, artificial_walls(box), _REACH)}
+    for axis in box:
+        for side, edge in enumerate((axis.declared.lower, axis.declared.upper)):
+            # Short of a finite edge, any point will do but the edge itself.
+            if np.isfinite(edge) and axis.ends[side] in (SOFT, HARD):
+                reach[axis.name][side] = np.nextafter(edge, axis.bounds[side])
+    return {name: (min(ends[0], domain[name][0]), max(ends[1], domain[name][1])) for name, ends in reach.items()}
+
+
+def _check_orders(name: str, formula: Expr, solved: Approximant) -> None:
+    """Above a series' degree, a derivative is zero on every grid, and no comparison would show its error."""
+    for axis, n in zip(solved.axes, solved.grid, strict=True):
+        degree, order = solved.basis.degree_with(n), max((by.count(axis.name) for _, by in formula.jets), default=0)
+        if order > degree:
+            raise InputError(
+                f"{name} needs a derivative of order {order} by {axis.name}, but this solution is made of polynomials "
+                f"of degree {degree}. Solve with the default method, and leave the grid out."
+            )
+
+
 def checked_point(domain: Mapping[str, Interval], point: Any) -> dict[str, float]:
     """One number for each state, in the model's order."""
     arrays = checked_states(domain, point)
@@ -97,8 +153,10 @@ def checked_point(domain: Mapping[str, Interval], point: Any) -> dict[str, float
     return dict(zip(domain, map(float, arrays), strict=True))
 
 
-def checked_states(domain: Mapping[str, Interval], states: Any) -> list[Array]:
-    """The states as arrays of one shape, in the model's order, all inside the domain."""
+def checked_states(
+    domain: Mapping[str, Interval], states: Any, reach: Mapping[str, Interval] | None = None
+) -> list[Array]:
+    """The states as arrays of one shape, in the model's order, all inside the domain or else within `reach`."""
     if not isinstance(states, Mapping):
         raise InputError(f"Give the states by name, as in {dict.fromkeys(domain, 0.5)}, not {states!r}.")
     for name in states:
@@ -113,8 +171,9 @@ def checked_states(domain: Mapping[str, Interval], states: Any) -> list[Array]:
     except (TypeError, ValueError) as error:
         raise InputError(f"The states must be real numbers, or arrays that broadcast together: {error}.") from None
     for (name, (lower, upper)), values in zip(domain.items(), arrays, strict=True):
-        if values.size and not lower <= values.min() <= values.max() <= upper:
-            outlier = values[~((values >= lower) & (values <= upper))].flat[0]
+        least, most = (reach or domain)[name]
+        if values.size and not least <= values.min() <= values.max() <= most:
+            outlier = values[~((values >= least) & (values <= most))].flat[0]
             raise InputError(
                 f"{name} = {outlier:g} is outside the solution's domain [{lower:.10g}, {upper:.10g}]. If that end is "
                 "a wall and not the model's own edge, solve with a wider region, or a wider domain if you gave one."

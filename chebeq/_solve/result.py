@@ -5,32 +5,31 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from chebeq._discrete.method import METHODS, Grid, by_dimension
-from chebeq._discrete.problem import Breakdown, Effort, Exhausted
-from chebeq._errors import ChebeqWarning, ConvergenceError, InputError, NoSolutionError, unknown_name
+from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.layout import Grid
+from chebeq._discrete.single_series import single_series
+from chebeq._errors import ChebeqWarning, ConvergenceError, NoSolutionError, unknown_name
+from chebeq._measure.estimate import Estimate
 from chebeq._model.expression import Expr
 from chebeq._model.program import Array
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
-from chebeq._solve import diagnosis, warm
-from chebeq._solve.estimate import Estimate
-from chebeq._solve.level import Trail, solve_level
+from chebeq._solve import diagnosis
 from chebeq._solve.loglinear import expand
 from chebeq._solve.newton import Runaway
 from chebeq._solve.outcome import Outcome
 from chebeq._solve.output import Output
+from chebeq._solve.plan import solve_task
 from chebeq._solve.quiet import quiet_numerics
-from chebeq._solve.refine import Refinement, starting_box
-from chebeq._solve.solvers import Start
 from chebeq._solve.steady_state import steady_state
 from chebeq._solve.task import Task
+from chebeq._solve.warm import Memory
 
 Places = float | tuple[float, ...]
 
@@ -44,7 +43,8 @@ class Result:
     seconds: float
     publish: Callable[[Result], Any]  # makes the `Solution` that an exception carries
     notes: tuple[str, ...] = ()  # the model's own warnings
-    trail: Trail | None = None
+    memory: Memory | None = None
+    wider: Result | None = None
     priced: dict[tuple[str, ...], Estimate | NoSolutionError | ConvergenceError] = field(default_factory=dict)
 
     @property
@@ -98,7 +98,12 @@ class Result:
         if not isinstance(name, str) or name not in self.system.outputs:
             raise unknown_name("output", name, self.system.outputs)
         formula = self.system.outputs[name]
-        return Output(name, formula, self.system, self.estimate_for([formula]), self.domain)
+        return Output(
+            name, formula, self.system, self.estimate_for([formula]), self.domain, partial(self._beyond, name)
+        )
+
+    def _beyond(self, name: str, ranges: Mapping[str, Interval]) -> Output:
+        return self.widened(ranges).output(name)
 
     def extended(self, task: Task) -> Result:
         """A related problem, such as this one with a claim, solved from this solution."""
@@ -107,10 +112,28 @@ class Result:
             return run(task, self.publish, self)
 
     def widened(self, ranges: Mapping[str, Interval]) -> Result:
-        """This problem solved again, with its artificial ends beyond these ranges."""
+        """This problem solved again, with its artificial ends beyond these ranges. The widest so far is kept."""
+        known, cover = (self.wider or self).domain, dict(ranges)
+        if all(known[name][0] <= low and high <= known[name][1] for name, (low, high) in ranges.items()):
+            return self.wider or self
+        for name, (lower, upper) in known.items():
+            low, high = cover.get(name, (lower, upper))
+            cover[name] = min(low, lower), max(high, upper)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ChebeqWarning)  # they were given with this solution
-            return run(replace(self.task, cover=dict(ranges)), self.publish)
+            self.wider = run(replace(self.task, cover=cover), self.publish)
+        return self.wider
+
+    @cached_property
+    def series(self) -> Approximant:
+        """The unknowns as one tensor series on each stretch between the constraints' boundaries."""
+        best, declared = self.estimate.best, {switch.name for switch in self.system.switches if switch.declared}
+        if not best.layout.zones:
+            return best
+        cuts = sorted({place for name in declared for place in best.boundaries[name]})
+        [domain], [region] = self.domain.values(), self.region.values()
+        with quiet_numerics():
+            return single_series(best, cuts, domain, region, max(self.task.tol or 1e-8, self.error))
 
     def estimate_for(self, formulas: Iterable[Expr]) -> Estimate:
         """The solution with whichever claims these formulas need."""
@@ -165,60 +188,34 @@ class Result:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"trail": None, "task": replace(self.task, model=None)}
+        return vars(self) | {"memory": None, "wider": None, "task": replace(self.task, model=None)}
 
 
 def run(
     task: Task, publish: Callable[[Result], Any], start: Result | None = None, began: float | None = None
 ) -> Result:
+    """From a task to its result, or to the error that says why there is none."""
     began = began or time.perf_counter()
     with quiet_numerics():
-        outcome = _outcome(task, start)
-        if outcome.shortfall and isinstance(outcome.failure, Runaway):
-            outcome = _second_opinion(task, outcome.failure)
-        if task.expansion is not None and outcome.estimate:
-            best, point = expand(task.system, outcome.estimate, task.expansion or None)
-            task = replace(task, expansion=dict(zip(task.system.states, map(float, point), strict=True)))
-            outcome = Outcome(Estimate(best, (), task.region, 1.0, reference=outcome.estimate))
+        previous = (start.estimate.reference or start.estimate) if start else None
+        outcome, memory = solve_task(task, previous, start.memory if start else None)
+        if outcome.cause and isinstance(outcome.failure, Runaway) and outcome.estimate is None:
+            raise NoSolutionError(diagnosis.no_solution(task, outcome.failure))
         if outcome.estimate is None:
             raise ConvergenceError(diagnosis.shortfall(task, outcome))
-        notes = diagnosis.broken_assumptions(task, outcome.estimate)
-        result = Result(task, outcome.estimate, time.perf_counter() - began, publish, tuple(notes), outcome.trail)
+        estimate = outcome.estimate
+        estimate.forget_samples()
+        if task.expansion is not None:
+            best, point = expand(task.system, estimate, task.expansion or None)
+            task = replace(task, expansion=dict(zip(task.system.states, map(float, point), strict=True)))
+            estimate, outcome = Estimate(best, estimate.region, 1.0, reference=estimate), Outcome()
+        notes = diagnosis.broken_assumptions(task, estimate)
+        result = Result(task, estimate, time.perf_counter() - began, publish, tuple(notes), memory)
         for note in notes:
             warnings.warn(note, ChebeqWarning, stacklevel=3)
-        if outcome.shortfall:
+        if outcome.cause:
             raise ConvergenceError(diagnosis.shortfall(task, outcome), publish(result))
     return result
-
-
-def _second_opinion(task: Task, runaway: Runaway) -> Outcome:
-    """A grid that resolves nothing can run away by itself. A fine monotone one does so only if the model does."""
-    rough, dimensions = replace(task, method=METHODS["fd"], solver="auto", effort=Effort()), len(task.region)
-    solved = None
-    if rough.method.suits(task.system):
-        with suppress(Breakdown, Exhausted, InputError):
-            grid = (by_dimension((800, 40, 10), dimensions),) * dimensions
-            solved = solve_level(rough, starting_box(rough), grid, Start(patient=True)).solved
-    if solved is None:
-        raise NoSolutionError(diagnosis.no_solution(task, runaway))
-    outcome = Refinement(task).run(solved, grid=(by_dimension((80, 30, 10), dimensions),) * dimensions)
-    failure = Breakdown("these grids diverge, though fine upwind differences find a solution")
-    return replace(outcome, failure=failure) if isinstance(outcome.failure, Runaway) else outcome
-
-
-def _outcome(task: Task, start: Result | None) -> Outcome:
-    if start is None:
-        return Refinement(task).run()
-    previous = start.estimate.reference or start.estimate
-    box = warm.reusable_box(task, previous)
-    if box and (outcome := warm.repeat(task, previous, start.trail)):
-        return outcome
-    if task.system.priced:
-        box = previous.best.axes  # a claim must cover the domain of the solution that prices it
-    box = box and tuple(replace(axis, cluster=(0.0, 0.0)) for axis in box)
-    outcome = Refinement(task).run(previous.best, box)
-    # A start is a hint, so a bad one must not lose a solution that a cold start finds.
-    return Refinement(task).run() if outcome.estimate is None and not task.system.priced else outcome
 
 
 def _unwrapped(places: Mapping[str, Sequence[float]]) -> dict[str, Places]:

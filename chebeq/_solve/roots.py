@@ -9,7 +9,7 @@ from scipy import optimize, sparse
 
 from chebeq._discrete.problem import Breakdown, Problem
 from chebeq._model.program import Array
-from chebeq._solve.newton import settled_newton
+from chebeq._solve.newton import converged_newton
 
 WITH_JACOBIAN = ("hybr", "lm")
 MATRIX_FREE = ("krylov", "anderson", "broyden1", "broyden2", "df-sane", "diagbroyden", "linearmixing", "excitingmixing")
@@ -18,7 +18,7 @@ _HUGE = 1e30
 
 def scipy_root(problem: Problem, u: Array, method: str = "hybr", evaluations: int = 200) -> Array:
     """scipy's stopping rules do not bound the error, so Newton's method confirms and polishes what it finds."""
-    problem.settle(u)
+    problem.choose_rows(u)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -26,7 +26,7 @@ def scipy_root(problem: Problem, u: Array, method: str = "hybr", evaluations: in
         except (ArithmeticError, ValueError) as error:
             raise Breakdown(f"scipy's {method} failed ({error})") from None
     try:
-        return settled_newton(problem, result.x, steps=4)
+        return converged_newton(problem, result.x, steps=4)
     except Breakdown:
         raise Breakdown(f"scipy's {method} found no root ({' '.join(str(result.message).split())})") from None
 

@@ -2,84 +2,128 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.axis import HARD
+from chebeq._discrete.layout import Layout
 from chebeq._discrete.problem import Breakdown, Effort, Problem
 from chebeq._errors import InputError
 from chebeq._model.program import Array
 from chebeq._model.system import System
-from chebeq._solve.newton import FULL, Accuracy, Runaway, pseudo_time, settled_newton
+from chebeq._solve.newton import FULL, Accuracy, Runaway, converged_newton
+from chebeq._solve.pseudo_time import pseudo_time
 from chebeq._solve.roots import MATRIX_FREE, WITH_JACOBIAN, scipy_root
 from chebeq._solve.task import Task
 from chebeq._solve.time_stepping import explicit_steps, method_of_lines
 
-SOLVERS = ("auto", "newton", "continuation", "pseudo-time", "lines", "explicit", *WITH_JACOBIAN, *MATRIX_FREE)
+_STARTERS = ("continuation", "pseudo-time", "lines", "explicit")  # for a crude start. A mesh starts from the survey
+SOLVERS = ("auto", "newton", *_STARTERS, *WITH_JACOBIAN, *MATRIX_FREE)
 _ROOT_LIMIT = 200  # the number of values up to which MINPACK's dense factorizations are quick
+_ROUGH = Accuracy(1e-3)  # for a survey, whose own error is larger
 Builder = Callable[[System], Problem]
+Attempt = Callable[[], Array]
 
 
 @dataclass(frozen=True)
 class Start:
     """How to go about one discrete solve."""
 
-    near: Approximant | None = None  # a nearby solution
-    patient: bool = False  # whether to fall back on the slow ways, and on the model's guess
+    near: Approximant | None = None  # a nearby solution, or else the model's guess is the start
+    may_be_crude: bool = False  # whether to go on to the slow ways if Newton's method fails
+    is_first: bool = False  # whether this is the first solve by the task's own method
     like: Problem | None = None  # the same grid solved at nearby parameters, whose preconditioner may serve
     accuracy: Accuracy = FULL
 
 
-def solve_discrete(task: Task, build: Builder, start: Start) -> tuple[Problem, Array]:
+def solve_discrete(task: Task, layout: Layout, start: Start) -> tuple[Problem, Array]:
+    build = partial(task.method.discretize, layout=layout)
     problem = build(task.system)
     if start.like:
         problem.borrow(start.like)
+    return problem, _first_success(task, problem, _attempts(task, build, problem, start, bool(layout.zones)))
+
+
+def rough_root(task: Task, build: Builder, problem: Problem, u: Array) -> Array:
+    """For a survey, time steps come first, since they lead to the root that the economics picks."""
+    named = _named(task, build, problem, u, _ROUGH)
+    if task.solver != "auto":
+        return _first_success(task, problem, [named.get(task.solver, named["newton"])])
+    attempts: list[Attempt] = [
+        partial(_with_branches_settled, task, problem, named["pseudo-time"]),
+        named["newton"],
+        named["policy"],
+    ]
+    return _first_success(task, problem, attempts + [named["continuation"]] * _has_easy_case(task))
+
+
+def _with_branches_settled(task: Task, problem: Problem, attempt: Attempt) -> Array:
+    """Where a switch flips can be far off though the values are close, so policy iteration goes on if it can."""
+    u = attempt()
+    try:
+        return converged_newton(problem, u, accuracy=Accuracy(1e-10), undamped=True) if task.system.switches else u
+    except Breakdown:
+        return u
+
+
+def _first_success(task: Task, problem: Problem, attempts: Iterable[Attempt]) -> Array:
     effort, problem.effort = task.effort or Effort(), task.effort
     failure = Breakdown()
     with np.errstate(all="ignore"):
-        for attempt in _attempts(task, build, problem, start):
+        for attempt in attempts:
             try:
                 wasted = effort.spent
                 u = attempt()
                 effort.spent, problem.effort = wasted, None
-                return problem, u
+                return u
             except Breakdown as error:
                 task.report(f"    {error}")
                 failure = failure if isinstance(failure, Runaway) else error
     raise failure
 
 
-def _attempts(task: Task, build: Builder, problem: Problem, start: Start) -> Iterator[Callable[[], Array]]:
-    u = problem.start(start.near)
-    if start.near is None:
-        problem.settle(u)
-        problem.check_start(u)
+def _has_easy_case(task: Task) -> bool:
+    return bool(task.model and task.model.easy_case())
+
+
+def _named(task: Task, build: Builder, problem: Problem, u: Array, accuracy: Accuracy) -> dict[str, Attempt]:
     positive = frozenset(name for name, equation in task.system.equations.items() if equation.positive)
-    named: dict[str, Callable[[], Array]] = {
-        "newton": partial(settled_newton, problem, u, accuracy=start.accuracy),
-        "pseudo-time": partial(pseudo_time, problem, u, positive),
+    return {
+        "newton": partial(converged_newton, problem, u, accuracy=accuracy),
+        "policy": partial(converged_newton, problem, u, accuracy=accuracy, undamped=True),
+        "pseudo-time": partial(pseudo_time, problem, u, positive, accuracy),
         "continuation": partial(_continuation, task, build, problem),
         "lines": partial(method_of_lines, problem, u),
         "explicit": partial(explicit_steps, problem, u, task.time_step),
     }
+
+
+def _attempts(task: Task, build: Builder, problem: Problem, start: Start, is_mesh: bool) -> Iterator[Attempt]:
+    u = problem.start(start.near)
+    if start.near is None:
+        problem.choose_rows(u)
+        problem.check_start(u)
+    named = _named(task, build, problem, u, start.accuracy)
     if task.solver != "auto":
-        refining = task.solver == "continuation" and not start.patient
-        yield named.get("newton" if refining else task.solver, partial(scipy_root, problem, u, task.solver))
+        has_started = is_mesh or (task.solver == "continuation" and not start.may_be_crude)
+        name = "newton" if task.solver in _STARTERS and has_started else task.solver
+        yield named.get(name, partial(scipy_root, problem, u, name))
         return
-    if start.near is None and u.size <= _ROOT_LIMIT:
+    if start.is_first and u.size <= _ROOT_LIMIT:
         yield partial(scipy_root, problem, u, evaluations=60)
     yield named["newton"]
-    if (task.system.constraints and start.patient) or task.method.wall == HARD:
-        yield partial(settled_newton, problem, u, undamped=True)
-    if start.patient and start.near is not None:
-        yield from _attempts(task, build, problem, Start(patient=True))
-    elif start.patient:
+    if is_mesh:
+        return
+    if task.method.is_upwind:
+        yield named["policy"]
+    if start.may_be_crude:
         yield named["pseudo-time"]
-        if task.model and task.model.easy_case():
+        if start.near is not None:
+            yield from _attempts(task, build, problem, Start(may_be_crude=True), is_mesh)
+        elif _has_easy_case(task):
             yield named["continuation"]
 
 
@@ -96,11 +140,11 @@ def _continuation(task: Task, build: Builder, problem: Problem) -> Array:
         return nearby
 
     easy = part_way(0.0)
-    u, share, step = settled_newton(easy, easy.start(None)), 0.0, 0.5
+    u, share, step = converged_newton(easy, easy.start(None)), 0.0, 0.5
     for _ in range(30):
         target = min(share + step, 1.0)
         try:
-            u = settled_newton(problem if target == 1 else part_way(target), u, steps=12)
+            u = converged_newton(problem if target == 1 else part_way(target), u, steps=12)
         except Breakdown:
             step /= 4
             if step < 0.005:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from math import prod
+from math import log10, prod
 
-from chebeq._discrete.method import Grid, Method
+from chebeq._discrete.layout import Grid
+from chebeq._discrete.method import Method
 from chebeq._discrete.problem import Effort
 from chebeq._errors import InputError
 from chebeq._model.model import Model, with_parameters
@@ -24,7 +25,7 @@ class Task:
     tol: float | None = None  # None only with a grid
     grid: Grid | None = None
     domain: dict[str, Interval] = field(default_factory=dict)
-    cover: dict[str, Interval] = field(default_factory=dict)  # what the artificial ends must leave inside them
+    cover: dict[str, Interval] = field(default_factory=dict)  # what the solution's domain must take in
     solver: str = "auto"
     max_memory: float = MAX_MEMORY
     verbose: bool = False
@@ -40,10 +41,8 @@ class Task:
         return system.with_claims([name for name in system.claims if name in self.system.equations])
 
     @property
-    def covered(self) -> list[Interval]:
-        """The region, with whatever else the solution must reach."""
-        ranges = zip(self.system.states, self.region, strict=True)
-        return [(min(*own, *self.cover.get(name, ())), max(*own, *self.cover.get(name, ()))) for name, own in ranges]
+    def digits(self) -> float:
+        return -log10(max(self.tol or self.method.default_tol, 1e-12))
 
     def report(self, message: str) -> None:
         if self.verbose:

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 from chebeq._discrete.problem import Breakdown, Problem
 from chebeq._model.program import Array
-from chebeq._solve.newton import settled_newton
+from chebeq._solve.newton import converged_newton
 
 _AT_REST = 1e-6  # from this close, Newton's method adds the last digits
 _MOST_STEPS = 300_000
@@ -26,7 +26,7 @@ def _distance_to_rest(problem: Problem, u: Array) -> float:
 def method_of_lines(problem: Problem, u: Array) -> Array:
     """Integrate with scipy's BDF over longer and longer spans. Algebraic rows relax fast, since BDF takes none."""
     for span in 10.0 ** np.arange(1, 8):
-        problem.settle(u)
+        problem.choose_rows(u)
         mass = problem.mass(u)
         rate = 1 / np.where(mass == 0, -1e-3 * problem.jacobian(u).diagonal(), mass)
 
@@ -43,7 +43,7 @@ def method_of_lines(problem: Problem, u: Array) -> Array:
             raise Breakdown(f"the method of lines failed ({path.message})")
         u = path.y[:, -1]
         if _distance_to_rest(problem, u) < _AT_REST:
-            return settled_newton(problem, u)
+            return converged_newton(problem, u)
     raise Breakdown("the method of lines did not come to rest")
 
 
@@ -51,7 +51,7 @@ def explicit_steps(problem: Problem, u: Array, time_step: float | None) -> Array
     """Euler steps. A given step multiplies the residual as the model writes it. Otherwise a stable one is chosen."""
     first = None
     for count in range(0, _MOST_STEPS, 200):
-        problem.settle(u)
+        problem.choose_rows(u)
         mass, diagonal = problem.mass(u), problem.jacobian(u).diagonal()
         moving = mass != 0
         if not moving.any():
@@ -66,7 +66,7 @@ def explicit_steps(problem: Problem, u: Array, time_step: float | None) -> Array
                 raise Breakdown(_divergence(taken, time_step, stable / mass[moving]))
             u = u + change
         if _distance_to_rest(problem, u) < _AT_REST:
-            return settled_newton(problem, u)
+            return converged_newton(problem, u)
     raise Breakdown(f"explicit steps had not come to rest after {_MOST_STEPS:,} steps")
 
 

@@ -15,21 +15,25 @@ import numpy as np
 from chebeq._api import Ranges, checked_grid, solve
 from chebeq._discrete.axis import HARD, WALL
 from chebeq._discrete.box import artificial_walls, move_walls, set_walls
-from chebeq._discrete.method import METHODS, Grid, Method, by_dimension
+from chebeq._discrete.layout import Grid, Layout
+from chebeq._discrete.method import METHODS, Method, by_dimension
 from chebeq._discrete.problem import Breakdown
 from chebeq._errors import ChebeqError, ChebeqWarning, ConvergenceError, unknown_name
 from chebeq._files.table import Table
 from chebeq._model.model import Model
 from chebeq._solution import result_of
+from chebeq._solve.lay_out import for_basis
 from chebeq._solve.level import solve_level
-from chebeq._solve.newton import FULL
+from chebeq._solve.plan import solve_task
 from chebeq._solve.quiet import quiet_numerics
 from chebeq._solve.result import Result
 from chebeq._solve.solvers import Start
-from chebeq._solve.task import show_grid
+from chebeq._solve.start import starting_box
+from chebeq._solve.task import Task, show_grid
 from chebeq._study import figures
 from chebeq._study.report import Report, with_progress
 
+_FEWEST_NODES = 8  # on each segment, where there are several
 _MOST_WORK = 60_000  # nodes × unknowns^1.5 × the method's cost, where the default series of grids ends
 
 
@@ -78,6 +82,11 @@ def _best_effort(model: Model, **options: Any) -> Result:
         return result_of(error.solution)
 
 
+def _best_effort_layout(task: Task) -> Layout:
+    estimate = solve_task(task, None, None)[0].estimate
+    return estimate.best.layout if estimate else Layout(starting_box(task), ())
+
+
 class _Study:
     def __init__(self, reference: Result, names: Sequence[str], grids: Sequence[Grid]) -> None:
         system = reference.system
@@ -97,25 +106,42 @@ class _Study:
     def _default_grids(self, method: Method) -> Iterator[Grid]:
         system, box = self.task.system, self.estimate.best.axes
         grid, growth = method.first_grid(system, box), method.growth if method.order else 1.3
+        segments = len(self.estimate.best.layout.segments) if method.splits else 0
+        grid = (_FEWEST_NODES,) if segments > 1 else grid
         most = min(by_dimension(method.most_nodes, len(box)), 5000)
         for count in range(12):
-            if count > 2 and (prod(grid) * len(system.equations) ** 1.5 * method.cost > _MOST_WORK or max(grid) > most):
+            if count > 2 and (
+                prod(grid) * (segments or 1) * len(system.equations) ** 1.5 * method.cost > _MOST_WORK
+                or max(grid) > most
+            ):
                 return
             yield grid
             grid = tuple(round((n - 1) * growth) + 1 for n in grid)
 
+    def _layout(self, method: Method) -> Layout:
+        """The reference's own, as far as the method can take it."""
+        layout, task = self.estimate.best.layout, replace(self.task, method=method)
+        if layout.zones and method.splits:
+            return for_basis(layout, method.basis)
+        if layout.zones:  # a mesh may reach farther than one mapped axis can resolve, so this finds its own walls
+            with quiet_numerics():
+                layout = _best_effort_layout(
+                    replace(task, tol=None, grid=(by_dimension(method.default_nodes or method.first_nodes, 1),))
+                )
+        box = tuple(replace(axis, cluster=(0.0, 0.0)) for axis in layout.box)
+        return replace(layout, box=set_walls(box, artificial_walls(box), HARD) if method.wall == HARD else box)
+
     def series(self, method: Method) -> Iterator[tuple[Any, ...]]:
         """Each grid starts from the last, so the seconds add up. They leave out the error estimate."""
         task, system = replace(self.task, method=method), self.task.system
-        box = tuple(replace(axis, cluster=(0.0, 0.0)) for axis in self.estimate.best.axes)
-        box = set_walls(box, artificial_walls(box), HARD) if method.wall == HARD else box
-        level, seconds = None, 0.0
+        layout = self._layout(method)
+        level, seconds, first = None, 0.0, self.estimate.best if len(system.states) == 1 else None
         for grid in self.grids or self._default_grids(method):
             began = time.perf_counter()
             with quiet_numerics():
                 try:
-                    box = method.adapt(box, level.problem.layers(), grid) if level else box
-                    level = solve_level(task, box, grid, Start(level.solved if level else None, True, accuracy=FULL))
+                    layout = method.adapted(layout, level.problem, grid) if level else replace(layout, grid=grid)
+                    level = solve_level(task, layout, Start(level.solved if level else first, may_be_crude=True))
                 except Breakdown as failure:
                     self.notes.append(f"{method.name} failed on {show_grid(grid)} nodes: {failure}.")
                     continue
@@ -127,7 +153,7 @@ class _Study:
             error, residual = (
                 np.nan_to_num(np.abs(part), nan=np.inf, posinf=np.inf).max() for part in (gaps, residuals)
             )
-            yield method.name, show_grid(grid), prod(grid) * len(level.solved.pieces), seconds, error, residual
+            yield method.name, show_grid(grid), prod(grid) * (len(layout.segments) or 1), seconds, error, residual
             if error < max(self.floor / 10, 1e-13) and not self.grids:
                 return
 
@@ -160,6 +186,7 @@ def _coefficients(reference: Result) -> Table:
 
 def _moved_walls(model: Model, reference: Result, names: Sequence[str]) -> Iterator[tuple[Any, ...]]:
     box, centre = reference.estimate.best.axes, reference.centre()
+    box = starting_box(reference.task) if reference.estimate.best.layout.zones else box
     given = [(k, side) for k, axis in enumerate(box) for side in (0, 1) if axis.ends[side] == WALL]
     walls = given or artificial_walls(box)
     box = tuple(

@@ -12,12 +12,12 @@ from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import EDGE
 from chebeq._discrete.points import Points
 from chebeq._errors import InputError
+from chebeq._measure.estimate import Estimate
 from chebeq._model.diffusion import dot
 from chebeq._model.expression import ZERO, Expr, jets_in
 from chebeq._model.program import Array
 from chebeq._model.system import System
 from chebeq._model.variables import SIDES
-from chebeq._solve.estimate import Estimate
 from chebeq._solve.result import Result
 
 

@@ -110,7 +110,10 @@ def agreement_figure(table: Table) -> Figure:
 
 def coefficient_sizes(result: Result, unknown: str, axis: int) -> Array:
     """The largest coefficient of each degree along one axis."""
-    series = np.abs([piece.coefficients[unknown] for piece in result.estimate.best.pieces])
+    best = result.estimate.best
+    series = np.abs(np.concatenate([piece.coefficients[unknown].reshape(-1, *best.grid) for piece in best.pieces]))
+    if best.layout.zones:  # each segment has its own scale
+        series = series / np.maximum(1, series.max(axis=1, keepdims=True))
     return series.max(axis=tuple(k for k in range(series.ndim) if k != axis + 1))
 
 

@@ -14,7 +14,8 @@ from chebeq._discrete.axis import EDGE, FAR, HARD, NATURAL, SOFT, from_coordinat
 from chebeq._discrete.box import Box, artificial_walls, set_walls
 from chebeq._discrete.collocation import Collocation
 from chebeq._discrete.edges import all_sides
-from chebeq._discrete.method import METHODS, Grid, by_dimension
+from chebeq._discrete.layout import Grid
+from chebeq._discrete.method import METHODS, by_dimension
 from chebeq._discrete.problem import Operator, factorize
 from chebeq._model.expression import ONE, ZERO, Expr, jet, state
 from chebeq._model.program import Array
@@ -81,12 +82,14 @@ class Generator:
     def _piece(self, box: Box, grid: Grid, source: Approximant) -> Collocation:
         dynamics = self._dynamics
         residual = sum((state(str(by)) * jet("h", *by) for by in dynamics.coefficients), ZERO)
-        system = System("generator", {}, dynamics.system.states, {"h": Equation(residual, ONE, ZERO)}, (), (), {})
+        system = System(
+            "generator", {}, dynamics.system.states, {"h": Equation(residual, ONE, ZERO)}, (ZERO,) * len(box), (), {}
+        )
 
         def build(box: Box) -> Collocation:
             piece = Collocation(system, box, grid, _METHOD.basis)
             piece.chain.states |= {str(by): values for by, values in dynamics.at(source, piece.points).items()}
-            piece.settle(np.zeros(prod(grid)))
+            piece.choose_rows(np.zeros(prod(grid)))
             return piece
 
         trial = build(set_walls(box, artificial_walls(box), SOFT))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,30 +11,28 @@ from chebeq._discrete.axis import EDGE, WALL
 from chebeq._discrete.differences import FlatAtWalls, UpwindDifferences
 from chebeq._discrete.edges import all_sides, prescribed
 from chebeq._discrete.points import Points
-from chebeq._discrete.problem import Breakdown
 from chebeq._model.expression import Expr, jet
 from chebeq._model.program import Array
 from chebeq._model.system import System
 from chebeq._solve.level import Level
-from chebeq._solve.newton import Accuracy, settled_newton
+from chebeq._solve.newton import converged_newton
 from chebeq._solve.task import Task
 
 _CELLS = 2  # how far from the wall the doubt reaches
 
 
-def flat_at_walls(task: Task, level: Level) -> Approximant | None:
-    """A finite-difference solution again, with the slope at the walls forced to zero, as it is inside a layer."""
+def flat_at_walls(task: Task, level: Level) -> tuple[Approximant, ...]:
+    """A finite-difference solution after a Newton step toward a zero slope at the walls, as it is inside a layer."""
     problem = level.problem
     if not isinstance(problem, UpwindDifferences):
-        return None
+        return ()
     if not any(problem.steps_over(k, side).any() for k in problem.flows for side in all_sides(problem.box)):
-        return None
-    flat = FlatAtWalls(task.system, problem.box, problem.grid, problem.basis)
-    with suppress(Breakdown):
-        u = settled_newton(problem, level.u) if task.method.extrapolates else level.u
-        moved = flat.approximant(level.u + settled_newton(flat, u, accuracy=Accuracy(1e-9)) - u)
-        return replace(moved, boundaries=level.solved.boundaries)
-    return None
+        return ()
+    flat = FlatAtWalls(task.system, problem.box, problem.grid, problem.basis, problem.ends)
+    u = converged_newton(problem, level.u) if task.method.extrapolates else level.u
+    flat.choose_rows(u)
+    moved = flat.approximant(level.u - flat.linearize(u).solve(flat.residual(u), rtol=1e-6))
+    return (replace(moved, boundaries=level.solved.boundaries),)
 
 
 def in_hidden_layer(system: System, solved: Approximant, formula: Expr, points: Points) -> Array:

@@ -1,0 +1,328 @@
+"""The rows of a one-state problem that are not the equations: at the ends, between segments and at free boundaries.
+
+They follow from the equations. Each differential equation keeps its unknown continuous, and holds no delta function,
+so its second-order part has no jump in slope. Which side gives up a row for that follows from the drift.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from chebeq._discrete.axis import NATURAL, SOFT
+from chebeq._discrete.edges import NEGLIGIBLE, may_be_held, prescribed, time_direction
+from chebeq._discrete.layout import Layout
+from chebeq._discrete.problem import Breakdown
+from chebeq._discrete.slots import Slots
+from chebeq._model.calculus import partials
+from chebeq._model.expression import ZERO, Expr, jet, jets_in, substitute
+from chebeq._model.program import Array
+from chebeq._model.structure import Role, order_in, roles_in, staying_condition
+from chebeq._model.switches import Switch
+from chebeq._model.system import System
+
+OTHER = "@other"  # ends the name of an unknown that a term takes from its second site
+_STIFF = 0.01  # a first-order equation whose drift is this small beside its level forgets an end at once
+_END_WEIGHT = 0.4  # the quadrature weight of a segment's end node, in gaps to the next node
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """`weight` times a formula at one site, which may hold unknowns from a second one, added to a row."""
+
+    row: int
+    formula: Expr
+    sites: tuple[int, int]
+    weight: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """One equation in one zone, near its linearization a u″ + b u′ + c u, by segment and node.
+
+    They are multiplied by `sign`, so that a is positive and b is the drift that values are carried against.
+    """
+
+    role: Role
+    sign: float
+    a: Array
+    b: Array
+    c: Array
+
+
+@dataclass(eq=False)
+class Rows:
+    kept: Array  # where the equation itself still counts
+    linear: sparse.csr_array  # what is added, by slot
+    terms: list[Term]
+    choices: list[Any]  # the decisions behind all this, to tell when they change
+    coefficients: list[dict[int, Coefficients]]  # by zone and unknown
+    far: list[tuple[int, int, int]]  # (side, unknown, row) at the artificial ends
+    stopped: set[tuple[int, int]]  # (side, unknown) where a state constraint's row stands
+
+
+@dataclass(frozen=True)
+class _Face:
+    """One unknown's equation at one end of a zone."""
+
+    row: int
+    site: int
+    sign: float
+    diffusion: float
+    outward: float
+    level: float
+    gap: float  # to the next node
+    length: float  # of the segment
+
+    @property
+    def diffuses(self) -> bool:
+        return abs(self.diffusion) > NEGLIGIBLE * self.length * (abs(self.outward) + self.length * abs(self.level))
+
+    @property
+    def leaves(self) -> bool:
+        return self.outward > 10 * NEGLIGIBLE * self.length * abs(self.level)
+
+
+class Joins:
+    def __init__(
+        self, system: System, layout: Layout, slots: Slots, z: Array, slopes: list[Any], masses: list[Any]
+    ) -> None:
+        self.system, self.layout, self.slots, self.names = system, layout, slots, slots.names
+        [self.state], self.s = system.states, slots.node_states(z)
+        self.size = int(np.prod(slots.shape))
+        self.numbers = np.arange(self.size).reshape(slots.shape)
+        self.kept = np.arange(self.size + len(slots.moving)) < self.size
+        self.entries: list[tuple[Any, Any, Any]] = []
+        self.terms: list[Term] = []
+        self.choices: list[Any] = []
+        self.stopped: set[tuple[int, int]] = set()
+        self.far: list[tuple[int, int, int]] = []
+        self.coefficients = self._coefficients([{(k, leaf): v for k, leaf, v in own} for own in slopes], masses)
+
+    def rows(self) -> Rows:
+        zones = len(self.layout.zones)
+        for zone, by_unknown in enumerate(self.coefficients):
+            for own in by_unknown.values():
+                self._between_segments(zone, own)
+        for side in (0, 1):
+            self._at_end(side)
+        for row, index in enumerate(self.slots.moving, self.size):
+            if 0 < index < zones:
+                self._between_zones(index, row)
+            else:
+                side = int(index > 0)
+                self._replace(row, self.system.free_edges[0, side].condition, int(self.slots.end(-side, side)))
+        triples = [np.broadcast_arrays(*map(np.ravel, entry)) for entry in [*self.entries, (0.0, 0, 0)]]
+        values, rows, columns = map(np.concatenate, zip(*triples, strict=True))
+        linear = sparse.csr_array((values, (rows, columns)), shape=(len(self.kept), self.slots.size))
+        linear.eliminate_zeros()
+        return Rows(
+            self.kept,
+            linear,
+            self.terms,
+            [self.kept.tobytes(), self.stopped, *self.choices],
+            self.coefficients,
+            self.far,
+            self.stopped,
+        )
+
+    def _coefficients(self, slopes: list[dict[Any, Any]], masses: list[Any]) -> list[dict[int, Coefficients]]:
+        found: list[dict[Role, list[Array]]] = []
+        for zone, own, span, mass in zip(self.layout.zones, slopes, self.slots.spans, masses, strict=True):
+            roles, zero = roles_in(self.system, zone.regime), np.zeros_like(self.s[span])
+            found.append({})
+            for role in roles:
+                a, b, c = (own.get((role.row, self._jet(role.column, k)), 0.0) + zero for k in (2, 1, 0))
+                is_own = role.row == role.column
+                found[-1][role] = [
+                    a,
+                    b,
+                    c if is_own else self._net_level(role, roles, own, zero),
+                    mass[role.row] + zero,
+                ]
+
+        def sign(role: Role) -> float:
+            alike = [v for zone in found for r, v in zone.items() if (r.row, r.column) == (role.row, role.column)]
+            a, b, c, mass = (np.concatenate([np.ravel(v[k]) for v in alike]) for k in range(4))
+            if role.row != role.column:
+                return time_direction([a, -c])
+            name = self.names[role.row]
+            given = [(2 * k - 1) * b[-k] for k in (0, 1) if name in prescribed(self.system, self.layout.box, (0, k))]
+            return time_direction([mass, a, float(name in self.system.constraints), *given, -c])
+
+        return [
+            {r.column: Coefficients(r, s := sign(r), s * a, s * b, s * c) for r, (a, b, c, _) in zone.items()}
+            for zone in found
+        ]
+
+    def _net_level(self, role: Role, roles: list[Role], slopes: dict[Any, Any], zero: Array) -> Array:
+        """The coefficient on an unknown's level once the algebraic unknowns have responded to it."""
+        rows = [role.row, *(k for k in range(len(self.names)) if k not in {r.row for r in roles})]
+        columns = [role.column, *(k for k in range(len(self.names)) if k not in {r.column for r in roles})]
+        matrix = np.array([[slopes.get((i, self._jet(j, 0)), 0.0) + zero for j in columns] for i in rows])
+        matrix = np.nan_to_num(np.moveaxis(matrix, (0, 1), (-2, -1)))
+        return np.linalg.det(matrix) / np.linalg.det(matrix[..., 1:, 1:])
+
+    def _jet(self, unknown: int, order: int, suffix: str = "") -> Expr:
+        return jet(self.names[unknown] + suffix, *[self.state] * order)
+
+    def _add(self, rows: Any, weight: Any, sites: Any, unknown: int, order: int) -> None:
+        self.entries.append((weight, rows, self.slots.index(sites, self.names[unknown], order)))
+
+    def _add_jump(self, rows: Any, weight: Any, sites: tuple[Any, Any], unknown: int, order: int) -> None:
+        """Add the jump in a derivative from the first sites to the second."""
+        self._add(rows, -weight, sites[0], unknown, order)
+        self._add(rows, weight, sites[1], unknown, order)
+
+    def _replace(self, row: int, formula: Expr, site: int) -> None:
+        self.kept[row] = False
+        self.terms.append(Term(row, formula, (site, site)))
+
+    def _between_segments(self, zone: int, own: Coefficients) -> None:
+        """The segment that the drift leaves takes its value from the next, which keeps its equation at that node.
+
+        That equation counts the delta function of any jump in slope. So the slope is continuous where the diffusion
+        is felt, and where it is not, the join is upwind and passes no error against the drift.
+        """
+        span, (row, column) = self.slots.spans[zone], (own.role.row, own.role.column)
+        left, s = np.arange(span.start, span.stop - 1), self.s[span]
+        sites, rightward = (self.slots.end(left, 1), self.slots.end(left + 1, 0)), own.b[:-1, -1] + own.b[1:, 0] > 0
+        ends = self.numbers[left, row, -1], self.numbers[left + 1, row, 0]
+        leaving, receiving = np.where(rightward, *ends), np.where(rightward, *ends[::-1])
+        deltas = own.sign / (_END_WEIGHT * np.diff(s))
+        self._add_jump(
+            receiving,
+            np.where(rightward, (own.a * deltas[:, :1])[1:, 0], (own.a * deltas[:, -1:])[:-1, -1]),
+            sites,
+            column,
+            1,
+        )
+        if row == column:
+            self.kept[leaving] = False
+            self._add_jump(leaving, 1.0, sites, column, 0)
+        else:
+            # The equation also fixes a control, which could not be told from the value alone where its slope counts
+            # for little. So it stays, and counts the delta function of a jump in the value.
+            weight = np.where(rightward, (own.b * deltas[:, -1:])[:-1, -1], (own.b * deltas[:, :1])[1:, 0])
+            self._add_jump(leaving, weight, sites, column, 0)
+
+    def _face(self, zone: int, side: int, unknown: int) -> _Face | None:
+        if (own := self.coefficients[zone].get(unknown)) is None:
+            return None
+        segment, at = range(len(self.s))[self.slots.spans[zone]][-side], (-side, -side)
+        row, site, s = self.numbers[segment, own.role.row, -side], self.slots.end(segment, side), self.s[segment]
+        a, b, c = own.a[at], (2 * side - 1) * own.b[at], own.c[at]
+        return _Face(int(row), int(site), own.sign, a, b, c, np.diff(s)[-side], s[-1] - s[0])
+
+    def _at_end(self, side: int) -> None:
+        system, box, end = self.system, self.layout.box, self.layout.ends[side]
+        given, site = prescribed(system, box, (0, side)), int(self.slots.end(-side, side))
+        for name, condition in given.items():
+            self._replace(int(self.numbers[-side, self.names.index(name), -side]), condition, site)
+        for unknown in self.coefficients[-side] if box[0].ends[side] != NATURAL else ():
+            face, name = self._face(-side, side, unknown), self.names[unknown]
+            if face is None or not self.kept[face.row]:
+                continue
+            if box[0].ends[side] == SOFT:
+                self._at_artificial_end(side, unknown, face)
+            elif face.diffuses or face.leaves or name in end.held:
+                free = not face.diffuses and may_be_held(box, (0, side))
+                staying = staying_condition(system, name, self.state, self.layout.zones[-side].regime) if free else None
+                self._replace(face.row, self._jet(unknown, 1) if staying is None else staying, site)
+                self.stopped |= set() if staying is None else {(side, unknown)}
+
+    def _at_artificial_end(self, side: int, unknown: int, face: _Face) -> None:
+        """The unknown keeps going like the power of the distance that it has further in, or else it reflects."""
+        if not (face.diffuses or face.leaves):
+            return
+        end, bound = self.layout.ends[side], self.layout.box[0].bounds[side]
+        power, offset = end.powers.get(self.names[unknown]), bound - end.anchor
+        is_stiff = not face.diffuses and face.outward < _STIFF * abs(face.level * offset)
+        if not is_stiff:
+            self.far.append((side, unknown, face.row))
+        if power is None and not is_stiff:
+            self.kept[face.row] = False
+            self._add(face.row, 1.0, face.site, unknown, 1)
+            return
+        # The equation stays, and the power's curvature takes the place of its own, in its diffusion and in as much
+        # again as a drift that leaves amounts to. So the row weighs only as much as the end needs a condition.
+        leaving = face.outward**2 / max(abs(face.level), _STIFF * face.outward / abs(offset)) if face.leaves else 0
+        weight = -face.sign * (face.diffusion + leaving)
+        self._add(face.row, weight * (1 - (power or 0)) / offset, face.site, unknown, 1)
+        self._add(face.row, weight, face.site, unknown, 2)
+
+    def _between_zones(self, right: int, place_row: int) -> None:
+        """Join each unknown. Smooth pasting fixes the place if the switch replaces an equation, or else its margin."""
+        left, zones = right - 1, self.layout.zones
+        sites = (
+            int(self.slots.end(self.slots.spans[left].stop - 1, 1)),
+            int(self.slots.end(self.slots.spans[right].start, 0)),
+        )
+        switch, pasted = next(iter(self.system.flipping(zones[left].regime, zones[right].regime)), None), None
+        for unknown in sorted(self.coefficients[left].keys() | self.coefficients[right].keys()):
+            conditions = self._join(unknown, left, sites)
+            orders = [own[unknown].role.order if unknown in own else 0 for own in self.coefficients[left : right + 1]]
+            # Where no switch flips, the drift parts, and the values on its two sides must be equal.
+            decides = switch is None or order_in(switch.margin, self.names[unknown]) >= max(orders)
+            own = switch is not None and switch.key == self.names[unknown]
+            if own or (pasted is None and decides and (orders[0] != orders[1] or not conditions)):
+                pasted = unknown, conditions
+        self.choices.append(pasted)
+        if pasted is not None:
+            self._add_jump(place_row, 1.0, sites, *pasted)
+        elif switch is None:
+            raise Breakdown("the drift does not part where the survey found it to")
+        else:
+            side = self._continuous_side(switch, left)
+            self._replace(place_row, self.system.in_regime([switch.margin], zones[left + side].regime)[0], sites[side])
+
+    def _continuous_side(self, switch: Switch, left: int) -> int:
+        """A margin may jump at its switch. It runs to zero on the side that takes the branch with the derivatives."""
+        first, second = (max((len(by) for _, by in arg.jets), default=-1) for arg in switch.inequality.args)
+        takes_first = not switch.declared and first > second
+        return int((switch.key in self.layout.zones[left].regime) != takes_first)
+
+    def _join(self, unknown: int, left: int, sites: tuple[int, int]) -> int:
+        """Add the conditions that one unknown's equations need at a free boundary, and return how many."""
+        faces = self._face(left, 1, unknown), self._face(left + 1, 0, unknown)
+        needy = [(side, face) for side, face in enumerate(faces) if face and (face.diffuses or face.leaves)]
+        # The value goes to a side with nothing else to go by, or else to the one that the drift leaves.
+        needy.sort(key=lambda pair: (pair[1].diffuses, not pair[1].leaves))
+        for order, (side, face) in enumerate(needy):
+            if order == 0 or not face.diffuses:
+                self.kept[face.row] = False
+                self._add_jump(face.row, 1.0, sites, unknown, order)
+                continue
+            weight = face.sign * face.diffusion / (_END_WEIGHT * face.gap)
+            self._add_jump(face.row, weight, sites, unknown, 1)
+            if (kinks := self._kinks(unknown, left + side, left + 1 - side)) is not ZERO:
+                self.terms.append(Term(face.row, kinks, (sites[side], sites[1 - side]), weight * (1 - 2 * side)))
+        return len(needy)
+
+    def _kinks(self, unknown: int, here: int, there: int) -> Expr:
+        """The rest of an equation's second-order part, per unit of its own: its change in slope from here to there."""
+        system, row = self.system, self.coefficients[here][unknown].role.row
+        near, far = (self.layout.zones[zone].regime for zone in (here, there))
+
+        def build() -> Expr:
+            curvatures = [self._jet(k, 2) for k in range(len(self.names))]
+            weights = partials([system.residuals(near)[row]], curvatures)[0]
+            jumps = [
+                weights[leaf] * (self._jet(k, 1, OTHER) - self._jet(k, 1))
+                for k, leaf in enumerate(curvatures)
+                if k != unknown and leaf in weights
+            ]
+            for impulse in system.equations[self.names[row]].impulses:
+                [weight, before], [after] = (
+                    system.in_regime([impulse.weight, impulse.formula], near),
+                    system.in_regime([impulse.formula], far),
+                )
+                if len(impulse.by) == 1 and after is not before:
+                    beyond = {leaf: jet(leaf.args[0] + OTHER, *leaf.args[1]) for leaf in jets_in([after - before])}
+                    jumps.append(weight * substitute([after - before], beyond)[0])
+            return sum(jumps, ZERO) / weights[curvatures[unknown]]
+
+        return system.remembered(("kinks", unknown, near, far), build)

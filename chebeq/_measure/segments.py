@@ -1,0 +1,155 @@
+"""Resolution on a mesh: segments are split until their series have died out, and then checked at a higher degree."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from chebeq._discrete.axis import NATURAL
+from chebeq._discrete.layout import Layout
+from chebeq._discrete.line import Line
+from chebeq._discrete.mesh import LOG, Mesh
+from chebeq._discrete.meshing import Segments as SegmentList
+from chebeq._discrete.meshing import divided, least_length, spliced, toward, with_end
+from chebeq._measure.ends import Ends
+from chebeq._measure.estimate import Comparisons, Estimate
+from chebeq._measure.source import Cause, Source
+from chebeq._model.program import Array
+from chebeq._solve.level import Level, Step, solve_level
+from chebeq._solve.solvers import Start
+from chebeq._solve.task import Task
+
+_TAIL_SHARE = 1e-3  # of the tolerance, for a series' last terms, since outputs hold derivatives
+_LEAST_TAIL = 3e-16
+_MOST_VALUES = 12_000
+_DEEPER = 1e-3  # how much shorter the checking solve makes a last segment that a power law leaves unresolved
+_BESIDE_TRUNCATION = 1e-3  # nothing is gained by resolving a segment far better than an artificial end lets it be right
+_ATTEMPTS = 3  # at halving the error, before it counts as having stopped falling
+
+
+def degree_for(tol: float) -> int:
+    """Nodes on each segment. More digits pay for longer series, and splitting does the rest."""
+    return int(np.clip(6 - 1.5 * np.log10(tol), 14, 24))
+
+
+def finer_level(task: Task, level: Level, n: int) -> Level:
+    """The same problem at a higher degree, which also goes deeper toward edges, where a degree gains little."""
+    layout = level.layout
+    for side in (0, 1):
+        segments = layout.zones[-side].mesh.segments
+        last = segments[-side]
+        if _is_graded_edge(layout, side):
+            parts = toward(last, side, _DEEPER * (last.upper - last.lower), width=3)
+            layout = replace(layout, zones=with_end(layout.zones, side, spliced(segments, side, parts)))
+    return solve_level(replace(task, solver="auto"), replace(layout, grid=(n,)), Start(level.solved))
+
+
+def _is_graded_edge(layout: Layout, side: int) -> bool:
+    mesh, edge = layout.zones[-side].mesh, layout.box[0].bounds[side]
+    beside = 1 - 3 * side
+    return layout.ends[side].singular and len(mesh) > 1 and (mesh.powers[beside], mesh.anchors[beside]) == (LOG, edge)
+
+
+class Segments(Source):
+    cause = Cause.SLOW
+
+    def __init__(self, task: Task, ends: Ends) -> None:
+        super().__init__(task)
+        self._ends, self._goal = ends, max(_TAIL_SHARE * (task.tol or 0), _LEAST_TAIL)
+        self._errors: list[float] = []
+        self._singular: list[float] = []
+
+    def _excess(self, level: Level) -> Array:
+        """By segment and unknown, the last coefficients over what they may be."""
+        line = level.problem
+        assert isinstance(line, Line)
+        sizes = line.sizes(level.u)
+        tails, *noise = (np.abs(line.series(v)[:, :, -3:]).max(axis=2) / sizes for v in (level.u, *level.noise))
+        allowed = np.maximum(self._goal, _BESIDE_TRUNCATION * self._ends.doubt(level))
+        for side in (side for side in (0, 1) if level.layout.box[0].ends[side] == NATURAL):
+            tails[-side] *= np.minimum(sizes[-side], 1)  # a power that vanishes there looks alike at every scale
+        return tails / np.maximum(allowed[:, None], 10 * np.max(noise, axis=0))
+
+    def split(self, level: Level, excess: Array) -> Step | None:
+        """Split the segments whose excess is above 1."""
+        line, layout, zones = level.problem, level.layout, []
+        assert isinstance(line, Line)
+        series, self._singular = line.series(level.u), [end.anchor for end in layout.ends if end.singular]
+        for zone, span in zip(layout.zones, line.slots.spans, strict=True):
+            parts = list[SegmentList]()
+            for k, (segment, over) in enumerate(zip(zone.mesh.segments, excess[span], strict=True)):
+                own = series[span.start + k, over.argmax()]
+                parts.append(self._parts(zone.mesh, k, own, over.max()) if over.max() > 1 else [segment])
+            zones.append(replace(zone, mesh=Mesh.of([segment for own in parts for segment in own])))
+        finer = replace(layout, zones=tuple(zones))
+        count = len(finer.segments)
+        if count == len(layout.segments) or count * series[0].size > _MOST_VALUES:
+            return None
+        self.task.report(f"  {count} segments of {level.grid[0]} nodes")
+        return Step(finer, Start(level.solved))
+
+    def _parts(self, mesh: Mesh, k: int, series: Array, excess: float) -> SegmentList:
+        """Terms of one sign come from trouble at the upper end, and alternating ones from the lower."""
+        segment, last, n = mesh.segments[k], series[-9:-3], len(series)
+        pattern = np.sign(last[1:] * last[:-1]).sum()
+        side, length = int(pattern > 0), segment.upper - segment.lower
+        is_slow = np.abs(last).max() > 1e-3 * np.abs(series[n // 3 : n // 3 + 2]).max()
+        if edges := [side for side in (0, 1) if mesh.breaks[k + side] in self._singular]:
+            pattern, side = (pattern, side) if len(edges) == 2 else (len(last), edges[0])
+        if abs(pattern) >= 3 and is_slow and k == side * (len(mesh) - 1) and not self._is_far(mesh, k, side):
+            # A power of the distance falls by about as much as that distance, or far less. The next round tells.
+            beside = k + 1 - 2 * side
+            is_graded = len(mesh) > 1 and mesh.anchors[beside] == mesh.breaks[k + side]
+            return toward(segment, side, length / np.clip(excess if is_graded else excess**0.3, 10, 1e12))
+        return divided(segment, 2 if excess < 2.0**n else 3)
+
+    def _is_far(self, mesh: Mesh, k: int, side: int) -> bool:
+        return bool(mesh.breaks[k + side] in self._ends.artificial)
+
+    def repair(self, level: Level) -> Step | None:
+        return self.split(level, self._excess(level))
+
+    def compare(self, level: Level, so_far: Estimate) -> Comparisons:
+        [n], task = level.grid, replace(self.task, solver="auto")
+        found = replace(so_far.comparisons, finer=finer_level(task, level, n + n // 3).solved)
+        if (self._excess(level) > 1).any() or self._is_at_limit(level.layout):
+            # What could not be split converges slowly, and a lower degree shows how slowly.
+            coarser = solve_level(task, replace(self._shallower(level.layout), grid=(2 * n // 3,)), Start(level.solved))
+            return replace(found, coarser=(coarser.solved,))
+        return found
+
+    def _is_at_limit(self, layout: Layout, sides: tuple[int, ...] = (0, 1)) -> bool:
+        """Whether floating point keeps a graded edge from going deeper."""
+        ends = ((side, layout.segments[-side], layout.box[0].bounds[side]) for side in sides)
+        return any(
+            _is_graded_edge(layout, side) and _DEEPER * (last.upper - last.lower) < least_length(edge)
+            for side, last, edge in ends
+        )
+
+    def _shallower(self, layout: Layout) -> Layout:
+        for side in (side for side in (0, 1) if self._is_at_limit(layout, (side,))):
+            segments = layout.zones[-side].mesh.segments
+            last, beside = segments[-side], segments[1 - 3 * side]
+            merged = replace(last, lower=min(last.lower, beside.lower), upper=max(last.upper, beside.upper))
+            kept = segments[:-1] if side else segments[1:]
+            layout = replace(layout, zones=with_end(layout.zones, side, spliced(kept, side, [merged])))
+        return layout
+
+    def size(self, estimate: Estimate) -> float:
+        return estimate.errors(self.outputs)[0]
+
+    def improve(self, level: Level, estimate: Estimate) -> Step | None:
+        """The error may have been made anywhere, so ask more of all segments, and split the one where it is largest."""
+        error, tol = self.size(estimate), self.task.tol or 0
+        self._errors.append(error)
+        rounding = estimate.with_comparisons(Comparisons(perturbed=estimate.comparisons.perturbed))
+        self.cause = Cause.ROUNDING if error < max(30 * self.size(rounding), 1e-12) else Cause.SLOW
+        if len(self._errors) > _ATTEMPTS and error > 0.5 * min(self._errors[:-_ATTEMPTS]):
+            return None
+        self._goal = max(self._goal * np.clip(0.1 * tol / error, 1e-3, 0.1), _LEAST_TAIL)
+        excess, spread = self._excess(level), estimate.spread(self.outputs)
+        if self.cause is Cause.SLOW:
+            worst = spread.points.s[0][(spread.resolution / spread.size).max(axis=0).argmax()]
+            excess[Mesh.of(level.layout.segments).owners(worst)] += 10 * min(error / tol, 1e6)
+        return self.split(level, excess)

@@ -1,0 +1,66 @@
+"""Error bounds on a grid of sample points, and what they say of the points between."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import maximum_filter
+
+from chebeq._discrete.points import Points
+from chebeq._model.program import Array
+
+_REGION_SHARE = 0.25  # of the largest difference in the region, which counts everywhere
+_OUTLIER = 10.0  # unless that is more than this many times the usual one, and so belongs to one bad spot
+
+
+def gap(values: Array, others: Array) -> Array:
+    """Where the solution itself has no value, asking for it raises, so it needs no error."""
+    with np.errstate(all="ignore"):
+        return np.where(np.isfinite(values), np.fmin(np.abs(values - others), np.inf), 0)
+
+
+def size_of(values: Array) -> Array:
+    """What an error counts against: the value, or 1 if that is smaller."""
+    return np.where(np.isfinite(values), np.maximum(1, np.abs(values)), 1)
+
+
+def largest(values: Array) -> Array:
+    return values.reshape(len(values), -1).max(axis=1)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Absolute error bounds for several formulas."""
+
+    points: Points
+    size: Array
+    resolution: Array
+    walls: Array
+    factor: Array  # each formula's safety factor
+    window: tuple[int, ...]  # how many points along each state count as nearby
+
+    def worst(self, part: Array | None = None) -> Array:
+        """Each formula's largest relative error."""
+        return largest((self.resolution + self.walls if part is None else part) / self.size)
+
+    def floor(self, is_local: bool) -> Array:
+        """The least relative error to claim anywhere, since a difference may pass through zero over a wide stretch."""
+        usual = np.median(self._envelopes[0].reshape(len(self.size), -1), axis=1) if is_local else np.inf
+        return _REGION_SHARE * np.minimum(self.worst(), _OUTLIER * usual)
+
+    @cached_property
+    def _envelopes(self) -> tuple[Array, Array]:
+        total, window = self.resolution + self.walls, (1, *self.window)
+        return maximum_filter(total / self.size, window, mode="nearest"), maximum_filter(total, window, mode="nearest")
+
+    def near(self, points: Points) -> tuple[Array, Array]:
+        """The largest relative and absolute errors around scattered points."""
+        cells: list[Any] = [
+            np.minimum(np.searchsorted(line.ravel(), y), line.size - 1)
+            for line, y in zip(self.points.y, points.on(self.points.axes).y, strict=True)
+        ]
+        relative, absolute = (envelope[:, *cells] for envelope in self._envelopes)
+        return relative, absolute

@@ -1,0 +1,125 @@
+"""The first level of a solve: survey, lay out, and solve."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.axis import SOFT
+from chebeq._discrete.box import INNER_SHARE, Box, artificial_walls, covering, first_box, move_free_edges, move_walls
+from chebeq._discrete.layout import Layout
+from chebeq._discrete.method import METHODS
+from chebeq._discrete.problem import Breakdown
+from chebeq._measure.grids import next_after, planned_grids
+from chebeq._measure.segments import degree_for
+from chebeq._solve.lay_out import boxed, meshed
+from chebeq._solve.level import Level, solve_level
+from chebeq._solve.newton import Runaway
+from chebeq._solve.several_states import survey_box
+from chebeq._solve.singular import Singular, check_regular
+from chebeq._solve.solvers import Start
+from chebeq._solve.survey import NODES, survey
+from chebeq._solve.task import Task
+
+_FINER_SURVEY = 4
+_FREE_EDGE_GUESSES = (0.5, 2.0, 0.25)  # other distances to try a free edge at, beside the model's guess
+_WIDER = 3.0  # risk far out can be what keeps a value finite, so a runaway is looked at again with the ends this far
+
+
+def _plain_box(task: Task) -> Box:
+    """The artificial ends stand about as many half-widths of the typical range out as a normal tail needs."""
+    return first_box(task.system, task.domain, task.region, max(2, 0.5 + 0.48 * task.digits), task.method.wall)
+
+
+def starting_box(task: Task) -> Box:
+    """The first box for one tensor series."""
+    return covering(_plain_box(task), task.cover)
+
+
+def least_box(task: Task) -> Box:
+    """What a one-state solution covers at the least."""
+    box = _plain_box(task)
+    return move_walls(box, artificial_walls(box), INNER_SHARE)
+
+
+def first_level(task: Task, near: Approximant | None, box: Box | None = None) -> Level:
+    """`near` solves a related problem, and `box` is where to begin with several states."""
+    if len(task.system.states) > 1:
+        return _several_states(task, near, box or starting_box(task))
+    failure: Breakdown | None = None
+    for own, nodes in _surveys(task):
+        if isinstance(failure, Runaway):
+            own = move_walls(own, artificial_walls(own), _WIDER)
+        task.report(f"survey: {_shown(own)}")
+        found = survey(task, own, near, nodes)
+        try:
+            if task.method.splits:
+                # The mesh is laid out with Chebyshev series, whose terms tell where it must be finer.
+                pilot = replace(task, method=METHODS["chebyshev"])
+                layout = meshed(found, degree_for(task.tol or task.method.default_tol))
+                return solve_level(pilot, layout, Start(found.solved, is_first=True))
+            return _first_grid(
+                task, boxed(found, _plain_box(task), task.cover), Start(found.solved, may_be_crude=not found.failure)
+            )
+        except Breakdown as error:
+            failure = found.failure or failure or error
+            if task.solver == "explicit":
+                break
+    assert failure is not None
+    raise failure
+
+
+def _surveys(task: Task) -> Iterator[tuple[Box, int]]:
+    box = least_box(task)
+    yield box, NODES
+    for share in _FREE_EDGE_GUESSES if task.system.free_edges else ():
+        yield move_free_edges(task.system, box, share), NODES
+    yield box, _FINER_SURVEY * (NODES - 1) + 1
+
+
+def _shown(box: Box) -> str:
+    return ", ".join(f"{axis.name} in [{axis.bounds[0]:.4g}, {axis.bounds[1]:.4g}]" for axis in box)
+
+
+def _first_grid(task: Task, layout: Layout, start: Start, tries: int = 3) -> Level:
+    """A grid may be too coarse to have a solution, so a few are tried."""
+    task.report(f"box: {_shown(layout.box)}")
+    layout = replace(layout, grid=planned_grids(task, task.method.first_grid(task.system, layout.box))[0])
+    while True:
+        try:
+            level = solve_level(task, layout, replace(start, is_first=start.near is None))
+        except Breakdown as error:
+            tries, finer = tries - 1, next_after(task, layout)
+            if (
+                finer is None
+                or task.solver == "explicit"
+                or (tries <= 0 and not task.grid)
+                or isinstance(error, Singular)
+            ):
+                raise
+            layout = finer
+        else:
+            level.problem.check_edges(level.u)
+            check_regular(level.problem, level.u)
+            return level
+
+
+def _several_states(task: Task, near: Approximant | None, box: Box) -> Level:
+    """A smooth model that Newton's method solves at once needs no survey."""
+    try:
+        return _first_grid(task, Layout(box, ()), Start(near, may_be_crude=task.solver != "auto"), tries=2)
+    except Singular:
+        raise
+    except Breakdown:
+        if task.solver != "auto":
+            raise
+    failure: Breakdown | None = None
+    for rough, laid_out in survey_box(task, box, near):
+        try:
+            has_soft_walls = any(SOFT in axis.ends for axis in laid_out)
+            return _first_grid(task, Layout(laid_out, ()), Start(rough, may_be_crude=not has_soft_walls))
+        except Breakdown as error:
+            failure = error
+    assert failure is not None
+    raise failure

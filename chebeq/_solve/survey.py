@@ -1,0 +1,285 @@
+"""The survey of a one-state model: a rough solution by upwind differences, and what it shows of the model's structure.
+
+Upwind steps in pseudo-time converge from crude guesses, and to the economically right root. The nodes stop short of
+singular edges, and crowd toward them as the logarithm of the distance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.axis import EDGE, HARD, NATURAL, SOFT, WALL, Axis
+from chebeq._discrete.box import Box, closed_at, logarithmic
+from chebeq._discrete.differences import UpwindDifferences
+from chebeq._discrete.edges import missing_condition, prescribed
+from chebeq._discrete.layout import End
+from chebeq._discrete.method import METHODS
+from chebeq._discrete.powers import Tail
+from chebeq._discrete.problem import Breakdown
+from chebeq._discrete.regimes import Partition, margins, partition_from
+from chebeq._model.expression import Expr, jets_in
+from chebeq._model.program import Array
+from chebeq._model.structure import is_scale_free, staying_condition
+from chebeq._model.system import System
+from chebeq._solve.newton import Runaway
+from chebeq._solve.singular import check_regular
+from chebeq._solve.solvers import rough_root
+from chebeq._solve.task import Task
+
+NODES = 257
+_NODES_FOR_EXPLICIT_STEPS = 33  # whose stable length falls with the square of the spacing
+_CROWDING = 1.8  # toward a regular edge, where the spacing is then a tenth of the middle's
+_DEPTH = 8.0  # how far below the typical range the nodes go toward a singular edge, in the log of the distance
+_BUFFER = 0.5  # how far beyond what must be covered an artificial end stands, in the log of the distance
+_RIM = 0.08  # the share of the nodes next to an artificial end that it may distort
+_DYING = 1e-3  # motion dies out toward an edge if it falls to this share over six orders of the distance
+_JUMP = 0.7  # a drift that keeps this share of its size over four nodes toward its sign change jumps there
+_DOMINANT = 30.0  # how many times the rest a term must be, at the last node, to decide what an edge is
+# An unknown that levels off as a lower power of the distance counts as having no limit: if controls hang on its
+# slope, if not, and if the model says that the edge is natural.
+_SMOOTH_DECAY, _LEAST_DECAY, _LEAST_DECLARED_DECAY = 0.9, 0.1, 0.002
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    solved: Approximant  # it has the ends
+    axis: Axis  # as the model declares it, with what holds at each end, and as far as the survey went
+    partition: Partition
+    roots: tuple[bool, bool]  # whether a state constraint binds on each edge, which makes a square root there
+    s: Array
+    layers: Array  # at those states, the width of the thinnest layer that could lie above, and below
+    failure: Breakdown | None = None  # why this is only the guess, if it is
+
+
+class _Rough(UpwindDifferences):
+    """Differences that keep measuring how the unknowns go toward the artificial ends."""
+
+    def choose_rows(self, u: Array) -> bool:
+        before, self.ends = self.ends, tuple(self._measured(side, u) for side in (0, 1))
+        if self.flows and all(_alike(old.powers, new.powers) for old, new in zip(before, self.ends, strict=True)):
+            self.ends = before
+        if not self.flows:  # the slopes at the ends need their ghosts before the equations have a value there
+            self.place_ghosts()
+        return super().choose_rows(u)
+
+    def _upwind(self, k: int, axis: int, drift: Array) -> Array:
+        """Lean only as far as keeps the scheme monotone, so that a drift near zero cannot flip it to and fro."""
+        forward = super()._upwind(k, axis, drift)
+        if k not in self.flows:
+            return forward
+        diffusion = self.flows[k].diffusion[0] * self.chain.expand((self.box[0].name,))[0][1] ** 2
+        central = np.minimum(1, diffusion * (self.grid[0] - 1) / np.abs(drift))
+        return np.where(diffusion > 0, forward + central * (0.5 - forward), forward)
+
+    def tail(self, side: int, k: int, u: Array) -> Tail:
+        inward, rim = 1 - 2 * side, round(_RIM * self.grid[0])
+        nodes = -side + inward * (rim + np.array([0, 2, 4]))
+        s, values, flow = self.points.s[0], u.reshape(self.shape)[k, nodes], self.flows.get(k)
+        a, b, c = (part[-side] for part in (flow.diffusion[0], flow.drift[0], flow.level)) if flow else (0, 0, 0)
+        return Tail.through(s[nodes] - self.ends[side].anchor, values, s[-side] - self.ends[side].anchor, a, b, c)
+
+    def _measured(self, side: int, u: Array) -> End:
+        end, powers = self.ends[side], dict[str, float]()
+        for k, name in enumerate(self.names) if self.box[0].ends[side] == HARD else ():
+            power = self.tail(side, k, u).kept_power(is_scale_free(self.system, name), end.powers.get(name))
+            powers |= {} if power is None else {name: power}
+        return replace(end, powers=powers)
+
+
+def _alike(old: Any, new: Any) -> bool:
+    return old.keys() == new.keys() and all(
+        abs(new[name] - power) < 0.02 * (1 + abs(power)) for name, power in old.items()
+    )
+
+
+def survey(task: Task, box: Box, near: Approximant | None, nodes: int = NODES) -> Survey:
+    """`box` has its artificial ends at the least that the solution must cover."""
+    [axis], system = box, task.system
+    ends = first_ends(system, axis)
+    rough = _survey_axis(system, axis, ends)
+    if task.solver == "explicit":
+        rough, nodes = replace(rough, cluster=(0.0, 0.0)), _NODES_FOR_EXPLICIT_STEPS
+
+    def build(system: System) -> _Rough:
+        return _Rough(system, (rough,), (nodes,), METHODS["fd"].basis, ends)
+
+    problem = build(system)
+    u, failure = problem.start(near), None
+    problem.choose_rows(u)
+    problem.check_start(u)
+    try:
+        u = rough_root(task, build, problem, u)
+    except Breakdown as error:
+        failure = error
+    problem.choose_rows(u)
+    if failure is None or not any(f.jets for f in (*system.drift, *system.variances)):
+        problem.check_edges(u)
+    if not isinstance(failure, Runaway) and not any(end.singular for end in ends):
+        plain = UpwindDifferences(system, (replace(rough, cluster=(0.0, 0.0)),), (33,), problem.basis, problem.ends)
+        plain.choose_rows(v := plain.start(problem.approximant(u)))
+        check_regular(plain, v)
+    kinds = [_kind(problem, u, axis, side) for side in (0, 1)]
+    laid_out = replace(axis, bounds=rough.bounds, ends=(kinds[0], kinds[1]))
+    for side in (side for side in (0, 1) if ends[side].singular and kinds[side] != SOFT):
+        laid_out = closed_at(laid_out, side, kinds[side])
+    held = [
+        frozenset(n for k, n in enumerate(problem.names) if np.any(problem.held.get((k, (0, side))))) for side in (0, 1)
+    ]
+    found = tuple(replace(end, held=own) for end, own in zip(problem.ends, held, strict=True))
+    return Survey(
+        solved=replace(problem.approximant(u), ends=found),
+        axis=laid_out,
+        partition=partition_of(problem, u).without_slivers(problem.points.s[0]).with_places(_watersheds(problem)),
+        roots=(_has_root(problem, 0), _has_root(problem, 1)),
+        s=problem.points.s[0],
+        layers=_layers(problem),
+        failure=failure,
+    )
+
+
+def first_ends(system: System, axis: Axis) -> tuple[End, End]:
+    """What the formulas and the guess show of the ends."""
+    declared, (low, high) = axis.declared, axis.declared.typical or axis.bounds
+    ends = []
+    for side, edge in enumerate((declared.lower, declared.upper)):
+        if np.isinf(edge):
+            # Far out, what grows like a power of the distance from the other edge does so from any nearby point.
+            other = (declared.upper, declared.lower)[side]
+            is_near = declared.coordinate != "linear" or abs(other - (low + high) / 2) < 5 * (high - low)
+            ends.append(End(other if is_near else (low + high) / 2))
+        elif axis.ends[side] == WALL or (0, side) in system.free_edges:
+            ends.append(End(edge))
+        elif declared.is_singular(side):
+            ends.append(End(edge, singular=True))
+        else:
+            undefined, dies_out = _at_edge(system, axis, side)
+            ends.append(End(edge, singular=undefined or dies_out, undefined=undefined and axis.ends[side] == EDGE))
+    return ends[0], ends[1]
+
+
+def _at_edge(system: System, axis: Axis, side: int) -> tuple[bool, bool]:
+    """Whether the equations have no value on a finite edge, and whether all motion dies out toward it.
+
+    Motion that dies out only because of the guess does not count, so a multiple of the guess is tried too.
+    """
+    low, high = axis.declared.typical or axis.bounds
+    edge = axis.bounds[side]
+    s = edge + np.array([0, 1e-9, 1e-3] * 2) * ((low + high) / 2 - edge)
+    equations = system.pointwise(system.residuals())
+    motion = system.program([system.drift[0], system.variances[0]])
+    leaves = jets_in([*equations.values.formulas, *motion.formulas])
+    guesses = system.program(system.equations[leaf.args[0]].guess.d(*leaf.args[1]) for leaf in leaves)
+    known = {leaf: value * np.repeat([1, 1.1], 3) for leaf, value in zip(leaves, guesses(lambda _: s), strict=True)}
+
+    def inputs(leaf: Expr) -> Any:
+        return s if leaf.op == "state" else known[leaf]
+
+    everything = [*known.values(), *equations.values(inputs), *(slope for *_, slope in equations.partials(inputs))]
+    finite = np.all([np.isfinite(value + 0 * s) for value in everything], axis=0)
+    pace = np.sum([np.abs(value + 0 * s) for value in motion(inputs)], axis=0).reshape(2, 3)
+    return bool(finite[2] and not finite[0]), bool(np.all(pace[:, 1] < _DYING * pace[:, 2]))
+
+
+def _survey_axis(system: System, axis: Axis, ends: tuple[End, End]) -> Axis:
+    bounds, kinds = list(axis.bounds), list(axis.ends)
+    low, high = axis.declared.typical or axis.bounds
+    for side, end in enumerate(ends):
+        if end.singular:
+            typical = abs((low, high)[side] - end.anchor) or (high - low) / 100
+            distance = min(typical * np.exp(-_DEPTH), abs(bounds[side] - end.anchor) * np.exp(-_BUFFER) or np.inf)
+            bounds[side] = end.anchor + (1 - 2 * side) * max(distance, 1e-11 * abs(end.anchor))
+            # Near an edge that it never reaches, a value held at the last node would only distort the controls.
+            given = prescribed(system, (axis,), (0, side))
+            is_idle = (
+                all(is_scale_free(system, name) for name in given) and _at_edge(system, axis, side)[1]
+                if given
+                else True
+            )
+            kinds[side] = HARD if is_idle else NATURAL
+        elif kinds[side] in (SOFT, HARD):
+            bounds[side], kinds[side] = end.anchor + (bounds[side] - end.anchor) * np.exp(_BUFFER), HARD
+    crowding = [_CROWDING * (kind != HARD and not end.singular) for kind, end in zip(kinds, ends, strict=True)]
+    shortened = replace(axis, bounds=(float(bounds[0]), float(bounds[1])), ends=(kinds[0], kinds[1]))
+    return replace(logarithmic(shortened, [end.singular for end in ends]), cluster=(crowding[0], crowding[1]))
+
+
+def _kind(problem: _Rough, u: Array, axis: Axis, side: int) -> str:
+    """A singular edge is a wall if the state gets there all the same, and is cut off if an unknown has no limit."""
+    system, end = problem.system, problem.ends[side]
+    if not end.singular:
+        return SOFT if axis.ends[side] == HARD else axis.ends[side]
+    tails = [problem.tail(side, k, u) for k in range(len(problem.names))]
+    given = prescribed(system, (axis,), (0, side))
+    reached = [name for name, tail in zip(problem.names, tails, strict=True) if tail.is_reached(_DOMINANT)]
+    if axis.ends[side] == NATURAL and (missing := [name for name in reached if name not in given]):
+        raise missing_condition(missing[0], axis, side)
+    if reached:
+        return EDGE
+    is_needed = problem.box[0].ends[side] == NATURAL or (given and any(tail.is_attainable for tail in tails))
+    return NATURAL if is_needed or can_close(system, axis, side, tails) else SOFT
+
+
+def can_close(system: System, axis: Axis, side: int, tails: list[Tail]) -> bool:
+    """Whether the series can run all the way to a singular edge, given how the unknowns go toward it."""
+    declared = axis.declared
+    if declared.is_open(side) and not any(tail.is_attainable for tail in tails):
+        return False
+    # A polynomial cannot keep the signs that controls need where the truth is a fractional power.
+    least = [_SMOOTH_DECAY if is_scale_free(system, name) else _LEAST_DECAY for name in system.equations]
+    if declared.edges[side] == "natural":
+        least = [_LEAST_DECLARED_DECAY] * len(least)
+    return all(tail.power is None or tail.power > own for tail, own in zip(tails, least, strict=True))
+
+
+def partition_of(problem: UpwindDifferences, u: Array) -> Partition:
+    """The end nodes may hold boundary rows in place of the equations, and an artificial end distorts some more."""
+    system, [axis], [n] = problem.system, problem.box, problem.grid
+    if not system.switches:
+        return Partition((), (frozenset(),))
+    first, last = (max(1, round(_RIM * n / 2) * (kind == HARD)) for kind in axis.ends)
+    s = problem.points.s[0]
+    # Far tails round to the edge.
+    telling = first + np.flatnonzero(np.diff(s)[first - 1 : n - last - 1] > 1e-13 * np.abs(s[first : n - last]))
+    telling = telling[np.abs(problem.points.y[0][telling]) < (np.inf if axis.declared.coordinate == "linear" else 100)]
+    return partition_from(system, s[telling], margins(system, lambda f: problem.evaluate(f, u))[:, telling], apart=1)
+
+
+def _watersheds(problem: _Rough) -> list[float]:
+    """Skiba points, where a controlled drift jumps from down to up with nothing diffusing, and the value has a kink."""
+    places, s = list[float](), problem.points.s[0]
+    for flow in problem.flows.values():
+        if (
+            not flow.diffusion[0].any()
+            and staying_condition(problem.system, flow.name, problem.box[0].name) is not None
+        ):
+            b = flow.drift[0]
+            for i in 6 + np.flatnonzero((b[6:-7] < 0) & (b[7:-6] >= 0)):
+                if max(b[i - 2] / b[i - 6], b[i + 3] / b[i + 7]) > _JUMP:
+                    places.append(float(s[i] + s[i + 1]) / 2)
+    return places
+
+
+def _has_root(problem: _Rough, side: int) -> bool:
+    """Whether a condition on this edge stops a controlled drift that heads for it, with nothing diffusing."""
+    inward, name = 1 - 2 * side, problem.box[0].name
+    for k, own, _, _ in problem.conditions:
+        flow = problem.flows[k]
+        if own == (0, side) and not flow.diffuses(own).any():
+            at_edge, nearby = -inward * flow.drift[0][[-side, -side + 6 * inward]]
+            if abs(at_edge) < 0.3 * nearby and staying_condition(problem.system, flow.name, name) is not None:
+                return True
+    return False
+
+
+def _layers(problem: _Rough) -> Array:
+    """The inverse of the fastest rate at which a u″ + b u′ + c u = 0 lets a disturbance die out, up and down."""
+    widths = np.full((2, *problem.grid), np.inf)
+    for flow in problem.flows.values():
+        a, b, c = flow.diffusion[0], flow.drift[0], flow.level
+        root = np.sqrt(b * b + 4 * a * np.maximum(-c, 0))
+        widths = np.fmin(widths, np.where(a > 0, 2 * a / (root + np.array([b, -b])), np.inf))
+    return widths

@@ -1,0 +1,1 @@
+"""Checking what agreement between grids cannot show."""

@@ -1,0 +1,92 @@
+"""The residual between the nodes, which shows a feature that every grid has stepped over."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+
+from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.axis import coordinate
+from chebeq._discrete.points import Points, along
+from chebeq._measure.estimate import Estimate
+from chebeq._model.calculus import partials
+from chebeq._model.expression import jet
+from chebeq._model.program import Array
+from chebeq._model.system import System
+from chebeq._model.variables import Interval
+
+_SAMPLES = (4096, 160, 32, 12)  # along each state, with one, two, three and more of them
+_COARSE = 8  # the equations' coefficients are taken at every so many of those
+_PER_SEGMENT = 128
+_ALLOWANCE = 100.0  # how many times what the error bar explains a residual may be
+_DEEPEST = 20.0  # in a log or logit coordinate, beyond which states round to the edge
+
+
+def unexplained(system: System, estimate: Estimate, tol: float) -> Points | None:
+    """The points where an equation is off by far more than errors as large as the bar, or as `tol`, could make it."""
+    boxes = dict.fromkeys([estimate.reached_region, estimate.domain])
+    return next(filter(None, (_in_box(system, estimate, tol, box) for box in boxes)), None)
+
+
+def _in_box(system: System, estimate: Estimate, tol: float, box: Sequence[Interval]) -> Points | None:
+    solved, names = estimate.best, list(system.equations)
+    lines, levels = _lines(solved, box), system.program(map(jet, names))
+    points = Points.grid(solved.axes, lines)
+    residuals = np.abs(solved.evaluate(system.program(system.residuals()), points))
+    stride = 1 if len(lines) == 1 else _COARSE
+    coarse = Points.grid(solved.axes, [line[stride // 2 :: stride] for line in lines])
+    sizes = np.maximum(1, np.abs(solved.evaluate(levels, coarse)))
+    nearest = np.ix_(
+        *(np.minimum(np.arange(n) // stride, m - 1) for n, m in zip(points.shape, coarse.shape, strict=True))
+    )
+    stiffness = _stiffness(system, solved, coarse)
+
+    def is_unexplained(errors: Array) -> Array:
+        allowed = _ALLOWANCE * np.einsum("ij...,j...->i...", stiffness, errors)
+        return np.any(np.isfinite(residuals) & (residuals > allowed[:, *nearest]), axis=0)
+
+    if not is_unexplained(tol * sizes).any():
+        return None
+    flat = Points.scattered(solved.axes, [np.broadcast_to(s, coarse.shape).ravel() for s in coarse.s])
+    bad = is_unexplained(np.maximum(tol * sizes, estimate.bound(levels, flat).reshape(sizes.shape)))
+    return Points.scattered(solved.axes, [np.broadcast_to(s, bad.shape)[bad] for s in points.s]) if bad.any() else None
+
+
+def _lines(solved: Approximant, box: Sequence[Interval]) -> list[Array]:
+    lines, count = [], _SAMPLES[min(len(box), len(_SAMPLES)) - 1]
+    for axis, ends in zip(solved.axes, box, strict=True):
+        y = coordinate(axis.declared, ends)
+        if solved.layout.zones:
+            s = np.concatenate([piece.states(np.linspace(-1, 1, _PER_SEGMENT)[1:-1]) for piece in solved.meshed])
+            low, high = y if axis.declared.coordinate == "linear" else np.clip(y, -_DEEPEST, _DEEPEST)
+            evenly = np.linspace(low, high, count)
+            line = np.union1d(coordinate(axis.declared, s), evenly[1:-1])
+        else:
+            line = axis.from_unit(axis.evenly(y, count + 2)[1:-1])
+        kept = (line > y[0]) & (line < y[1]) & ((np.abs(line) < _DEEPEST) | (axis.declared.coordinate == "linear"))
+        lines.append(line[kept] if kept.sum() >= _COARSE else np.linspace(y[0], y[1], _COARSE + 2)[1:-1])
+    return lines
+
+
+def _stiffness(system: System, solved: Approximant, points: Points) -> Array:
+    """By equation and unknown, the residual that an error of 1 makes if it comes and goes between two nodes."""
+    names, gaps = list(system.equations), {}
+    for k, (axis, s) in enumerate(zip(solved.axes, points.s, strict=True)):
+        nodes = np.unique(np.concatenate([piece.nodes().s[k].ravel() for piece in solved.pieces]))
+        cell = np.clip(np.searchsorted(nodes, s.ravel()) - 1, 0, len(nodes) - 2)
+        gaps[axis.name] = along(k, np.diff(nodes)[cell], len(solved.axes))
+    # A constraint's residual may be either of its parts, within a cell of where it starts to bind.
+    parts = [
+        (row, f) for row, e in enumerate(system.equations.values()) for f in (e.residual, e.slack) if f is not None
+    ]
+    slopes = system.remembered("slopes of parts", lambda: partials([f for _, f in parts]))
+    terms = [(row, leaf, slope) for (row, _), own in zip(parts, slopes, strict=True) for leaf, slope in own.items()]
+    stiffness = np.zeros((len(names), len(names), *points.shape))
+    for (row, leaf, _), values in zip(
+        terms, solved.evaluate(system.program(f for *_, f in terms), points), strict=True
+    ):
+        name, by = leaf.args
+        stiffness[row, names.index(name)] += np.nan_to_num(np.abs(values), nan=np.inf) / prod(gaps[s] for s in by)
+    return stiffness

@@ -1,0 +1,91 @@
+"""Checking that the root of a pricing equation is a present value.
+
+Such an equation is flow + L p = 0. Its root is the discounted sum of the flow only if L discounts in the long run,
+which is when −L w = 1 has a positive solution. Otherwise the sum is infinite, and the root means nothing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from chebeq._discrete.points import Points
+from chebeq._errors import NoSolutionError
+from chebeq._measure.estimate import Estimate
+from chebeq._model.calculus import partials
+from chebeq._model.expression import ZERO, Expr, jet, jets_in, substitute
+from chebeq._model.program import Array
+from chebeq._model.system import Equation, System
+from chebeq._solve.level import Level, solve_level
+from chebeq._solve.newton import Accuracy
+from chebeq._solve.solvers import Start
+from chebeq._solve.task import Task
+
+_AFFINE = 1e-9  # relative to the terms, the bend that rounding explains
+_UNIT = "@unit"  # ends the name of the value of a flow of 1
+
+
+def has_own_edges(system: System, name: str) -> bool:
+    return any(name in edge for edge in system.conditions.values())
+
+
+def along_ray(system: System, name: str) -> list[Expr]:
+    """An equation's rate of change with its unknown at 1, 2 and 3 times its value. For a price, these are in line."""
+    equation = system.equations[name]
+    rate = equation.residual / equation.mass
+    own = [leaf for leaf in jets_in([rate]) if leaf.args[0] == name]
+    return [substitute([rate], {leaf: times * leaf for leaf in own})[0] for times in (1, 2, 3)]
+
+
+def is_in_line(values: Array, scale: Array | float) -> bool:
+    return bool(np.all(np.abs(values[0] - 2 * values[1] + values[2]) <= _AFFINE * (np.abs(values).sum(axis=0) + scale)))
+
+
+def check_present_values(task: Task, level: Level, estimate: Estimate) -> None:
+    """An unknown that is solved for in logs is its own positive solution, and one with prescribed edges is no sum."""
+    system, solved = task.system, estimate.best
+    names = [
+        name
+        for name, equation in system.equations.items()
+        if equation.mass is not ZERO and not equation.positive and not has_own_edges(system, name)
+    ]
+    if not names:
+        return
+    points = _sample(estimate)
+
+    def values(formulas: list[Expr]) -> Array:
+        return solved.evaluate(system.program(formulas), points)
+
+    slopes = dict(zip(names, partials([system.equations[name].residual for name in names]), strict=True))
+    rates = {(i, j): slopes[i].get(jet(j), ZERO) / system.equations[i].mass for i in names for j in names}
+    found = dict(zip(rates, values(list(rates.values())), strict=True))
+    # Prices that switch into each other, as between regimes, are finite or infinite together.
+    links = {i: [j for j in names if j != i and np.all(found[i, j] >= 0)] for i in names}
+    if all(np.all(sum(found[i, j] for j in (i, *links[i])) < 0) for i in names):
+        return
+    prices = [name for name in names if is_in_line(values(along_ray(system, name)), np.abs(values([jet(name)])))]
+    units = {}
+    for name in prices:
+        kept = [leaf for leaf in slopes[name] if leaf.args[0] == name] + [jet(j) for j in links[name] if j in prices]
+        mass = system.equations[name].mass
+        linear = sum(slopes[name].get(leaf, ZERO) * jet(leaf.args[0] + _UNIT, *leaf.args[1]) for leaf in kept)
+        units[name + _UNIT] = Equation(mass + linear, mass, ZERO)
+    if not units:
+        return
+    extended = replace(task, system=replace(system, equations=system.equations | units), solver="auto")
+    unit_values = solve_level(extended, level.layout, Start(solved, accuracy=Accuracy(1e-6))).solved
+    in_region = solved.sample_grid(estimate.reached_region)
+    for name, w in zip(prices, unit_values.evaluate(system.program(map(jet, units)), in_region), strict=True):
+        if w.min() < 0:
+            advice = system.equations[name].runaway or "Raise the discount rate, or check the signs in its equation."
+            raise NoSolutionError(
+                f"{system.name} has no finite solution at these parameters: growth outweighs discounting in the "
+                f"equation for {name}, whose root is therefore no present value. {advice}"
+            )
+
+
+def _sample(estimate: Estimate) -> Points:
+    """A coarse grid over the domain, clear of its edges."""
+    lines = [line.ravel()[1:-1] for line in estimate.best.sample_grid(estimate.domain).y]
+    return Points.grid(estimate.best.axes, [line[:: 1 if len(lines) == 1 else 4] for line in lines])

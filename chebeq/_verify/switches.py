@@ -1,0 +1,73 @@
+"""Checking that every switch is on the branch that the layout gave it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from chebeq._discrete.approximant import Approximant, MeshPiece
+from chebeq._discrete.meshing import zones_of
+from chebeq._discrete.points import Points
+from chebeq._discrete.regimes import margins, partition_from
+from chebeq._measure.estimate import Estimate
+from chebeq._model.program import Array
+from chebeq._model.switches import Regime
+from chebeq._model.system import System
+from chebeq._solve.level import Level, Step
+from chebeq._solve.solvers import Start
+from chebeq._solve.task import Task
+
+_POSITIONS = -np.cos(np.linspace(0, np.pi, 202)[1:-1])  # on each segment
+_VANISHED = 1e-9  # a zone this short beside its place has been squeezed out
+_DOUBT = 10.0  # times what the comparisons move a margin by, within which its sign is not known
+
+
+def with_right_branches(task: Task, level: Level, estimate: Estimate) -> Step | None:
+    """A new split of the domain, if a switch's margin has the wrong sign by more than its own error."""
+    system, layout, (lower, upper) = task.system, level.layout, estimate.domain[0]
+    if not system.switches:
+        return None
+    states, signs, is_wrong = [], [], False
+    for k, piece in enumerate(level.solved.pieces):
+        assert isinstance(piece, MeshPiece) and piece.regime is not None
+        if np.ptp(piece.axes[0].bounds) < _VANISHED * np.abs(piece.axes[0].bounds).max():
+            is_wrong = True
+            continue
+        s = np.unique(piece.states(_POSITIONS))
+        s = s[(s > max(lower, piece.axes[0].bounds[0])) & (s < min(upper, piece.axes[0].bounds[1]))]
+        others = estimate.comparisons
+        own, *compared = (
+            _margins(system, Approximant((solved.pieces[k],)), piece.regime, s)
+            for solved in (level.solved, others.finer, *others.perturbed, *others.truncated)
+            if solved
+        )
+        doubt = (
+            maximum_filter1d(np.abs(own - np.array(compared)).sum(axis=0), len(_POSITIONS) // 4, axis=1)
+            if s.size
+            else own
+        )
+        for row, switch in enumerate(system.switches):
+            if switch in system.active_switches(piece.regime):
+                sign = 1 if switch.key in piece.regime else -1
+                # The whole of a stretch with the wrong sign flips, if any of it is surely wrong.
+                stretch = np.cumsum(np.diff(sign * own[row] < 0, prepend=False))
+                wrong = np.isin(stretch, stretch[sign * own[row] < -_DOUBT * doubt[row]])
+                own[row] = np.where(wrong, own[row], sign * np.maximum(np.abs(own[row]), 1e-300))
+                is_wrong |= bool(wrong.any())
+        states.append(s)
+        signs.append(own)
+    if not is_wrong:
+        return None
+    partition = partition_from(system, np.concatenate(states), np.concatenate(signs, axis=1), apart=0.5)
+    pairs = zip(layout.places, pairwise(layout.zones), strict=True)
+    partition = partition.with_places(place for place, (left, right) in pairs if left.regime == right.regime)
+    task.report(f"  switches at {', '.join(f'{place:.6g}' for place in partition.places) or 'no place'}")
+    return Step(replace(layout, zones=zones_of(layout.segments, partition)), Start(level.solved))
+
+
+def _margins(system: System, solved: Approximant, regime: Regime, s: Array) -> Array:
+    points = Points.scattered(solved.axes, [s])
+    return margins(system, lambda formulas: solved.evaluate(system.program(formulas), points), regime)
