@@ -119,19 +119,7 @@ class LongRunRisk(chebeq.Model):
         return chebeq.Equations(motion, v=hjb, outputs=outputs, discount=discount)
 
     def check_domain(self, domain: Mapping[str, tuple[float, float]]) -> None:
-        """Square-root variance can make utility explode through a tail so remote that no wall would show it."""
-        if self.variance != "sqrt" or domain["mu"] != (-np.inf, np.inf) or domain["sigma"][1] < np.inf:
-            return
-        # As G grows, v becomes affine, and its slope in sigma solves a quadratic that must have a real root.
-        discount = self.rho if self.psi == 1 else 0.0
-        risk = (1 - self.gamma) * (self.nu_mu / (discount + self.kappa_mu)) ** 2 - self.gamma * self.nu_d**2
-        explodes = (discount + self.kappa_sigma) ** 2 < (1 - self.gamma) * self.nu_sigma**2 * risk
-        if explodes and (1 - self.gamma) * (1 - 1 / self.psi) >= 0:
-            raise chebeq.NoSolutionError(
-                f"LongRunRisk has no finite solution at these parameters: {'utility' if self.psi == 1 else 'G'} is "
-                "infinite, because of the far tail of the square-root variance. Move gamma toward 1, lower nu_sigma, "
-                "or bound sigma with a domain."
-            )
+        """Every domain suits. An explosion through the far tail of the variance is found by the solver's own test."""
 
     def easy_case(self) -> dict[str, float]:
         """θ = 1, where preferences are time-separable and the equation for G is linear."""

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.box import full_domain
 from chebeq._discrete.layout import Grid
 from chebeq._discrete.single_series import single_series
 from chebeq._errors import ChebeqWarning, ConvergenceError, NoSolutionError, unknown_name
@@ -30,6 +31,7 @@ from chebeq._solve.quiet import quiet_numerics
 from chebeq._solve.steady_state import steady_state
 from chebeq._solve.task import Task
 from chebeq._solve.warm import Memory
+from chebeq._verify.tails import check_tails
 
 Places = float | tuple[float, ...]
 
@@ -197,6 +199,7 @@ def run(
     """From a task to its result, or to the error that says why there is none."""
     began = began or time.perf_counter()
     with quiet_numerics():
+        check_tails(task.system, full_domain(task.system, task.domain))
         previous = (start.estimate.reference or start.estimate) if start else None
         outcome, memory = solve_task(task, previous, start.memory if start else None)
         if outcome.cause and isinstance(outcome.failure, Runaway) and outcome.estimate is None:

@@ -1,0 +1,228 @@
+"""Values that are infinite through a tail so remote that no artificial end would show it.
+
+Far out along an unbounded state, the log of a price is close to affine, and its slope solves a quadratic. If that has
+no real root, as when b² < 4ac in a w″ + b w′ + c w, no finite price exists. The formulas show this without a solve.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from chebeq._errors import NoSolutionError
+from chebeq._model.calculus import partials
+from chebeq._model.expression import ZERO, Expr, jet, jets_in
+from chebeq._model.program import Array
+from chebeq._model.structure import order_in
+from chebeq._model.system import System
+from chebeq._model.variables import Interval
+from chebeq._verify.present_value import along_ray, has_own_edges, is_in_line
+
+_DISTANCES = (1e9, 1e7, 1e5)  # in half-widths of the typical range. A verdict must hold at them all
+_LOG_DISTANCES = (60.0, 40.0, 20.0)  # the same, for a state that moves geometrically
+_SLOPES = np.geomspace(1e-13, 1e40, 107)  # by half-width, each of which is tried with both signs
+_ZOOMS = 6
+_NEWTON_STEPS = 8
+
+
+def check_tails(system: System, domain: Mapping[str, Interval]) -> None:
+    """Raise if some unknown has no finite value because of what happens far out along one state."""
+    if not all(np.isinf(ends).any() for ends in domain.values()) and len(domain) > 1:
+        return  # a bounded state ties the tails of the others together
+    for name, declared in system.states.items():
+        for side, end in enumerate(domain[name]):
+            is_far = np.isinf(end) or (end == 0 == (declared.lower, declared.upper)[side] and len(domain) == 1)
+            if not is_far or (list(system.states).index(name), side) in {**system.free_edges, **system.conditions}:
+                continue
+            verdicts = (_Far(system, domain, name, side, k).first_infinite() for k in range(len(_DISTANCES)))
+            if (unknown := next(verdicts)) and all(other == unknown for other in verdicts):
+                advice = system.equations[unknown].runaway or "Check that discounting outweighs growth far out."
+                raise NoSolutionError(
+                    f"{system.name} has no finite solution at these parameters: {unknown} is infinite, because of the "
+                    f"far tail of {name} toward {end:g}. {advice} Less risk in {name} may help too, and so does a "
+                    "domain that bounds it, though that is another problem."
+                )
+
+
+@dataclass
+class _Far:
+    """One point far out, with each unknown that has been settled there taken as affine."""
+
+    system: System
+    domain: Mapping[str, Interval]
+    state: str
+    side: int
+    which: int
+    settled: dict[Expr, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.point = {name: float(np.mean(self._typical(name))) for name in self.domain}
+        self.outward, centre, end = 2 * self.side - 1, self.point[self.state], self.domain[self.state][self.side]
+        half = float(np.ptp(self._typical(self.state))) / 2
+        motion = self.system.program([self.system.drift[self._index], self.system.variances[self._index]])
+        # A state moves geometrically if its variance grows as its square. Its log is then what the price is affine in.
+        far = [centre + self.outward * half * d if np.isinf(end) else centre / d for d in _DISTANCES[:2]]
+        laws = [np.abs(motion(lambda leaf, s=s: self._probe(leaf, s))) / [abs(s), s * s] for s in far]  # type: ignore[misc]
+        rates = [own[1] or own[0] for own in laws]
+        self.is_log = bool(0.5 < rates[0] / rates[1] < 2) and bool(laws[0][1] or not np.isinf(end))
+        self.is_valid = self.is_log or bool(np.isinf(end))
+        self.distance = (_LOG_DISTANCES if self.is_log else _DISTANCES)[self.which]
+        if self.is_log:
+            s = self.outward * half * np.exp(self.distance) if np.isinf(end) else centre * np.exp(-self.distance)
+            self.unit = s if np.isinf(end) else -s  # the change in the state for one unit of distance
+        else:
+            s, self.unit = centre + self.outward * half * self.distance, self.outward * half
+        self.point[self.state] = s
+
+    @property
+    def _index(self) -> int:
+        return list(self.domain).index(self.state)
+
+    def _typical(self, name: str) -> Interval:
+        return self.system.states[name].typical or self.domain[name]
+
+    def _probe(self, leaf: Expr, s: float) -> float:
+        """A state at the far point, with 1 for every unknown and slope."""
+        return np.float64(1.0 if leaf.op == "jet" else s if leaf.args[0] == self.state else self.point[leaf.args[0]])
+
+    def first_infinite(self) -> str | None:
+        system = self.system
+        differential = [name for name, own in zip(system.equations, system.differential, strict=True) if own]
+        for name in differential if self.is_valid else ():
+            equation = system.equations[name]
+            others = {leaf.args[0] for leaf in jets_in([equation.residual])} & set(differential) - {name}
+            if equation.mass is ZERO or any(jet(other) not in self.settled for other in others):
+                continue
+            in_levels = not equation.positive and self._is_price(name)
+            if not in_levels and has_own_edges(system, name) and not equation.positive:
+                continue
+            if self._as_price(name) if in_levels else self._as_logarithm(name):
+                return name
+        return None
+
+    def _jets(self, name: str, level: Any, slope: Any, across: Mapping[str, Any]) -> dict[Expr, Any]:
+        """An affine function, given its slope by the distance and its slopes by the other states."""
+        jets = {jet(name): level, jet(name, self.state): slope / self.unit}
+        jets[jet(name, self.state, self.state)] = -slope / self.unit / self.point[self.state] if self.is_log else 0.0
+        return jets | {jet(name, other): own for other, own in across.items()}
+
+    def _values(
+        self, formulas: list[Expr], jets: Mapping[Expr, Any], moved: Mapping[str, float] | None = None
+    ) -> list[Any]:
+        known, point = {**self.settled, **jets}, {**self.point, **(moved or {})}
+        program = self.system.program(formulas)
+        return program(lambda leaf: np.float64(point[leaf.args[0]]) if leaf.op == "state" else known.get(leaf, 0.0))
+
+    def _is_price(self, name: str) -> bool:
+        """Whether this is a pricing equation for the unknown's level, in one state and with nothing else unknown."""
+        leaves = jets_in([self.system.equations[name].residual])
+        is_controlled = any(f.jets for f in (*self.system.drift, *self.system.variances))
+        if is_controlled or len(self.domain) > 1 or any(leaf.args[0] != name for leaf in leaves):
+            return False
+        trial = {leaf: np.array([1.0, 0.7]) ** len(leaf.args[1]) * (1 + len(leaf.args[1])) for leaf in leaves}
+        centre = {self.state: float(np.mean(self._typical(self.state)))}
+        return is_in_line(np.array(np.broadcast_arrays(*self._values(along_ray(self.system, name), trial, centre))), 0)
+
+    def _as_price(self, name: str) -> bool:
+        """The price must grow at least as fast as its flow, and at a rate at which its own equation discounts it."""
+        equation = self.system.equations[name]
+        slopes = partials([equation.residual])[0]
+        operator = sum(slope * leaf for leaf, slope in slopes.items() if leaf.args[0] == name) / equation.mass
+        ray = along_ray(self.system, name)
+        tiny = {jet(name): 1e-200}  # so that the flow is all that is left
+        flow, growth = self._values([ray[0], ray[0].d(self.state) / ray[0]], tiny)
+        if not abs(flow) > 1e-150 or not np.isfinite(growth):
+            return False
+
+        def rate(slope: Array) -> Array:
+            slope = growth * self.unit + np.abs(slope) - _SLOPES[0]
+            jets = self._jets(name, 1.0, slope, {})
+            jets[jet(name, self.state, self.state)] += (slope / self.unit) ** 2
+            return self._values([operator], jets)[0] + 0 * slope
+
+        return bool(rate(_SLOPES)[-1] > 0) and _root(rate) is None
+
+    def _as_logarithm(self, name: str) -> bool:
+        system, others = self.system, [other for other in self.domain if other != self.state]
+        residual = system.equations[name].residual
+        algebraic = [k for k, own in zip(system.equations, system.differential, strict=True) if not own]
+        controls = [k for k in algebraic if any(leaf.args[0] == k for leaf in jets_in([residual]))]
+        # The slopes across must leave the equation the same wherever the other states are.
+        conditions = [residual.d(other) for other in others] + [system.equations[k].residual for k in controls]
+        if any(system.equations[k].slack is not None for k in controls) or any(
+            by for f in (residual, *conditions[len(others) :]) for k, by in f.jets if k in controls
+        ):
+            return False
+        if (controls and others) or order_in(residual, name) < 2 or np.isfinite(self.domain[self.state][self.side]):
+            return False
+
+        def solved(slope: Array, level: Array) -> tuple[dict[Expr, Any], Array]:
+            def jets(x: Array) -> dict[Expr, Any]:
+                own = self._jets(name, level, slope, dict(zip(others, x, strict=False)))
+                return own | {jet(k): value for k, value in zip(controls, x[len(others) :], strict=True)}
+
+            x, is_solved = _newton(lambda x: self._values(conditions, jets(x)), len(conditions), len(slope))
+            return jets(x), is_solved
+
+        def rate(slope: Array, level: Array | None = None) -> Array:
+            jets, is_solved = solved(slope, slope * self.distance if level is None else level)
+            values = self._values([residual], jets)[0] + 0 * slope
+            return np.where(is_solved | np.isinf(values), values, np.nan)
+
+        if (root := _root(rate)) is not None:
+            if np.isfinite(root):
+                slope = np.array([root])
+                self.settled |= solved(slope, slope * self.distance)[0]
+            return False
+        # Only an equation that is quadratic in the slope is a linear one in disguise, for which this reasoning holds.
+        slopes = np.arange(1.0, 5.0) * (1 if self.is_log else 1e3)
+        values = rate(slopes, np.zeros(4))
+        bends = np.diff(values, 2)
+        is_quadratic = abs(bends[1] - bends[0]) < 1e-4 * abs(bends[0]) and abs(bends[0]) > 1e-12 * np.abs(values).max()
+        is_quadratic &= bends[0] * rate(slopes)[0] > 0  # or else it has roots beyond those that were tried
+        jets = solved(slopes, slopes * self.distance)[0]
+        elsewhere = {other: float(self._typical(other)[1]) for other in others}
+        here, there = (self._values(conditions[: len(others)], jets, at) for at in ({}, elsewhere))
+        return bool(is_quadratic) and all(np.allclose(a, b, atol=1e-6) for a, b in zip(here, there, strict=True))
+
+
+def _newton(conditions: Callable[[Array], list[Any]], size: int, count: int) -> tuple[Array, Array]:
+    """Many small systems at once, from zero. It returns zero for any that it cannot solve, and says which."""
+    x, is_solved = np.zeros((size, count)), np.full(count, size == 0)
+    for _ in range(_NEWTON_STEPS if size else 0):
+        steps = 1e-4 * (1 + np.abs(x))
+        rows, *moved = (
+            np.array([own + np.zeros(count) for own in conditions(v)])
+            for v in (x, *(x + steps * e[:, None] for e in np.eye(size)))
+        )
+        matrix = np.transpose([(own - rows) / step for own, step in zip(moved, steps, strict=True)])
+        is_regular = np.isfinite(determinant := np.linalg.det(matrix)) & (determinant != 0)
+        matrix[~is_regular] = np.eye(size)
+        change = np.where(is_regular, np.linalg.solve(matrix, np.nan_to_num(rows).T[..., None])[..., 0].T, 0)
+        x, is_solved = x - change, is_regular & np.all(np.abs(change) <= 1e-7 * (1 + np.abs(x)), axis=0)
+        if np.all(is_solved | ~is_regular):
+            break
+    return np.where(is_solved, x, 0), is_solved
+
+
+def _root(rate: Callable[[Array], Array]) -> float | None:
+    """The smallest slope at which the rate changes sign. None if it surely does not, and NaN if that cannot be told."""
+    slopes, found = np.concatenate([-_SLOPES[::-1], _SLOPES]), None
+    for _ in range(_ZOOMS):
+        values = rate(slopes)
+        told = np.flatnonzero(~np.isnan(values))
+        crossings = np.flatnonzero(np.diff(values[told] > 0))
+        if crossings.size:
+            nearest = crossings[np.argmin(np.abs(slopes[told[crossings]]))]
+            around = slopes[told[nearest : nearest + 2]]
+            found = float(around.mean())
+        elif told.size < len(slopes):
+            return np.nan
+        else:  # two roots may hide between the slopes that come closest
+            closest = np.argmin(np.abs(values))
+            around = slopes.take([closest - 1, closest + 1], mode="clip")
+        slopes = np.linspace(around[0], around[1], 65)
+    return found
