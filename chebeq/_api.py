@@ -12,7 +12,7 @@ from chebeq._discrete.box import checked_ranges, choose_region, full_domain
 from chebeq._discrete.layout import Grid
 from chebeq._discrete.method import METHODS, by_dimension
 from chebeq._errors import InputError, unknown_name
-from chebeq._model.model import Model
+from chebeq._model.model import Model, snapshot
 from chebeq._model.system import System
 from chebeq._model.trace import trace
 from chebeq._solution import Solution, result_of
@@ -78,6 +78,7 @@ def make_task(
     max_memory: Any = MAX_MEMORY,
     verbose: bool = False,
 ) -> Task:
+    model = snapshot(model) if isinstance(model, Model) else model
     system = trace(model)
     if method not in METHOD_NAMES:
         raise unknown_name("method", method, METHOD_NAMES)

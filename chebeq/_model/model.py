@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 import numbers
 import operator
 from collections.abc import Mapping, Sequence
+from functools import cached_property
+from types import FunctionType
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+import numpy as np
 
 from chebeq._errors import InputError, unknown_name
 from chebeq._model.equations import Equations
@@ -44,7 +49,44 @@ def parameter_values(model: Model) -> dict[str, Any]:
 
 
 def with_parameters(model: M, **changes: Any) -> M:
-    return type(model)(**parameter_values(model) | changes)
+    """The same object with other parameters. Attributes that were set on it by hand carry over."""
+    own, values = type(model), parameter_values(model)
+    changed = own(**values | changes)
+    # What the constructor derives from the parameters, or a property caches, must follow the new ones.
+    as_built = vars(own(**values)) if set(vars(model)) - set(values) else {}
+    for name, value in vars(model).items():
+        is_derived = isinstance(getattr(own, name, None), cached_property) or (
+            name in as_built and _is_same(value, as_built[name])
+        )
+        if name not in values and not is_derived:
+            object.__setattr__(changed, name, value)
+    return changed
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    """Two functions or plain objects from the same constructor never compare equal, and count as the same."""
+    if type(first) is type(second) and type(first).__eq__ is object.__eq__:
+        return not isinstance(first, FunctionType) or first.__code__ is second.__code__
+    try:
+        np.testing.assert_equal(first, second)
+    except (AssertionError, TypeError, ValueError):
+        return False
+    return True
+
+
+def snapshot(model: M) -> M:
+    """A copy that later changes to the model do not reach, with numpy's narrower numbers made Python's own."""
+    widened = {
+        name: value.item() if isinstance(value, np.generic) else value.astype(float)
+        for name, value in parameter_values(model).items()
+        if isinstance(value, np.floating | np.integer) or (isinstance(value, np.ndarray) and value.dtype.kind == "f")
+        if value.dtype != np.float64
+    }
+    copied = copy.copy(with_parameters(model, **widened) if widened else model)
+    for name, value in vars(copied).items():
+        if isinstance(value, list | dict | np.ndarray):
+            object.__setattr__(copied, name, copy.copy(value))
+    return copied
 
 
 def check_parameters(model: Model) -> None:

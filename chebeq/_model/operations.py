@@ -36,8 +36,8 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "reciprocal": lambda x: 1 / x,
     "float_power": lambda x, y: x**y,
     "fabs": abs,
-    "fmax": np.maximum,
-    "fmin": np.minimum,
+    "fmax": lambda x, y: np.where(x != x, y, np.where(y != y, x, np.maximum(x, y))),  # these two pass over a NaN
+    "fmin": lambda x, y: np.where(x != x, y, np.where(y != y, x, np.minimum(x, y))),
     "exp2": lambda x: 2.0**x,
     "log2": lambda x: np.log(x) / np.log(2),
     "log10": lambda x: np.log(x) / np.log(10),
