@@ -96,6 +96,7 @@ class Axis:
     ends: tuple[str, str]
     cluster: tuple[float, float] = (0.0, 0.0)  # how hard nodes crowd toward each end, on top of the basis's own
     margin: float = 1.0  # scales the distance from a natural edge at which the equations are evaluated
+    focus: tuple[float, float] | None = None  # the centre and width, in the coordinate, of a narrow feature
 
     @cached_property
     def y_bounds(self) -> Interval:
@@ -116,6 +117,8 @@ class Axis:
             kind, width = "rational", _RATIONAL_WIDTH
             if self.declared.coordinate == "log":
                 centre = float(coordinate(self.declared, (self.declared.typical or self.bounds)[1]))
+        elif self.focus:
+            kind, (centre, width) = "sinh", self.focus
         elif {SOFT, HARD} & set(self.ends):
             centre, half = self.typical
             reach = max(abs(y - centre) for y in self.y_bounds) / half

@@ -29,7 +29,7 @@ def encode_estimate(estimate: Estimate, arrays: dict[str, Array]) -> Data:
         data: Data = {
             "axes": [
                 {"name": a.name, "state": encode_state(a.declared), "bounds": a.bounds, "ends": a.ends,
-                 "cluster": a.cluster, "margin": a.margin}
+                 "cluster": a.cluster, "margin": a.margin, "focus": a.focus}
                 for a in p.axes
             ],
             "spline": [p.basis.degree, p.basis.grading] if isinstance(p.basis, Spline) else None,
@@ -65,9 +65,8 @@ def encode_estimate(estimate: Estimate, arrays: dict[str, Array]) -> Data:
 def decode_estimate(data: Data, arrays: Mapping[str, Array]) -> Estimate:
     def axis(a: Data) -> Axis:
         lower, upper = a["ends"]
-        return Axis(
-            a["name"], decode_state(a["state"]), pair(a["bounds"]), (lower, upper), pair(a["cluster"]), a["margin"]
-        )
+        maps = pair(a["cluster"]), a["margin"], pair(a["focus"]) if a.get("focus") else None
+        return Axis(a["name"], decode_state(a["state"]), pair(a["bounds"]), (lower, upper), *maps)
 
     def piece(p: Data) -> Piece:
         series, axes = {name: arrays[key] for name, key in p["series"].items()}, tuple(map(axis, p["axes"]))

@@ -60,8 +60,8 @@ def shortfall(task: Task, outcome: Outcome) -> str:
         return f"{system.name} could not be solved: {_why_unsolved(task, outcome)}"
     if estimate.missed:
         return (
-            f"{system.name} has no reliable error bar: {_missed(estimate)} Widen that feature, or confine the states to "
-            f"a domain around it.{BEST_SO_FAR}"
+            f"{system.name} has no reliable error bar: {_missed(estimate)} Widen that feature, or confine the states "
+            f"to a domain around it.{BEST_SO_FAR}"
         )
     error, spread = sum(estimate.errors(system.ready_program)), estimate.spread(system.ready_program)
     if task.tol is None or error <= task.tol:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from chebeq._discrete.box import Box
 from chebeq._discrete.mesh import Mesh
 from chebeq._discrete.meshing import divided
 from chebeq._discrete.points import Points
@@ -20,6 +21,7 @@ from chebeq._verify.edges import with_right_edges
 from chebeq._verify.present_value import check_present_values
 from chebeq._verify.switches import with_right_branches
 
+_NARROW = 0.15
 _MOST_SEGMENTS = 400
 _LEAST_RESIDUAL = 1e-11  # the relative error whose residual rounding may explain
 
@@ -44,9 +46,24 @@ def verified(task: Task, level: Level, estimate: Estimate) -> tuple[Estimate, St
     return estimate, None
 
 
+def _focused(box: Box, missed: Points) -> Box:
+    """Crowd each axis's nodes around a feature that takes up little of it, once."""
+    axes = []
+    for axis, y in zip(box, missed.y, strict=True):
+        length = min(axis.y_bounds[1] - axis.y_bounds[0], 100)
+        is_narrow = axis.focus is None and np.ptp(y) < _NARROW * length
+        width = float(max(np.ptp(y), _NARROW**3 * length))
+        axes.append(replace(axis, focus=(float(y.min() + y.max()) / 2, width)) if is_narrow else axis)
+    return tuple(axes)
+
+
 def _finer(task: Task, level: Level, missed: Points) -> Step | None:
     layout, zones = level.layout, []
-    if not layout.zones or (task.grid and len(layout.segments) == 1):
+    if layout.zones and task.grid and len(layout.segments) == 1:
+        return None
+    if not layout.zones:
+        if (box := _focused(layout.box, missed)) != layout.box:
+            return Step(replace(layout, box=box), Start(level.solved))
         finer = next_after(task, layout)
         return Step(finer, Start(level.solved), follows=level) if finer else None
     for zone in layout.zones:

@@ -14,7 +14,7 @@ import numpy as np
 
 from chebeq._errors import NoSolutionError
 from chebeq._model.calculus import partials
-from chebeq._model.expression import ZERO, Expr, jet, jets_in
+from chebeq._model.expression import ZERO, Expr, apply, jet, jets_in, substitute
 from chebeq._model.program import Array
 from chebeq._model.structure import order_in
 from chebeq._model.system import System
@@ -24,6 +24,7 @@ from chebeq._verify.present_value import along_ray, has_own_edges, is_in_line
 _DISTANCES = (1e9, 1e7, 1e5)  # in half-widths of the typical range. A verdict must hold at them all
 _LOG_DISTANCES = (60.0, 40.0, 20.0)  # the same, for a state that moves geometrically
 _SLOPES = np.geomspace(1e-13, 1e40, 107)  # by half-width, each of which is tried with both signs
+_CAPS = (100.0, 150.0)
 _ZOOMS = 6
 _NEWTON_STEPS = 8
 
@@ -116,6 +117,24 @@ class _Far:
         program = self.system.program(formulas)
         return program(lambda leaf: np.float64(point[leaf.args[0]]) if leaf.op == "state" else known.get(leaf, 0.0))
 
+    def _rate(self, name: str, jets: Mapping[Expr, Any]) -> Any:
+        """An unknown's rate of change. Its exponential would overflow, so that is capped at two levels.
+
+        If the two disagree, a term goes on growing with it, and decides the sign.
+        """
+        equation = self.system.equations[name]
+        rate, level = equation.residual / equation.mass, jet(name)
+        if not equation.positive:
+            return self._values([rate], jets)[0]
+        capped = [
+            substitute(
+                [rate], {apply("exp", level): apply("exp", apply("minimum", apply("maximum", level, -cap), cap))}
+            )[0]
+            for cap in _CAPS
+        ]
+        lower, higher = self._values(capped, jets)
+        return np.where(np.abs(higher - lower) > 1e-6 * np.abs(lower), (higher - lower) * np.inf, higher)
+
     def _is_price(self, name: str) -> bool:
         """Whether this is a pricing equation for the unknown's level, in one state and with nothing else unknown."""
         leaves = jets_in([self.system.equations[name].residual])
@@ -169,7 +188,7 @@ class _Far:
 
         def rate(slope: Array, level: Array | None = None) -> Array:
             jets, is_solved = solved(slope, slope * self.distance if level is None else level)
-            values = self._values([residual], jets)[0] + 0 * slope
+            values = self._rate(name, jets) + 0 * slope
             return np.where(is_solved | np.isinf(values), values, np.nan)
 
         if (root := _root(rate)) is not None:
