@@ -47,6 +47,10 @@ class Basis(ABC):
     def inner_points(self, n: int) -> Array:
         """n increasing points strictly inside (−1, 1) that determine a series."""
 
+    @abstractmethod
+    def root_integrals(self, x: Array, n: int, edge: int) -> Array:
+        """∫ B(t) |t − edge|/2 dt from the edge at −1 or 1 to each position, for each of the n basis functions B."""
+
     def degree_with(self, n: int) -> int:
         """The degree of the polynomials that n coefficients make."""
         return n - 1

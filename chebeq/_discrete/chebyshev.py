@@ -48,6 +48,14 @@ def _differentiation(n: int, order: int) -> Array:
     return matrix
 
 
+@lru_cache(maxsize=16)
+def _root_integrals(n: int, edge: int) -> Array:
+    columns = np.zeros((n + 2, n))
+    for k in range(n):
+        columns[: k + 3, k] = chebyshev.chebint(chebyshev.chebmul(np.eye(k + 1)[k], [0.5, -edge / 2]), lbnd=edge)
+    return columns
+
+
 @dataclass(frozen=True)
 class Chebyshev(Basis):
     def nodes(self, n: int) -> Array:
@@ -87,3 +95,6 @@ class Chebyshev(Basis):
 
     def inner_points(self, n: int) -> Array:
         return chebyshev.chebpts1(n)
+
+    def root_integrals(self, x: Array, n: int, edge: int) -> Array:
+        return chebyshev.chebvander(x, n + 1) @ _root_integrals(n, edge)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -13,8 +14,10 @@ from chebeq._discrete.axis import HARD
 from chebeq._discrete.bands import Bands, assemble, block_sweep
 from chebeq._discrete.deltas import Deltas
 from chebeq._discrete.edges import face, prescribed
+from chebeq._discrete.layout import End
 from chebeq._discrete.nodal import Condition, NodalProblem
 from chebeq._discrete.points import Orders, along
+from chebeq._discrete.powers import Tail
 from chebeq._discrete.problem import Linear, Problem
 from chebeq._model.expression import ZERO, Expr, jet
 from chebeq._model.program import Array
@@ -22,6 +25,7 @@ from chebeq._model.structure import is_scale_free
 from chebeq._model.system import Side
 
 Stencil = dict[tuple[int, ...], Array]  # the neighbour's offset along each axis → its weight at each node
+RIM = 0.08  # the share of the nodes next to an artificial end that it may distort
 _SAME_LEAN = 0.02  # a smaller change in an upwind weight is no reason to solve again
 _MIRROR = -1.0  # a ghost that steps back as far as the end stepped out
 
@@ -53,6 +57,21 @@ class UpwindDifferences(NodalProblem):
 
     def mirrors(self, k: int, side: Side) -> Array:
         return self.reflects(k, side)
+
+    def tail(self, side: int, k: int, u: Array) -> Tail:
+        inward, rim = 1 - 2 * side, round(RIM * self.grid[0])
+        nodes = -side + inward * (rim + np.array([0, 2, 4]))
+        s, values, flow = self.points.s[0], u.reshape(self.shape)[k, nodes], self.flows.get(k)
+        a, b, c = (part[-side] for part in (flow.diffusion[0], flow.drift[0], flow.level)) if flow else (0, 0, 0)
+        return Tail.through(s[nodes] - self.ends[side].anchor, values, s[-side] - self.ends[side].anchor, a, b, c)
+
+    def measured_end(self, side: int, u: Array) -> End:
+        """An end with the powers that the unknowns have a little inside it."""
+        end, powers = self.ends[side], dict[str, float]()
+        for k, name in enumerate(self.names) if self.box[0].ends[side] == HARD else ():
+            power = self.tail(side, k, u).kept_power(is_scale_free(self.system, name), end.powers.get(name))
+            powers |= {} if power is None else {name: power}
+        return replace(end, powers=powers)
 
     def place_ghosts(self) -> None:
         """Before the equations are linearized, every artificial end that keeps a power gets its ghost."""
@@ -231,6 +250,11 @@ class UpwindDifferences(NodalProblem):
             for name, own in zip(self.names, sizes, strict=True)
         ]
         return np.maximum(sizes, least).ravel()
+
+    def rounding(self, u: Array, random: np.random.Generator) -> Array | None:
+        if len(self.grid) > 1:
+            return None
+        return abs(self.jacobian(u)) @ np.abs(u) * np.finfo(float).eps * random.choice([-1, 1], u.size)
 
     def jacobian(self, u: Array) -> Any:
         bands: Bands = {}

@@ -17,7 +17,7 @@ from chebeq._model.expression import jet
 from chebeq._model.program import Array
 from chebeq._model.system import System
 
-_BLUR = 3.0  # in cells
+_BLUR, _ROOT_BLUR = 3.0, 12  # in cells
 _NEARLY = 0.25
 Source = Callable[[Array, int], Array]  # (states, 0 or 1) → each unknown's values or slopes there
 
@@ -67,7 +67,7 @@ def starting_source(system: System, previous: Approximant | None) -> Source:
                 # What is nearly a pure power stays one, since a small constant would soon outweigh it.
                 elasticity = slope * offset / level
                 powers = np.where(np.abs(elasticity - powers) < _NEARLY * np.abs(powers), elasticity, powers)
-                logs = np.log((s[beyond] - end.anchor) / offset)
+                logs = np.log(np.maximum((s[beyond] - end.anchor) / offset, 1e-60))
                 rise = slope * offset * logs * exprel(powers * logs)
                 values[:, beyond] = slope * np.exp((powers - 1) * logs) if order else level + rise
         return values
@@ -75,8 +75,11 @@ def starting_source(system: System, previous: Approximant | None) -> Source:
     return source
 
 
-def sharpened(source: Source, nodes: Array, places: Array) -> Source:
-    """A solution on a grid blurs its kinks. Next to each inner place, go by what it shows a few nodes away."""
+def sharpened(source: Source, nodes: Array, places: Array, roots: Array) -> Source:
+    """A solution on a grid blurs its kinks. Next to each inner place, go by what it shows a few nodes away.
+
+    On an edge with a square root, go from what its first cell shows to that, as the root of the distance.
+    """
     cells = np.interp(places, (nodes[1:] + nodes[:-1]) / 2, np.diff(nodes))
 
     def sharp(s: Array, order: int) -> Array:
@@ -86,6 +89,12 @@ def sharpened(source: Source, nodes: Array, places: Array) -> Source:
             if (near := ((share := (s - places[k]) / width) > 0) & (share < 1)).any():
                 first, second = source(places[k] + width * np.array([1.0, 2.0]), order).T[:, :, None]
                 values[:, near] = first + (first - second) * (1 - share[near])
+        for side in np.flatnonzero(roots):
+            width = nodes[-side + (1 - 2 * side) * _ROOT_BLUR] - places[-side]
+            if (near := (share := (s - places[-side]) / width) < 1).any():
+                ends = np.array([(nodes[-side] + nodes[1 - 3 * side]) / 2, places[-side] + width])
+                first, last = source(ends, order).T[:, :, None]
+                values[:, near] = first + (last - first) * np.sqrt(np.abs(share[near]))
         return values
 
     return sharp

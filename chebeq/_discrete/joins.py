@@ -222,14 +222,26 @@ class Joins:
         given, site = prescribed(system, box, (0, side)), int(self.slots.end(-side, side))
         for name, condition in given.items():
             self._replace(int(self.numbers[-side, self.names.index(name), -side]), condition, site)
+        # With the drift at zero, the equation has a double root in the slope, and hardly ties the value down from the
+        # next node. On the edge itself it does, so it is enforced there instead.
+        for k in (k for k, name in enumerate(self.names) if name in end.held):
+            on_edge = system.residuals(self.layout.zones[-side].regime)[k]
+            self._replace(int(self.numbers[-side, k, 1 - 3 * side]), on_edge, site)
         for unknown in self.coefficients[-side] if box[0].ends[side] != NATURAL else ():
             face, name = self._face(-side, side, unknown), self.names[unknown]
             if face is None or not self.kept[face.row]:
                 continue
             if box[0].ends[side] == SOFT:
                 self._at_artificial_end(side, unknown, face)
-            elif face.diffuses or face.leaves or name in end.held:
-                free = not face.diffuses and may_be_held(box, (0, side))
+                continue
+            # Next to a state constraint the last node is off the edge, where a diffusion that vanishes is not yet zero.
+            diffuses = (
+                face.diffusion > face.gap * (abs(face.outward) + face.length * abs(face.level))
+                if end.held
+                else face.diffuses
+            )
+            if diffuses or face.leaves or name in end.held:
+                free = name in end.held or (not diffuses and may_be_held(box, (0, side)))
                 staying = staying_condition(system, name, self.state, self.layout.zones[-side].regime) if free else None
                 self._replace(face.row, self._jet(unknown, 1) if staying is None else staying, site)
                 self.stopped |= set() if staying is None else {(side, unknown)}

@@ -14,7 +14,7 @@ from chebeq._discrete.basis import Basis
 from chebeq._discrete.fitting import Source, fitted, sharpened, starting_source
 from chebeq._discrete.joins import OTHER, Joins, Rows
 from chebeq._discrete.layout import Layout
-from chebeq._discrete.mesh import LOG, Mesh
+from chebeq._discrete.mesh import LOG, ROOT, Mesh
 from chebeq._discrete.powers import Tail
 from chebeq._discrete.problem import Problem
 from chebeq._discrete.slots import Slots
@@ -72,7 +72,9 @@ class Line(Problem):
     def start(self, previous: Approximant | None) -> Array:
         source = starting_source(self.system, previous)
         if previous and not previous.is_split:
-            source = sharpened(source, previous.pieces[0].nodes().s[0], self.slots.places)
+            source = sharpened(
+                source, previous.pieces[0].nodes().s[0], self.slots.places, self.slots.mesh.powers[[0, -1]] == ROOT
+            )
         series = fitted(self.system, self.slots.mesh, self.basis, self.shape[2], source)
         return np.concatenate([series.ravel(), self.slots.places[self.slots.moving]])
 
@@ -92,7 +94,10 @@ class Line(Problem):
         assert self.rows is not None
         if not self.slots.in_order(u):
             return np.full(u.size, np.nan)
-        z, rows = noise(self._values(u)) if noise else self._values(u), np.zeros(u.size)
+        z, rows = self._values(u), np.zeros(u.size)
+        if noise:
+            sizes = self.slots.magnitudes(u)
+            z = z + (noise(sizes) - sizes)
         at_nodes = rows[: self._size].reshape(self.shape)
         for zone, equations in enumerate(self._equations):
             for k, values in enumerate(equations.values(self._at_nodes(z, zone), noise)):

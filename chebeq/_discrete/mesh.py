@@ -8,11 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from chebeq._discrete.axis import bell_factors
 from chebeq._discrete.basis import Basis
@@ -117,21 +115,12 @@ class Sites:
         rows = self._combined(factors[order])
         if not by_slope or not (on_root := mesh.powers[self.segments] == ROOT).any():
             return rows
-        k = self.segments[on_root]
+        k, x, m = self.segments[on_root], self.x[on_root], self.n - 1
+        rows[on_root, 0] = order == 0
         if order == 0:
-            integrals = np.array([_root_integrals(self.n, side) for side in (0, 1)])
-            sides = (mesh.anchors[k] != mesh.breaks[k]) * 1
-            rows[on_root, 1:] = np.einsum("pj,pjk->pk", chebyshev.chebvander(self.x[on_root], self.n), integrals[sides])
+            from_lower = (mesh.anchors[k] == mesh.breaks[k])[:, None]
+            rows[on_root, 1:] = np.where(from_lower, *(self.basis.root_integrals(x, m, edge) for edge in (-1, 1)))
         else:
-            slope = self._combined(factors[order - 1])
-            rows[on_root, 1:] = slope[on_root, :-1] / np.diff(mesh.breaks)[k, None]
+            terms = ((np.broadcast_to(f, s.shape)[on_root, None], j) for j, f in factors[order - 1].items())
+            rows[on_root, 1:] = sum(f * self.basis.design(x, m, j) for f, j in terms) / np.diff(mesh.breaks)[k, None]
         return rows
-
-
-@cache
-def _root_integrals(n: int, side: int) -> Array:
-    """The series of ∫ T_k(x) ds from the anchor, on a root segment of unit length, with one column for each k."""
-    edge, columns = 2 * side - 1, np.zeros((n + 1, n - 1))
-    for k in range(n - 1):
-        columns[: k + 3, k] = chebyshev.chebint(chebyshev.chebmul(np.eye(k + 1)[k], [0.5, -edge / 2]), lbnd=edge)
-    return columns

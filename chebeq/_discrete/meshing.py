@@ -105,3 +105,8 @@ def with_end(zones: Sequence[Zone], side: int, segments: Sequence[Segment]) -> t
 def spliced(segments: Sequence[Segment], side: int, parts: Sequence[Segment]) -> Segments:
     """The segments, with these parts in place of the first or the last."""
     return [*segments[:-1], *parts] if side else [*parts, *segments[1:]]
+
+
+def split_zone(zone: Zone, parts: Sequence[Sequence[Segment]]) -> Zone:
+    """The zone with each of its segments replaced by its parts."""
+    return replace(zone, mesh=Mesh.of([segment for own in parts for segment in own]))

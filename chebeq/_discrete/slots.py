@@ -116,6 +116,11 @@ class Slots:
         s, rows = self._at(u)
         return np.concatenate([self._applied(rows, u, self._sites.segments).ravel(), s])
 
+    def magnitudes(self, u: Array) -> Array:
+        """The sizes of the terms that each slot sums, which its rounding goes by."""
+        s, rows = self._at(u)
+        return np.concatenate([self._applied(np.abs(rows), np.abs(u), self._sites.segments).ravel(), np.abs(s)])
+
     def operator(self, u: Array) -> sparse.csr_array:
         """The slots' derivatives by the coefficients."""
         rows, n = self._at(u)[1], self.shape[2]

@@ -52,6 +52,11 @@ class Spline(Basis):
     def design(self, x: Array, n: int, order: int) -> Array:
         return self.along(np.eye(n), x, 0, order)
 
+    def root_integrals(self, x: Array, n: int, edge: int) -> Array:
+        knots, degree = self._knots(n)
+        once, twice = (BSpline(knots, np.eye(n), degree).antiderivative(k) for k in (1, 2))
+        return (np.abs(x - edge)[:, None] * once(x) + edge * (twice(x) - twice(edge))) / 2  # by parts
+
     def inner_points(self, n: int) -> Array:
         return self.nodes(n) * (1 - 1e-6)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from chebeq._discrete.layout import Layout
 from chebeq._discrete.line import Line
 from chebeq._discrete.mesh import LOG, Mesh
 from chebeq._discrete.meshing import Segments as SegmentList
-from chebeq._discrete.meshing import divided, least_length, spliced, toward, with_end
+from chebeq._discrete.meshing import between, cut, divided, least_length, spliced, split_zone, toward, with_end
 from chebeq._measure.ends import Ends
 from chebeq._measure.estimate import Comparisons, Estimate
 from chebeq._measure.source import Cause, Source
@@ -24,6 +25,7 @@ _TAIL_SHARE = 1e-3  # of the tolerance, for a series' last terms, since outputs 
 _LEAST_TAIL = 3e-16
 _MOST_VALUES = 12_000
 _DEEPER = 1e-3  # how much shorter the checking solve makes a last segment that a power law leaves unresolved
+_SHALLOWER = 1e4
 _BESIDE_TRUNCATION = 1e-3  # nothing is gained by resolving a segment far better than an artificial end lets it be right
 _ATTEMPTS = 3  # at halving the error, before it counts as having stopped falling
 
@@ -49,6 +51,21 @@ def _is_graded_edge(layout: Layout, side: int) -> bool:
     mesh, edge = layout.zones[-side].mesh, layout.box[0].bounds[side]
     beside = 1 - 3 * side
     return layout.ends[side].singular and len(mesh) > 1 and (mesh.powers[beside], mesh.anchors[beside]) == (LOG, edge)
+
+
+def _is_at_limit(layout: Layout, side: int) -> bool:
+    """Whether floating point keeps a graded edge from going deeper."""
+    last, edge = layout.segments[-side], layout.box[0].bounds[side]
+    return _is_graded_edge(layout, side) and _DEEPER * (last.upper - last.lower) < least_length(edge)
+
+
+def _shallower(layout: Layout, side: int) -> Layout:
+    """The layout with a last segment so much longer that even a small power of the distance shows the change."""
+    segments, edge = layout.zones[-side].mesh.segments, layout.box[0].bounds[side]
+    other, length = (segments[-1].upper, segments[0].lower)[side], segments[-side].upper - segments[-side].lower
+    inner = edge + (1 - 2 * side) * min(_SHALLOWER * length, abs(other - edge) / 2)
+    rest, last = cut(segments, *sorted((inner, other))), between(edge, inner, anchor=edge)
+    return replace(layout, zones=with_end(layout.zones, side, [*rest, last] if side else [last, *rest]))
 
 
 class Segments(Source):
@@ -81,7 +98,7 @@ class Segments(Source):
             for k, (segment, over) in enumerate(zip(zone.mesh.segments, excess[span], strict=True)):
                 own = series[span.start + k, over.argmax()]
                 parts.append(self._parts(zone.mesh, k, own, over.max()) if over.max() > 1 else [segment])
-            zones.append(replace(zone, mesh=Mesh.of([segment for own in parts for segment in own])))
+            zones.append(split_zone(zone, parts))
         finer = replace(layout, zones=tuple(zones))
         count = len(finer.segments)
         if count == len(layout.segments) or count * series[0].size > _MOST_VALUES:
@@ -101,7 +118,9 @@ class Segments(Source):
             # A power of the distance falls by about as much as that distance, or far less. The next round tells.
             beside = k + 1 - 2 * side
             is_graded = len(mesh) > 1 and mesh.anchors[beside] == mesh.breaks[k + side]
-            return toward(segment, side, length / np.clip(excess if is_graded else excess**0.3, 10, 1e12))
+            parts = toward(segment, side, length / np.clip(excess if is_graded else excess**0.3, 10, 1e12))
+            if len(parts) > 1 or segment.power != LOG:
+                return parts
         return divided(segment, 2 if excess < 2.0**n else 3)
 
     def _is_far(self, mesh: Mesh, k: int, side: int) -> bool:
@@ -113,28 +132,18 @@ class Segments(Source):
     def compare(self, level: Level, so_far: Estimate) -> Comparisons:
         [n], task = level.grid, replace(self.task, solver="auto")
         found = replace(so_far.comparisons, finer=finer_level(task, level, n + n // 3).solved)
-        if (self._excess(level) > 1).any() or self._is_at_limit(level.layout):
-            # What could not be split converges slowly, and a lower degree shows how slowly.
-            coarser = solve_level(task, replace(self._shallower(level.layout), grid=(2 * n // 3,)), Start(level.solved))
-            return replace(found, coarser=(coarser.solved,))
+        at_limit = [side for side in (0, 1) if _is_at_limit(level.layout, side)]
+        if at_limit:
+            shallower = solve_level(task, reduce(_shallower, at_limit, level.layout), Start(level.solved))
+            found = replace(found, perturbed=(*found.perturbed, shallower.solved))
+        is_unresolved = (self._excess(level) > 1).any(axis=1)
+        if np.delete(is_unresolved, [-side for side in at_limit]).any():
+            # What could not be split converges slowly, and lower degrees show how slowly.
+            coarser = (
+                solve_level(task, replace(level.layout, grid=(m,)), Start(level.solved)) for m in (3 * n // 4, n // 2)
+            )
+            return replace(found, coarser=tuple(other.solved for other in coarser))
         return found
-
-    def _is_at_limit(self, layout: Layout, sides: tuple[int, ...] = (0, 1)) -> bool:
-        """Whether floating point keeps a graded edge from going deeper."""
-        ends = ((side, layout.segments[-side], layout.box[0].bounds[side]) for side in sides)
-        return any(
-            _is_graded_edge(layout, side) and _DEEPER * (last.upper - last.lower) < least_length(edge)
-            for side, last, edge in ends
-        )
-
-    def _shallower(self, layout: Layout) -> Layout:
-        for side in (side for side in (0, 1) if self._is_at_limit(layout, (side,))):
-            segments = layout.zones[-side].mesh.segments
-            last, beside = segments[-side], segments[1 - 3 * side]
-            merged = replace(last, lower=min(last.lower, beside.lower), upper=max(last.upper, beside.upper))
-            kept = segments[:-1] if side else segments[1:]
-            layout = replace(layout, zones=with_end(layout.zones, side, spliced(kept, side, [merged])))
-        return layout
 
     def size(self, estimate: Estimate) -> float:
         return estimate.errors(self.outputs)[0]

@@ -8,29 +8,59 @@ from dataclasses import replace
 import numpy as np
 
 from chebeq._discrete.axis import EDGE, HARD, NATURAL, SOFT, Axis
-from chebeq._discrete.basis import Basis
 from chebeq._discrete.box import Box, covering, logarithmic
 from chebeq._discrete.chebyshev import Chebyshev
 from chebeq._discrete.layout import End, Layout, Zone
+from chebeq._discrete.line import Line
 from chebeq._discrete.mesh import LINEAR, LOG, ROOT, Mesh, Segment
-from chebeq._discrete.meshing import LAYERS_ACROSS, Segments, between, graded, spliced, toward, with_end, zones_of
+from chebeq._discrete.meshing import (
+    LAYERS_ACROSS,
+    Segments,
+    between,
+    divided,
+    graded,
+    spliced,
+    split_zone,
+    toward,
+    zones_of,
+)
+from chebeq._model.system import System
 from chebeq._model.variables import Interval
 from chebeq._solve.survey import Survey
 
 _CORE_SHARE = 0.3  # of the way from a singular edge to the far end of the typical range, where grading begins
-_ROOT_DEPTH = 1e-10
-_REGION_INSET = 1e-3
+_REGION_INSET = 1e-3  # of the region, kept clear of an edge where nothing has a value
+_HALVINGS = 5
+_SURVEY_ACCURACY = 1e-4
+_FEW_NODES = 12  # of the survey in a segment, which say nothing of what its halves need
 _SMOOTH = 0.03  # a measured power this close to a whole number is taken for one
 
 
 def meshed(found: Survey, n: int) -> Layout:
     """Segments that suit what the survey found at each end, cut at the switches and graded toward thin layers."""
     ends = found.solved.ends
-    zones = zones_of(_segments(found.axis, ends, found.roots), found.partition)
+    zones = zones_of(_segments(found.axis, ends), found.partition)
     return Layout((found.axis,), (n,), ends, tuple(_with_layers(zone, found) for zone in zones))
 
 
-def _segments(axis: Axis, ends: tuple[End, ...], roots: tuple[bool, bool]) -> Segments:
+def fitted_to(found: Survey, layout: Layout, system: System) -> Layout:
+    """The layout with its segments halved until they can hold as much detail as the survey shows."""
+    for _ in range(_HALVINGS):
+        line = Line(system, layout, Chebyshev())
+        u, zones = line.start(found.solved), []
+        tails = (np.abs(line.series(u)[:, :, -4:]).max(axis=2) / line.sizes(u)).max(axis=1)
+        surveyed = np.diff(np.searchsorted(found.s, line.slots.mesh.breaks))
+        counts = 1 + ((tails > _SURVEY_ACCURACY) & (surveyed > _FEW_NODES))
+        if counts.max() == 1:
+            break
+        for zone, span in zip(layout.zones, line.slots.spans, strict=True):
+            zones.append(split_zone(zone, list(map(divided, zone.mesh.segments, counts[span]))))
+        layout = replace(layout, zones=tuple(zones))
+    return layout
+
+
+def _segments(axis: Axis, ends: tuple[End, ...]) -> Segments:
+    roots = [bool(end.held) for end in ends]  # a state constraint that binds makes a square root
     typical = np.clip(axis.declared.typical or axis.bounds, *axis.bounds)
     typical = typical if typical[0] < typical[1] else np.array(axis.bounds)
     core, tails = list(axis.bounds), [list[Segment](), list[Segment]()]
@@ -71,16 +101,6 @@ def _with_layers(zone: Zone, found: Survey) -> Zone:
             parts = toward(segments[-side], side, width, width=2)
             segments = spliced(segments, side, parts)
     return replace(zone, mesh=Mesh.of(segments))
-
-
-def for_basis(layout: Layout, basis: Basis) -> Layout:
-    """Only Chebyshev series have root segments. Other bases grade toward a state constraint instead."""
-    for side in (0, 1):
-        segments = layout.zones[-side].mesh.segments
-        if (last := segments[-side]).power == ROOT and not isinstance(basis, Chebyshev):
-            parts = toward(replace(last, power=LINEAR), side, _ROOT_DEPTH * (last.upper - last.lower))
-            layout = replace(layout, zones=with_end(layout.zones, side, spliced(segments, side, parts)))
-    return layout
 
 
 def boxed(found: Survey, box: Box, cover: Mapping[str, Interval]) -> Layout:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 from chebeq._discrete.approximant import Approximant
@@ -18,7 +19,7 @@ from chebeq._measure.segments import Segments, degree_for
 from chebeq._measure.source import Cause
 from chebeq._measure.walls import Walls
 from chebeq._solve import warm
-from chebeq._solve.lay_out import for_basis, trimmed_region
+from chebeq._solve.lay_out import trimmed_region
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.outcome import Outcome
 from chebeq._solve.refine import refine, repaired
@@ -70,13 +71,15 @@ def _on_mesh(task: Task, level: Level) -> Outcome:
     if task.grid is None and task.method.order is None:
         return refine(task, level, [ends, Segments(task, ends), Rounding(task)])
     pilot = replace(task, method=METHODS["chebyshev"], tol=task.tol or task.method.default_tol)
-    # A fixed grid stays one series where the model's ends and switches call for no more.
-    if not task.grid or len(level.layout.segments) > 1:
+    grid, found = task.grid or task.method.first_grid(task.system, level.layout.box), None
+    if task.grid and len(level.layout.segments) == 1:  # a fixed grid stays one series if that has a solution
+        with suppress(Breakdown):
+            found = solve_level(task, replace(level.layout, grid=grid), Start(level.solved))
+    if found is None:
         level = repaired(pilot, level, [ends, Segments(pilot, ends)])
-    grid = task.grid or task.method.first_grid(task.system, level.layout.box)
+        found = solve_level(task, replace(level.layout, grid=grid), Start(level.solved))
     ends.stay()
-    level = solve_level(task, for_basis(replace(level.layout, grid=grid), task.method.basis), Start(level.solved))
-    return refine(task, level, [ends, Degree(task), Rounding(task)])
+    return refine(task, found, [ends, Degree(task), Rounding(task)])
 
 
 def _repeated(task: Task, previous: Estimate, memory: warm.Memory | None) -> tuple[Outcome, warm.Memory | None]:

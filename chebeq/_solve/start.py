@@ -13,7 +13,7 @@ from chebeq._discrete.method import METHODS
 from chebeq._discrete.problem import Breakdown
 from chebeq._measure.grids import next_after, planned_grids
 from chebeq._measure.segments import degree_for
-from chebeq._solve.lay_out import boxed, meshed
+from chebeq._solve.lay_out import boxed, fitted_to, meshed
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.newton import Runaway
 from chebeq._solve.several_states import survey_box
@@ -22,6 +22,7 @@ from chebeq._solve.solvers import Start
 from chebeq._solve.survey import NODES, survey
 from chebeq._solve.task import Task
 
+_LOW_DEGREE = 9
 _FINER_SURVEY = 4
 _FREE_EDGE_GUESSES = (0.5, 2.0, 0.25)  # other distances to try a free edge at, beside the model's guess
 _WIDER = 3.0  # risk far out can be what keeps a value finite, so a runaway is looked at again with the ends this far
@@ -58,7 +59,10 @@ def first_level(task: Task, near: Approximant | None, box: Box | None = None) ->
                 # The mesh is laid out with Chebyshev series, whose terms tell where it must be finer.
                 pilot = replace(task, method=METHODS["chebyshev"])
                 layout = meshed(found, degree_for(task.tol or task.method.default_tol))
-                return solve_level(pilot, layout, Start(found.solved, is_first=True))
+                # A fixed grid is one series if it can be.
+                if not (task.grid and failure is None) and found.failure is None:
+                    layout = fitted_to(found, layout, task.system)
+                return _first_on_mesh(pilot, layout, found.solved)
             return _first_grid(
                 task, boxed(found, _plain_box(task), task.cover), Start(found.solved, may_be_crude=not found.failure)
             )
@@ -68,6 +72,15 @@ def first_level(task: Task, near: Approximant | None, box: Box | None = None) ->
                 break
     assert failure is not None
     raise failure
+
+
+def _first_on_mesh(task: Task, layout: Layout, rough: Approximant) -> Level:
+    """A high degree magnifies the survey's errors in the derivatives, so a low one may have to come first."""
+    try:
+        return solve_level(task, layout, Start(rough, is_first=True))
+    except Breakdown:
+        low = solve_level(task, replace(layout, grid=(_LOW_DEGREE,)), Start(rough))
+        return solve_level(task, replace(low.layout, grid=layout.grid), Start(low.solved))
 
 
 def _surveys(task: Task) -> Iterator[tuple[Box, int]]:
@@ -101,7 +114,8 @@ def _first_grid(task: Task, layout: Layout, start: Start, tries: int = 3) -> Lev
             layout = finer
         else:
             level.problem.check_edges(level.u)
-            check_regular(level.problem, level.u)
+            if len(layout.box) > 1:  # with one state, the survey has looked
+                check_regular(level.problem, level.u)
             return level
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import EDGE, HARD, NATURAL, SOFT, WALL, Axis
 from chebeq._discrete.box import Box, closed_at, logarithmic
-from chebeq._discrete.differences import UpwindDifferences
+from chebeq._discrete.differences import RIM, UpwindDifferences
 from chebeq._discrete.edges import missing_condition, prescribed
 from chebeq._discrete.layout import End
 from chebeq._discrete.method import METHODS
@@ -35,9 +35,9 @@ _NODES_FOR_EXPLICIT_STEPS = 33  # whose stable length falls with the square of t
 _CROWDING = 1.8  # toward a regular edge, where the spacing is then a tenth of the middle's
 _DEPTH = 8.0  # how far below the typical range the nodes go toward a singular edge, in the log of the distance
 _BUFFER = 0.5  # how far beyond what must be covered an artificial end stands, in the log of the distance
-_RIM = 0.08  # the share of the nodes next to an artificial end that it may distort
 _DYING = 1e-3  # motion dies out toward an edge if it falls to this share over six orders of the distance
 _JUMP = 0.7  # a drift that keeps this share of its size over four nodes toward its sign change jumps there
+_STOPPED = 0.3  # a drift on an edge that is this small beside the one six nodes in is zero but for the grid
 _DOMINANT = 30.0  # how many times the rest a term must be, at the last node, to decide what an edge is
 # An unknown that levels off as a lower power of the distance counts as having no limit: if controls hang on its
 # slope, if not, and if the model says that the edge is natural.
@@ -49,7 +49,6 @@ class Survey:
     solved: Approximant  # it has the ends
     axis: Axis  # as the model declares it, with what holds at each end, and as far as the survey went
     partition: Partition
-    roots: tuple[bool, bool]  # whether a state constraint binds on each edge, which makes a square root there
     s: Array
     layers: Array  # at those states, the width of the thinnest layer that could lie above, and below
     failure: Breakdown | None = None  # why this is only the guess, if it is
@@ -59,7 +58,7 @@ class _Rough(UpwindDifferences):
     """Differences that keep measuring how the unknowns go toward the artificial ends."""
 
     def choose_rows(self, u: Array) -> bool:
-        before, self.ends = self.ends, tuple(self._measured(side, u) for side in (0, 1))
+        before, self.ends = self.ends, tuple(self.measured_end(side, u) for side in (0, 1))
         if self.flows and all(_alike(old.powers, new.powers) for old, new in zip(before, self.ends, strict=True)):
             self.ends = before
         if not self.flows:  # the slopes at the ends need their ghosts before the equations have a value there
@@ -74,20 +73,6 @@ class _Rough(UpwindDifferences):
         diffusion = self.flows[k].diffusion[0] * self.chain.expand((self.box[0].name,))[0][1] ** 2
         central = np.minimum(1, diffusion * (self.grid[0] - 1) / np.abs(drift))
         return np.where(diffusion > 0, forward + central * (0.5 - forward), forward)
-
-    def tail(self, side: int, k: int, u: Array) -> Tail:
-        inward, rim = 1 - 2 * side, round(_RIM * self.grid[0])
-        nodes = -side + inward * (rim + np.array([0, 2, 4]))
-        s, values, flow = self.points.s[0], u.reshape(self.shape)[k, nodes], self.flows.get(k)
-        a, b, c = (part[-side] for part in (flow.diffusion[0], flow.drift[0], flow.level)) if flow else (0, 0, 0)
-        return Tail.through(s[nodes] - self.ends[side].anchor, values, s[-side] - self.ends[side].anchor, a, b, c)
-
-    def _measured(self, side: int, u: Array) -> End:
-        end, powers = self.ends[side], dict[str, float]()
-        for k, name in enumerate(self.names) if self.box[0].ends[side] == HARD else ():
-            power = self.tail(side, k, u).kept_power(is_scale_free(self.system, name), end.powers.get(name))
-            powers |= {} if power is None else {name: power}
-        return replace(end, powers=powers)
 
 
 def _alike(old: Any, new: Any) -> bool:
@@ -126,15 +111,12 @@ def survey(task: Task, box: Box, near: Approximant | None, nodes: int = NODES) -
     laid_out = replace(axis, bounds=rough.bounds, ends=(kinds[0], kinds[1]))
     for side in (side for side in (0, 1) if ends[side].singular and kinds[side] != SOFT):
         laid_out = closed_at(laid_out, side, kinds[side])
-    held = [
-        frozenset(n for k, n in enumerate(problem.names) if np.any(problem.held.get((k, (0, side))))) for side in (0, 1)
-    ]
+    held = [_held(problem, side) for side in (0, 1)]
     found = tuple(replace(end, held=own) for end, own in zip(problem.ends, held, strict=True))
     return Survey(
         solved=replace(problem.approximant(u), ends=found),
         axis=laid_out,
         partition=partition_of(problem, u).without_slivers(problem.points.s[0]).with_places(_watersheds(problem)),
-        roots=(_has_root(problem, 0), _has_root(problem, 1)),
         s=problem.points.s[0],
         layers=_layers(problem),
         failure=failure,
@@ -240,7 +222,7 @@ def partition_of(problem: UpwindDifferences, u: Array) -> Partition:
     system, [axis], [n] = problem.system, problem.box, problem.grid
     if not system.switches:
         return Partition((), (frozenset(),))
-    first, last = (max(1, round(_RIM * n / 2) * (kind == HARD)) for kind in axis.ends)
+    first, last = (max(1, round(RIM * n / 2) * (kind == HARD)) for kind in axis.ends)
     s = problem.points.s[0]
     # Far tails round to the edge.
     telling = first + np.flatnonzero(np.diff(s)[first - 1 : n - last - 1] > 1e-13 * np.abs(s[first : n - last]))
@@ -263,16 +245,16 @@ def _watersheds(problem: _Rough) -> list[float]:
     return places
 
 
-def _has_root(problem: _Rough, side: int) -> bool:
-    """Whether a condition on this edge stops a controlled drift that heads for it, with nothing diffusing."""
-    inward, name = 1 - 2 * side, problem.box[0].name
+def _held(problem: _Rough, side: int) -> frozenset[str]:
+    """The unknowns whose condition on this edge stops a controlled drift that heads for it, with nothing diffusing."""
+    inward, held = 1 - 2 * side, set[str]()
     for k, own, _, _ in problem.conditions:
         flow = problem.flows[k]
         if own == (0, side) and not flow.diffuses(own).any():
             at_edge, nearby = -inward * flow.drift[0][[-side, -side + 6 * inward]]
-            if abs(at_edge) < 0.3 * nearby and staying_condition(problem.system, flow.name, name) is not None:
-                return True
-    return False
+            is_controlled = staying_condition(problem.system, flow.name, problem.box[0].name) is not None
+            held |= {flow.name} if is_controlled and abs(at_edge) < _STOPPED * nearby else set()
+    return frozenset(held)
 
 
 def _layers(problem: _Rough) -> Array:

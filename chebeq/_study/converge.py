@@ -22,7 +22,6 @@ from chebeq._errors import ChebeqError, ChebeqWarning, ConvergenceError, unknown
 from chebeq._files.table import Table
 from chebeq._model.model import Model
 from chebeq._solution import result_of
-from chebeq._solve.lay_out import for_basis
 from chebeq._solve.level import solve_level
 from chebeq._solve.plan import solve_task
 from chebeq._solve.quiet import quiet_numerics
@@ -122,7 +121,7 @@ class _Study:
         """The reference's own, as far as the method can take it."""
         layout, task = self.estimate.best.layout, replace(self.task, method=method)
         if layout.zones and method.splits:
-            return for_basis(layout, method.basis)
+            return layout
         if layout.zones:  # a mesh may reach farther than one mapped axis can resolve, so this finds its own walls
             with quiet_numerics():
                 layout = _best_effort_layout(

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from chebeq._discrete.box import Box
-from chebeq._discrete.mesh import Mesh
-from chebeq._discrete.meshing import divided
+from chebeq._discrete.meshing import divided, split_zone
 from chebeq._discrete.points import Points
 from chebeq._measure.estimate import Estimate
 from chebeq._measure.grids import next_after
@@ -70,6 +69,6 @@ def _finer(task: Task, level: Level, missed: Points) -> Step | None:
         s = missed.s[0][(missed.s[0] >= zone.mesh.breaks[0]) & (missed.s[0] <= zone.mesh.breaks[-1])]
         is_hit = np.isin(np.arange(len(zone.mesh)), zone.mesh.owners(s))
         parts = [divided(own, 3 if hit else 1) for own, hit in zip(zone.mesh.segments, is_hit, strict=True)]
-        zones.append(replace(zone, mesh=Mesh.of([segment for own in parts for segment in own])))
+        zones.append(split_zone(zone, parts))
     finer = replace(layout, zones=tuple(zones))
     return Step(finer, Start(level.solved)) if len(layout.segments) < len(finer.segments) <= _MOST_SEGMENTS else None

@@ -39,6 +39,7 @@ def with_right_edges(task: Task, level: Level) -> Step | None:
             }
             controlled = [k for k in free if staying_condition(system, names[k], axis.name) is not None]
             stopped = {names[k] for k in controlled if (side, k) in line.rows.stopped and outward[k][1] > 0}
+            stopped |= end.held - {names[k] for k in free}
             if stopped != end.held or any((side, k) in line.rows.stopped and names[k] not in stopped for k in free):
                 return Step(_with_held(layout, side, frozenset(stopped)), Start(level.solved))
     return None
