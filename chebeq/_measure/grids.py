@@ -103,7 +103,7 @@ class Grids(Source):
         task, grid = replace(self.task, solver="auto"), level.grid
         if len(grid) == 1:
             fine = grid[0] * task.method.cost >= 20_000
-            grid = () if fine else (min(max(8 * grid[0], 2000), 40_000) // round(task.method.cost),)
+            grid = () if fine else (min(max(4 * grid[0], 2000), 40_000) // round(task.method.cost),)
         elif task.grid and min(grid) <= _TINY_GRID:
             most = by_dimension((0, 2, 1), len(grid)) * _TINY_GRID
             grid = tuple(min(2 * n, max(n + 2, most)) for n in grid)

@@ -7,6 +7,8 @@ from dataclasses import replace
 
 from chebeq._discrete.axis import HARD, SOFT
 from chebeq._discrete.box import INNER_SHARE, Box, artificial_walls, inner_box, is_truncated, move_walls, set_walls
+from chebeq._discrete.differences import UpwindDifferences
+from chebeq._discrete.layout import End
 from chebeq._discrete.problem import Breakdown
 from chebeq._measure.estimate import Comparisons, Estimate
 from chebeq._measure.source import Cause, Source
@@ -20,9 +22,16 @@ _SHORT_STEP, _STEP, _LONG_STEP = 1.25, 1.6, 3.0  # the factors by which walls mo
 _NEAR_MISS = 30.0  # an effect less than this many times too large takes a short step
 _NEGLIGIBLE = 2e-12  # as small as rounding lets the effect be measured
 _SIZEABLE = 1e-6
+_OTHER_POWER = 0.25
 _SLOW_DECAY = 2.4  # an effect that grows by less than this over a second step in has more to come than the bar allows
 _LEAKS = 2  # how often a soft wall with an outward drift moves before it is made to reflect
 _MOST_MOVES = 30
+
+
+def _with_other_powers(end: End) -> End:
+    """Powers that grow less toward the end, unless that would turn a concave unknown convex."""
+    shifts = {name: _OTHER_POWER * (1 if end.singular and power < 0.5 else -1) for name, power in end.powers.items()}
+    return replace(end, powers={name: power + shifts[name] for name, power in end.powers.items()})
 
 
 class Walls(Source):
@@ -68,7 +77,9 @@ class Walls(Source):
 
     def _closer(self, level: Level, so_far: Estimate, box: Box, start: Start | None = None) -> tuple[Level, Estimate]:
         start = start or Start(level.solved, accuracy=Accuracy.for_comparison(self.task.tol))
-        inner = solve_level(self.task, replace(level.layout, box=box), start)
+        # A wall that continues a power would agree with itself wherever it stood, so the closer one continues another.
+        ends = map(_with_other_powers, level.layout.ends)
+        inner = solve_level(self.task, replace(level.layout, box=box, ends=tuple(ends)), start)
         domain = [list(axis.bounds) for axis in level.solved.axes]
         for k, side in artificial_walls(box):
             domain[k][side] = box[k].bounds[side]
@@ -148,5 +159,7 @@ class Walls(Source):
         """A new box takes up the series of grids again from the coarsest that is kept."""
         coarsest = (level, *level.coarser)[-1]
         layout, start = replace(coarsest.layout, box=box), Start(coarsest.solved, may_be_crude=crude)
+        if layout.ends and isinstance(problem := level.problem, UpwindDifferences):
+            layout = replace(layout, ends=tuple(problem.measured_end(side, level.u) for side in (0, 1)))
         finer = replace(layout, grid=(level, *level.coarser)[max(len(level.coarser) - 1, 0)].grid)
         return Step(layout, start, otherwise=Step(finer, replace(start, near=level.solved), otherwise=otherwise))

@@ -13,6 +13,7 @@ from chebeq._discrete.layout import Layout
 from chebeq._discrete.problem import Breakdown, Effort, Problem
 from chebeq._errors import InputError
 from chebeq._model.program import Array
+from chebeq._model.structure import is_scale_free
 from chebeq._model.system import System
 from chebeq._solve.newton import FULL, Accuracy, Runaway, converged_newton
 from chebeq._solve.pseudo_time import pseudo_time
@@ -114,11 +115,12 @@ def _attempts(task: Task, build: Builder, problem: Problem, start: Start, is_mes
         return
     if start.is_first and u.size <= _ROOT_LIMIT:
         yield partial(scipy_root, problem, u, evaluations=60)
-    yield named["newton"]
+    # Undamped steps suit upwind differences with switches or controls, and damping would only slow them.
+    ways = ["newton", "policy"] if task.method.is_upwind else ["newton"]
+    has_policy = task.system.switches or any(is_scale_free(task.system, name) for name in task.system.equations)
+    yield from (named[way] for way in (ways[::-1] if has_policy else ways))
     if is_mesh:
         return
-    if task.method.is_upwind:
-        yield named["policy"]
     if start.may_be_crude:
         yield named["pseudo-time"]
         if start.near is not None:
