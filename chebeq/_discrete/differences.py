@@ -21,7 +21,7 @@ from chebeq._discrete.powers import Tail
 from chebeq._discrete.problem import Linear, Problem
 from chebeq._model.expression import ZERO, Expr, jet
 from chebeq._model.program import Array
-from chebeq._model.structure import is_scale_free
+from chebeq._model.structure import is_scale_free, is_steering
 from chebeq._model.system import Side
 
 Stencil = dict[tuple[int, ...], Array]  # the neighbour's offset along each axis → its weight at each node
@@ -69,7 +69,7 @@ class UpwindDifferences(NodalProblem):
         """An end with the powers that the unknowns have a little inside it."""
         end, powers = self.ends[side], dict[str, float]()
         for k, name in enumerate(self.names) if self.box[0].ends[side] == HARD else ():
-            power = self.tail(side, k, u).kept_power(is_scale_free(self.system, name), end.powers.get(name))
+            power = self.tail(side, k, u).kept_power(is_steering(self.system, name), end.powers.get(name))
             powers |= {} if power is None else {name: power}
         return replace(end, powers=powers)
 

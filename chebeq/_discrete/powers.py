@@ -10,6 +10,7 @@ from chebeq._model.program import Array
 
 _FLAT = 1e-9  # a slope by the log of the distance that is this small beside the value has no power to speak of
 _ATTAINABLE = 1e-3
+_FAST, _REGULAR = 10.0, 0.9  # how many times the other terms, and the least power
 _STEEPEST = 200.0  # no power is taken to be beyond this
 
 
@@ -75,7 +76,7 @@ class Tail:
             self.a > factor * (abs(drift) + abs(self.c)) or drift > factor * (self.a + abs(self.c))
         )
 
-    def kept_power(self, scale_free: bool, before: float | None) -> float | None:
+    def kept_power(self, is_steering: bool, before: float | None) -> float | None:
         """The power to continue with at an artificial end, or None to reflect there.
 
         A power is kept only if it is slower than the disturbance that it has to rule out. Where the drift leaves,
@@ -83,7 +84,9 @@ class Tail:
         """
         unmeasured = self.a == self.b == self.c == 0
         is_slower = self.power is not None and (unmeasured or not self.growth >= self.explosion * (1 - 1e-3))
-        if scale_free and not (self.a > 0 and self.is_reached(10)):
+        # Fast motion alone may be a crude guess's. At an edge that is truly reached, the unknown is regular too.
+        is_wall = self.a > 0 and self.is_reached(_FAST) and (self.power is None or self.power > _REGULAR)
+        if is_steering and not is_wall:
             return self.power if is_slower else before
         if is_slower and (self.b <= 0 or self.growth > 0):
             return self.power

@@ -20,7 +20,7 @@ from chebeq._discrete.powers import Tail
 from chebeq._measure.estimate import Comparisons, Estimate
 from chebeq._measure.source import Cause, Source
 from chebeq._model.program import Array
-from chebeq._model.structure import is_scale_free
+from chebeq._model.structure import is_steering
 from chebeq._model.variables import Interval
 from chebeq._solve.level import Level, Step
 from chebeq._solve.solvers import Start
@@ -187,7 +187,7 @@ class Ends(Source):
     def _kept_powers(self, layout: Layout, side: int, tails: list[Tail]) -> dict[str, float]:
         system, before = self.task.system, layout.ends[side].powers
         pairs = zip(system.equations, tails, strict=True)
-        powers = {name: tail.kept_power(is_scale_free(system, name), before.get(name)) for name, tail in pairs}
+        powers = {name: tail.kept_power(is_steering(system, name), before.get(name)) for name, tail in pairs}
         return {name: power for name, power in powers.items() if power is not None}
 
     def _moved(self, layout: Layout, side: int, length: float, tails: list[Tail]) -> Layout:

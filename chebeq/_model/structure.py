@@ -67,11 +67,15 @@ def staying_condition(system: System, unknown: str, state: str, regime: Regime |
     return system.remembered(("staying", unknown, state, regime), lambda: _staying(system, unknown, state, regime))
 
 
-def is_scale_free(system: System, unknown: str) -> bool:
-    """Whether controls hang on an unknown's slope, which must then be right however small the unknown gets."""
+def is_steering(system: System, unknown: str) -> bool:
+    """Whether controls hang on an unknown's slope."""
     is_inverted = any(term.op == "jet" and term.args[0] == unknown for term in signed_terms(system))
-    is_controlled = any(staying_condition(system, unknown, state) is not None for state in system.states)
-    return (is_inverted or is_controlled) and not system.equations[unknown].positive
+    return is_inverted or any(staying_condition(system, unknown, state) is not None for state in system.states)
+
+
+def is_scale_free(system: System, unknown: str) -> bool:
+    """Whether an unknown's slope must be right however small the unknown gets. In logs, that comes by itself."""
+    return is_steering(system, unknown) and not system.equations[unknown].positive
 
 
 def _staying(system: System, unknown: str, state: str, regime: Regime | None) -> Expr | None:
