@@ -198,6 +198,7 @@ class _Far:
             return False
         # Only an equation that is quadratic in the slope is a linear one in disguise, for which this reasoning holds.
         slopes = np.arange(1.0, 5.0) * (1 if self.is_log else 1e3)
+        slopes *= 1 if np.isfinite(rate(slopes)).all() else -1  # an exponential overflows one way
         values = rate(slopes, np.zeros(4))
         bends = np.diff(values, 2)
         is_quadratic = abs(bends[1] - bends[0]) < 1e-4 * abs(bends[0]) and abs(bends[0]) > 1e-12 * np.abs(values).max()
