@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from chebeq._discrete.line import Line
 from chebeq._discrete.mesh import LOG, Mesh
 from chebeq._discrete.meshing import Segments as SegmentList
 from chebeq._discrete.meshing import between, cut, divided, least_length, spliced, split_zone, toward, with_end
+from chebeq._discrete.points import Points
 from chebeq._measure.ends import Ends
 from chebeq._measure.estimate import Comparisons, Estimate
 from chebeq._measure.source import Cause, Source
+from chebeq._model.expression import jet
 from chebeq._model.program import Array
 from chebeq._solve.level import Level, Step, solve_level
 from chebeq._solve.solvers import Start
@@ -25,7 +27,9 @@ _TAIL_SHARE = 1e-3  # of the tolerance, for a series' last terms, since outputs 
 _LEAST_TAIL = 3e-16
 _MOST_VALUES = 12_000
 _DEEPER = 1e-3  # how much shorter the checking solve makes a last segment that a power law leaves unresolved
-_SHALLOWER = 1e4
+_WORSE = 30.0  # how many times the error a longer last segment should have
+_SHALLOWEST = 1e4  # the most that it is lengthened for that
+_SETTLED = 1e-13  # a relative change that may be rounding
 _BESIDE_TRUNCATION = 1e-3  # nothing is gained by resolving a segment far better than an artificial end lets it be right
 _ATTEMPTS = 3  # at halving the error, before it counts as having stopped falling
 
@@ -59,11 +63,21 @@ def _is_at_limit(layout: Layout, side: int) -> bool:
     return _is_graded_edge(layout, side) and _DEEPER * (last.upper - last.lower) < least_length(edge)
 
 
-def _shallower(layout: Layout, side: int) -> Layout:
+def _least_power(task: Task, level: Level, side: int) -> float:
+    """The lowest power of the distance that an unknown goes by, a little before the last segment."""
+    last, [axis], system = level.layout.segments[-side], level.layout.box, task.system
+    s = axis.bounds[side] + (1 - 2 * side) * (last.upper - last.lower) * np.array([1e1, 1e2, 1e3])
+    values = level.solved.evaluate(system.program(map(jet, system.equations)), Points.scattered((axis,), [s]))
+    near, far = np.abs(np.diff(values)).T
+    return float(np.log10(far / near).min(where=near > _SETTLED * np.abs(values[:, 0]), initial=1))
+
+
+def _shallower(task: Task, level: Level, layout: Layout, side: int) -> Layout:
     """The layout with a last segment so much longer that even a small power of the distance shows the change."""
     segments, edge = layout.zones[-side].mesh.segments, layout.box[0].bounds[side]
     other, length = (segments[-1].upper, segments[0].lower)[side], segments[-side].upper - segments[-side].lower
-    inner = edge + (1 - 2 * side) * min(_SHALLOWER * length, abs(other - edge) / 2)
+    power = max(_least_power(task, level, side), np.log(_WORSE) / np.log(_SHALLOWEST))
+    inner = edge + (1 - 2 * side) * min(_WORSE ** (1 / power) * length, abs(other - edge) / 2)
     rest, last = cut(segments, *sorted((inner, other))), between(edge, inner, anchor=edge)
     return replace(layout, zones=with_end(layout.zones, side, [*rest, last] if side else [last, *rest]))
 
@@ -134,7 +148,8 @@ class Segments(Source):
         found = replace(so_far.comparisons, finer=finer_level(task, level, n + n // 3).solved)
         at_limit = [side for side in (0, 1) if _is_at_limit(level.layout, side)]
         if at_limit:
-            shallower = solve_level(task, reduce(_shallower, at_limit, level.layout), Start(level.solved))
+            layout = reduce(partial(_shallower, task, level), at_limit, level.layout)
+            shallower = solve_level(task, layout, Start(level.solved))
             found = replace(found, perturbed=(*found.perturbed, shallower.solved))
         is_unresolved = (self._excess(level) > 1).any(axis=1)
         if np.delete(is_unresolved, [-side for side in at_limit]).any():
