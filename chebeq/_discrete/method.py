@@ -147,7 +147,7 @@ class SplineMethod(Method):
 class DifferenceMethod(Method):
     name, basis, order, default_tol = "fd", Spline(degree=3), 1.0, 1e-3
     default_nodes, first_nodes, most_nodes = (2001, 101, 25), (201, 13, 7), (300_000, 1000, 80)
-    growth, safety, wall, splits = 2.0, 4.0, HARD, False
+    growth, safety, wall, splits = 2.0, 3.0, HARD, False
     is_upwind = True
 
     def check(self, system: System) -> None:

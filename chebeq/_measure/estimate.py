@@ -18,6 +18,7 @@ from chebeq._discrete.points import Points
 from chebeq._discrete.problem import Breakdown
 from chebeq._errors import ConvergenceError
 from chebeq._measure.spread import Spread, gap, largest, size_of
+from chebeq._model.expression import Expr
 from chebeq._model.program import Array, Program
 from chebeq._model.variables import Interval
 
@@ -25,6 +26,7 @@ ROUNDING = 2e-14  # no relative error is claimed below this
 _NOISE = 1e-11  # differences below this need not shrink, since they may be rounding
 _ORDERS = np.geomspace(0.1, 20, 40)  # of convergence, from the slowest that is allowed for
 _CAUTIOUS_FACTOR = 40.0
+_SLOPE_FACTOR = 4.0  # the least for any method, since slopes converge less regularly than values
 _PERTURBED_FACTOR = 2.0
 _OUTSIDE_FACTOR = 2.0  # convergence is least regular next to the walls
 _SUMMED_ROUNDING = 50.0  # how many times the rounding of one value a number made from many of them may have
@@ -104,7 +106,8 @@ class Estimate:
 
     def converges_fast(self, program: Program) -> bool:
         """Whether the least safety factor was enough, so that a nearby problem can do without a third grid."""
-        return len(self.comparisons.coarser) < 2 or bool(np.all(self.spread(program).factor == self.safety))
+        least = [self._least_factor(formula) for formula in program.formulas]
+        return len(self.comparisons.coarser) < 2 or bool(np.all(self.spread(program).factor == least))
 
     def measure(self, quantity: Callable[[Approximant, int], Array]) -> tuple[Array, Array]:
         """Any numbers computed from the solution, with bounds on their errors.
@@ -155,6 +158,10 @@ class Estimate:
             self._spreads[key] = self._compare(program, self._samples[box], factor, known)
         return self._spreads[key]
 
+    def _least_factor(self, formula: Expr) -> float:
+        has_slope = self.is_local and any(by for _, by in formula.jets)
+        return max(self.safety, _SLOPE_FACTOR) if has_slope else self.safety
+
     def _compare(self, program: Program, points: Points, fixed_factor: float | None, known: Any = None) -> Spread:
         def evaluated(solved: Approximant) -> Array:
             if known is None:
@@ -175,9 +182,11 @@ class Estimate:
             earlier = gap(*coarser)
             factor = self._safety_factor(largest(latest / size), largest(earlier / size))
             latest = np.maximum(latest, others.carry * earlier)
+        least = np.array([self._least_factor(formula) for formula in program.formulas])
+        factor = np.maximum(factor, least)
         resolution = factor.reshape(-1, *[1] * (values.ndim - 1)) * latest + ROUNDING * size
         if others.finer:  # its difference is the error itself, unless convergence is slow
-            resolution = np.maximum(resolution, self.safety * gap(values, evaluated(others.finer)))
+            resolution = np.maximum(resolution, (least * gap(values, evaluated(others.finer)).T).T)
         resolution += _PERTURBED_FACTOR * np.max([zero, *(gap(values, evaluated(o)) for o in others.perturbed)], axis=0)
         walls = self.safety * sum((gap(values, evaluated(other)) for other in others.truncated), zero)
         return Spread(points, size, resolution, walls, factor, window)
