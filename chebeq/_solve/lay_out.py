@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from chebeq._discrete.axis import EDGE, HARD, NATURAL, SOFT, Axis
-from chebeq._discrete.box import Box, covering, logarithmic
+from chebeq._discrete.box import Box, closed_at, covering, logarithmic
 from chebeq._discrete.chebyshev import Chebyshev
 from chebeq._discrete.layout import End, Layout, Zone
 from chebeq._discrete.line import Line
@@ -76,7 +76,7 @@ def _segments(axis: Axis, ends: tuple[End, ...]) -> Segments:
         elif bound != end.anchor and (end.singular or axis.declared.is_singular(side)):
             if abs(inner - end.anchor) > 2 * abs(bound - end.anchor):
                 core[side], tails[side] = inner, graded(inner, bound, end.anchor, growth=growth)
-        elif end.singular and not (end.powers and all(abs(p - round(p)) < _SMOOTH for p in end.powers.values())):
+        elif end.singular and not _is_smooth(end):
             core[side] = inner
             near = abs(typical[side] - bound) or abs(inner - bound) / 100
             tails[side] = toward(between(bound, inner), side, min(near, abs(inner - bound)) / 100)
@@ -106,15 +106,24 @@ def _with_layers(zone: Zone, found: Survey) -> Zone:
 def boxed(found: Survey, box: Box, cover: Mapping[str, Interval]) -> Layout:
     """One mapped axis, for the methods with no segments. It stops short of an edge that it could not stand on."""
     [axis], ends = box, found.solved.ends
-    short = [
-        end.undefined or (end.singular and found.axis.ends[side] == SOFT and axis.ends[side] in (EDGE, NATURAL))
-        for side, end in enumerate(ends)
-    ]
-    if any(short):
-        lower, upper = (found.solved.axes[0].bounds[side] if short[side] else axis.bounds[side] for side in (0, 1))
-        kinds = [HARD if short[side] else axis.ends[side] for side in (0, 1)]
-        axis = logarithmic(replace(axis, bounds=(lower, upper), ends=(kinds[0], kinds[1])), short)
+    kinds, bounds, logs = list(axis.ends), list(axis.bounds), [False, False]
+    for side, end in enumerate(ends):
+        if not end.singular or kinds[side] not in (EDGE, NATURAL):
+            continue
+        if found.axis.ends[side] == NATURAL:
+            kinds[side], logs[side] = NATURAL, not _is_smooth(end) and not axis.declared.edges[side]
+        elif end.undefined or found.axis.ends[side] == SOFT:
+            kinds[side], logs[side], bounds[side] = HARD, True, found.solved.axes[0].bounds[side]
+    axis = replace(axis, bounds=(bounds[0], bounds[1]), ends=(kinds[0], kinds[1]))
+    if any(logs):
+        axis = logarithmic(axis, logs)
+        for side in (side for side in (0, 1) if kinds[side] == NATURAL and axis.declared.is_singular(side)):
+            axis = closed_at(axis, side, NATURAL) if logs[side] or box[0].declared.is_singular(side) else axis
     return Layout(covering((axis,), cover), (), ends)
+
+
+def _is_smooth(end: End) -> bool:
+    return bool(end.powers) and all(abs(power - round(power)) < _SMOOTH for power in end.powers.values())
 
 
 def trimmed_region(region: tuple[Interval, ...], layout: Layout) -> tuple[Interval, ...]:
