@@ -22,7 +22,7 @@ class BrunnermeierSannikovLog(chebeq.Model):
     sigma: float = parameter(0.1, "volatility of capital", above=0)
     kappa: float = parameter(2.0, "adjustment cost of investment", above=0)
 
-    states = {"eta": chebeq.State(0, 1, typical=(0.01, 0.99), coordinate="log", edges=("natural", "natural"))}
+    states = {"eta": chebeq.State(0, 1, typical=(0.01, 0.99))}
     featured = ("q", "psi", "leverage", "sigma_q", "drift_eta", "vol_eta")
     labels = {
         "eta": r"$\eta$", "q": "$q$", "psi": r"$\psi$", "leverage": r"leverage $\psi/\eta$", "sigma_q": r"$\sigma^q$",
@@ -36,12 +36,8 @@ class BrunnermeierSannikovLog(chebeq.Model):
 
     @property
     def unknowns(self) -> dict[str, chebeq.Unknown]:
-        """Leverage, psi/eta, is regular at eta = 0."""
-        sharpe = (self.a - self.a_h) / self.sigma**2
-        return {
-            "q": chebeq.Unknown(guess=1.0, positive=True),
-            "leverage": chebeq.Unknown(guess=lambda s: np.minimum(1 + (1 - s.eta) * sharpe, 1 / s.eta)),
-        }
+        """Leverage is psi/eta."""
+        return {"q": chebeq.Unknown(guess=1.0, positive=True), "leverage": chebeq.Unknown(guess=1.0)}
 
     def equations(self, s: Any, u: Any) -> chebeq.Equations:
         eta, q, psi = s.eta, u.q, s.eta * u.leverage
@@ -59,7 +55,5 @@ class BrunnermeierSannikovLog(chebeq.Model):
             "q": q, "psi": psi, "iota": iota, "sigma_q": sigma_r - self.sigma, "multiplier": advantage,
             "mu_eta": mu_eta, "sigma_eta": sigma_eta, "drift_eta": eta * mu_eta, "vol_eta": eta * sigma_eta,
         }  # fmt: skip
-        # The advantage times damping², with its sign kept, which rules out the false root of negative damping.
-        signed = (self.a - self.a_h) / q * damping * abs(damping) - spread * self.sigma**2
-        cap = chebeq.Constraint(slack=1 - psi, multiplier=signed, name="psi")
+        cap = chebeq.Constraint(slack=1 - psi, multiplier=advantage, name="psi")
         return chebeq.Equations(motion, q=goods, leverage=cap, outputs=outputs)

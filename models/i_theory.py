@@ -30,8 +30,7 @@ class ITheory(chebeq.Model):
     a: float = parameter(0.15, "productivity", above=0)
     kappa_p: float = parameter(2.0, "adjustment cost of investment", above=0)
 
-    # theta goes like a fractional power of eta near 0.
-    states = {"eta": chebeq.State(0, 1, typical=(0.01, 0.99), coordinate="log", edges=("natural", "natural"))}
+    states = {"eta": chebeq.State(0, 1, typical=(0.01, 0.99))}
     featured = ("theta", "chi", "drift_eta", "vol_eta", "q_k", "q_b")
     moments = ("theta", "chi", "q_k", "q_b", "iota")
     labels = {
@@ -49,17 +48,11 @@ class ITheory(chebeq.Model):
 
     @property
     def unknowns(self) -> dict[str, chebeq.Unknown]:
-        """Solving for log theta rules out the equilibrium without money. exposure = chi/eta is regular at eta = 0."""
+        """A positive theta rules out the equilibrium without money. exposure is chi/eta."""
         return {
-            "theta": chebeq.Unknown(guess=np.clip(self._theta_at_zero, 0.1, 0.9), positive=True, runaway=_NO_MONEY),
-            "exposure": chebeq.Unknown(
-                guess=lambda s: np.minimum(1 / ((1 - s.eta) * self.varphi**2 + s.eta), self.chi_bar / s.eta)
-            ),
+            "theta": chebeq.Unknown(guess=0.5, positive=True, runaway=_NO_MONEY),
+            "exposure": chebeq.Unknown(guess=1.0),
         }
-
-    @property
-    def _theta_at_zero(self) -> float:
-        return 1 - np.sqrt(max(self.rho + self.mu_b, 0)) / self.sigma_tilde
 
     def equations(self, s: Any, u: Any) -> chebeq.Equations:
         eta, theta, chi = s.eta, u.theta, s.eta * u.exposure
@@ -87,16 +80,14 @@ class ITheory(chebeq.Model):
             "sigma_tilde_i": tilde_eta, "sigma_tilde_h": tilde_rest,
             "q_k": (1 - theta) * q, "q_b": theta * q, "iota": ((1 - theta) * q - 1) / self.kappa_p,
         }  # fmt: skip
-        return chebeq.Equations(motion, theta=money, exposure=self._cap(chi, multiplier), outputs=outputs)
+        cap = chebeq.Constraint(slack=self.chi_bar - chi, multiplier=multiplier, name="chi")
+        return chebeq.Equations(motion, theta=money, exposure=cap, outputs=outputs)
 
     def check_domain(self, domain: Mapping[str, tuple[float, float]]) -> None:
         if self.rho + self.mu_b <= 0:
             raise chebeq.NoSolutionError(
                 "With rho + mu_b ≤ 0, money returns too much to have a finite value. Raise mu_b."
             )
-
-    def _cap(self, chi: Any, multiplier: Any) -> Any:
-        return chebeq.Constraint(slack=self.chi_bar - chi, multiplier=multiplier, name="chi")
 
 
 _NO_MONEY = (
