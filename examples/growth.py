@@ -14,7 +14,7 @@ class Growth(chebeq.Model):
     rho: float = 0.05
     delta: float = 0.05
 
-    states = {"k": chebeq.State(0, np.inf, typical=(3, 20), coordinate="log")}
+    states = {"k": chebeq.State(0, np.inf, typical=(3, 20))}
 
     @property
     def unknowns(self):

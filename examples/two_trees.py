@@ -15,7 +15,7 @@ class TwoTrees(chebeq.Model):
     delta: float = 0.04
     sigma: float = 0.2
 
-    states = {"share": chebeq.State(0, 1, typical=(0.001, 0.999), coordinate="logit", edges=("natural", "natural"))}
+    states = {"share": chebeq.State(0, 1, typical=(0.001, 0.999))}
     unknowns = {"price": chebeq.Unknown()}  # of the first tree, over consumption
 
     def equations(self, s, u):

@@ -11,7 +11,7 @@ from habits import Habits
 from support import assert_covers
 
 
-def sweep_habits(m, y):
+def sweep_habits(m, s):
     """The price-dividend ratio and its volatility, from A p'' + B p' + C p + 1 = 0 in the log surplus s.
 
     Solutions that are finite at the highest surplus have p' = a p + b. One pass down from there finds a and b, and one
@@ -37,25 +37,26 @@ def sweep_habits(m, y):
         a, b = line(gap)
         return a * p + b
 
-    gap = (1 - (steady * y) ** 2) / 2
+    gap = s - np.log(steady)
     p = solve_ivp(slope, (bottom, top), [0.0], "DOP853", rtol=1e-12, atol=1e-13, dense_output=True).sol(gap)[0]
-    return p, m.sigma * (1 + (y - 1) * slope(gap, p) / p)
+    return p, m.sigma * (1 + (np.sqrt(1 - 2 * gap) / steady - 1) * slope(gap, p) / p)
 
 
 @pytest.mark.parametrize("model", [Habits(), Habits(gamma=3.0, kappa=0.1, r=0.02)])
 def test_habits(model):
-    y = np.linspace(2, 45, 20)
-    pd, volatility = sweep_habits(model, y)
-    solution = chebeq.solve(model, tol=1e-7)
-    assert_covers(solution["pd"], pd, {"y": y}, 1e-7)
-    assert_covers(solution["volatility"], volatility, {"y": y}, 1e-7)
+    s = np.log(model.steady_surplus) + np.linspace(-2.9, 0.49, 20)
+    pd, volatility = sweep_habits(model, s)
+    solution = chebeq.solve(model)
+    # The integrators are good to about 1e-10, and the solution is better.
+    assert_covers(solution["pd"], pd, {"s": s}, 1e-8, slack=1e-9)
+    assert_covers(solution["volatility"], volatility, {"s": s}, 1e-8, slack=1e-9)
 
 
 def test_habits_price_consumption_alike_as_a_claim():
-    model, y = Habits(), np.linspace(1, 45, 20)
-    solution = chebeq.solve(model, tol=1e-7)
+    model, solution = Habits(), chebeq.solve(Habits())
+    s = np.linspace(*solution.region["s"], 20)
     claim = solution.price(lambda x: (model.g + model.sigma**2 / 2, [model.sigma]))["ratio"]
-    np.testing.assert_array_less(abs(claim(y=y) - solution["pd"](y=y)), claim.error(y=y) + solution["pd"].error(y=y))
+    np.testing.assert_array_less(abs(claim(s=s) - solution["pd"](s=s)), claim.error(s=s) + solution["pd"].error(s=s))
 
 
 def shoot_cash(m):
