@@ -24,7 +24,7 @@ def test_a_weak_thin_layer_that_all_coarse_grids_miss_alike():
 
 def test_a_layer_that_upwind_differences_step_over():
     model, box = i_theory(0.0517, 0.0133, 0.278, 0.326, 0.711, 0.631, 0.491, 0.275), {"eta": (0.0324, 0.685)}
-    solution, wall = chebeq.solve(model, method="fd", grid=64, domain=box), {"eta": 0.685}
+    solution, wall = chebeq.solve(model, method="fd", grid=200, domain=box), {"eta": 0.685}
     slope = solution["theta"].d("eta")  # which reflection makes zero
     assert 0.1 < slope(**wall) < slope.error(**wall) < 10 * slope(**wall)
     assert solution["theta"].d("eta", "eta").error(eta=[0.3, 0.685]).tolist() == [pytest.approx(0, abs=1), np.inf]

@@ -185,9 +185,12 @@ class Estimate:
         least = np.array([self._least_factor(formula) for formula in program.formulas])
         factor = np.maximum(factor, least)
         resolution = factor.reshape(-1, *[1] * (values.ndim - 1)) * latest + ROUNDING * size
+        moved = _PERTURBED_FACTOR * np.max([zero, *(gap(values, evaluated(o)) for o in others.perturbed)], axis=0)
         if others.finer:  # its difference is the error itself, unless convergence is slow
-            resolution = np.maximum(resolution, (least * gap(values, evaluated(others.finer)).T).T)
-        resolution += _PERTURBED_FACTOR * np.max([zero, *(gap(values, evaluated(o)) for o in others.perturbed)], axis=0)
+            # On one grid, it sees the same layer as the other treatment of the walls does, which then counts once.
+            counted = moved if self.is_local and not self.best.layout.zones else 0
+            resolution = np.maximum(resolution, (least * gap(values, evaluated(others.finer)).T).T - counted)
+        resolution += moved
         walls = self.safety * sum((gap(values, evaluated(other)) for other in others.truncated), zero)
         return Spread(points, size, resolution, walls, factor, window)
 
