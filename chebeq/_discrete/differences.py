@@ -251,10 +251,10 @@ class UpwindDifferences(NodalProblem):
         ]
         return np.maximum(sizes, least).ravel()
 
-    def rounding(self, u: Array, random: np.random.Generator) -> Array | None:
+    def rounding(self, u: Array, random: np.random.Generator, draws: int) -> list[Array]:
         if len(self.grid) > 1:
-            return None
-        return abs(self.jacobian(u)) @ np.abs(u) * np.finfo(float).eps * random.choice([-1, 1], u.size)
+            return []
+        return list(abs(self.jacobian(u)) @ np.abs(u) * np.finfo(float).eps * random.choice([-1, 1], (draws, u.size)))
 
     def jacobian(self, u: Array) -> Any:
         bands: Bands = {}

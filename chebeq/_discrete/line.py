@@ -136,11 +136,12 @@ class Line(Problem):
             matrix = sparse.hstack([matrix, sparse.csr_array(by_slots @ self.slots.by_places(u))], format="csr")
         return matrix.toarray() if u.size <= _DENSE_LIMIT else matrix
 
-    def rounding(self, u: Array, random: np.random.Generator) -> Array:
+    def rounding(self, u: Array, random: np.random.Generator, draws: int) -> list[Array]:
         def noise(value: Any) -> Any:
-            return value * (1 + 4 * _EPS * random.uniform(-1, 1, np.shape(value)))
+            return value * ((1 - 4 * _EPS) + 8 * _EPS * random.random(np.shape(value)))
 
-        return (self.residual(u, noise) - self.residual(u)) / 2
+        clean = self.residual(u)
+        return [(self.residual(u, noise) - clean) / 2 for _ in range(draws)]
 
     def series(self, u: Array) -> Array:
         """The coefficients, by segment and unknown."""

@@ -141,9 +141,9 @@ class Problem(ABC):
         """The vector behind an approximant that this problem made."""
         return self.start(solved)
 
-    def rounding(self, u: Array, random: np.random.Generator) -> Array | None:
-        """A typical rounding error in each row, if rounding can move the whole solution at once."""
-        return None
+    def rounding(self, u: Array, random: np.random.Generator, draws: int) -> list[Array]:
+        """Draws of a typical rounding error in each row, if rounding can move the whole solution at once."""
+        return []
 
     def tangent(self, u: Array, change: Array) -> Approximant:
         """How the functions move at fixed states when the vector moves by `change`."""

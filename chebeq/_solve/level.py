@@ -44,8 +44,8 @@ class Level:
     def noise(self) -> list[Array]:
         """How the vector moves under typical rounding errors in every equation, the largest move first."""
         random, scale = np.random.default_rng(0), self.problem.scale(self.u)
-        draws = (self.problem.rounding(self.u, random) for _ in range(_DRAWS))
-        moves = [self.linear.inverse(np.nan_to_num(rows, posinf=0, neginf=0)) for rows in draws if rows is not None]
+        draws = self.problem.rounding(self.u, random, _DRAWS)
+        moves = [self.linear.inverse(np.nan_to_num(rows, posinf=0, neginf=0)) for rows in draws]
         return sorted(moves, key=lambda move: -float(np.abs(move / scale).sum()))
 
 

@@ -96,8 +96,8 @@ def newton(
 
 def _is_rounding(problem: Problem, linear: Linear, u: Array, size: float) -> bool:
     """Whether rounding in the equations alone would make a step of about this size."""
-    rows = problem.rounding(u, np.random.default_rng(0))
-    return rows is not None and bool(size < 30 * np.abs(linear.inverse(rows) / problem.scale(u)).max())
+    draws = problem.rounding(u, np.random.default_rng(0), 1)
+    return any(bool(size < 30 * np.abs(linear.inverse(rows) / problem.scale(u)).max()) for rows in draws)
 
 
 def root_mean_square(vector: Array) -> float:

@@ -19,7 +19,7 @@ from chebeq._model.variables import Interval
 
 _SAMPLES = (4096, 160, 32, 12)  # along each state, with one, two, three and more of them
 _COARSE = 8  # the equations' coefficients are taken at every so many of those
-_PER_SEGMENT = 128
+_PER_SEGMENT = 64
 _ALLOWANCE = 100.0  # how many times what the error bar explains a residual may be
 _DEEPEST = 20.0  # in a log or logit coordinate, beyond which states round to the edge
 
@@ -35,7 +35,7 @@ def _in_box(system: System, estimate: Estimate, tol: float, box: Sequence[Interv
     lines, levels = _lines(solved, box), system.program(map(jet, names))
     points = Points.grid(solved.axes, lines)
     residuals = np.abs(solved.evaluate(system.program(system.residuals()), points))
-    stride = 1 if len(lines) == 1 else _COARSE
+    stride = _COARSE // (2 if len(lines) == 1 else 1)
     coarse = Points.grid(solved.axes, [line[stride // 2 :: stride] for line in lines])
     sizes = np.maximum(1, np.abs(solved.evaluate(levels, coarse)))
     nearest = np.ix_(

@@ -191,7 +191,7 @@ class _Far:
             values = self._rate(name, jets) + 0 * slope
             return np.where(is_solved | np.isinf(values), values, np.nan)
 
-        if (root := _root(rate)) is not None:
+        if (root := _root(rate, precisely=sum(system.differential) > 1)) is not None:
             if np.isfinite(root):
                 slope = np.array([root])
                 self.settled |= solved(slope, slope * self.distance)[0]
@@ -228,7 +228,7 @@ def _newton(conditions: Callable[[Array], list[Any]], size: int, count: int) -> 
     return np.where(is_solved, x, 0), is_solved
 
 
-def _root(rate: Callable[[Array], Array]) -> float | None:
+def _root(rate: Callable[[Array], Array], precisely: bool = False) -> float | None:
     """The smallest slope at which the rate changes sign. None if it surely does not, and NaN if that cannot be told."""
     slopes, found = np.concatenate([-_SLOPES[::-1], _SLOPES]), None
     for _ in range(_ZOOMS):
@@ -239,6 +239,8 @@ def _root(rate: Callable[[Array], Array]) -> float | None:
             nearest = crossings[np.argmin(np.abs(slopes[told[crossings]]))]
             around = slopes[told[nearest : nearest + 2]]
             found = float(around.mean())
+            if not precisely:
+                break
         elif told.size < len(slopes):
             return np.nan
         else:  # two roots may hide between the slopes that come closest
