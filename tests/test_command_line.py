@@ -84,9 +84,15 @@ def test_every_study_runs_on_a_users_file(run):
 
 
 def test_crosscheck_exits_1_on_disagreement(run, monkeypatch):
-    line = UpwindDifferences._line
-    monkeypatch.setattr(UpwindDifferences, "_line", lambda *args: {k: 1.2 * w for k, w in line(*args).items()})
-    assert "disagree" in run("crosscheck OWN --methods chebyshev,fd", 1).out
+    line, command = UpwindDifferences._line, "crosscheck OWN --methods chebyshev,fd"
+
+    def broken(self, k, axis, order, central):
+        weights = line(self, k, axis, order, central)
+        return {offset: weight * (1.2 if order == 2 else 1) for offset, weight in weights.items()}
+
+    assert "agree on every output" in run(command).out
+    monkeypatch.setattr(UpwindDifferences, "_line", broken)
+    assert "The methods disagree on" in run(command, 1).out
 
 
 @pytest.mark.parametrize(

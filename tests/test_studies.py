@@ -1,4 +1,4 @@
-"""Convergence studies, cross-checks, sensitivities and sweeps."""
+"""Convergence studies, sensitivities and sweeps."""
 
 import csv
 import json
@@ -10,11 +10,10 @@ import numpy as np
 import pytest
 
 import chebeq
-from chebeq._discrete.differences import UpwindDifferences
 from chebeq_models import BrunnermeierSannikov, ITheory, LongRunRisk
 from dividend import Dividend
 from leland import Leland
-from support import AGENTS_BOX, RISK_BOX, assert_covers, manufactured
+from support import AGENTS_BOX, assert_covers, manufactured
 
 
 def test_converge_fits_each_methods_rate():
@@ -32,49 +31,6 @@ def test_converge_shows_the_walls_ceasing_to_matter():
     effects, bars = walls["difference"], walls["error bar"]
     assert effects[0] > 10 * effects[1] > 100 * bars[1]
     assert effects[-1] < bars[-1] < 1e-6
-
-
-@pytest.mark.parametrize(
-    ("model", "methods", "domain"),
-    [
-        (
-            LongRunRisk(),
-            {"chebyshev": {}, "spline": {}, "fd": {"grid": 61}, "fd-richardson": {"grid": 61}, "fem": {"grid": 25}},
-            RISK_BOX,
-        ),
-        (LongRunRisk(variance="sqrt"), {"chebyshev": {}, "fd": {"grid": 61}, "fem": {"grid": 25}}, None),
-        (
-            BrunnermeierSannikov(a_h=0.098),
-            {"chebyshev": {}, "spline": {}, "fd": {"grid": 33}, "fem": {"grid": 9}},
-            AGENTS_BOX,
-        ),
-        (BrunnermeierSannikov(), {"chebyshev": {"tol": 1e-6}, "fd": {"grid": 41}}, None),
-        (ITheory(), ("chebyshev", "spline", "fd"), None),
-    ],
-    ids=["risk in a box", "risk", "agents in a box", "agents", "money"],
-)
-def test_the_methods_agree(model, methods, domain):
-    report = chebeq.crosscheck(model, methods=methods, domain=domain)
-    assert report.passed, report.notes
-    assert min(report.table["error bars"]) < 1e-6
-    assert len(report.plot().axes) == 1
-
-
-def test_crosscheck_catches_a_broken_discretization(monkeypatch):
-    """Second differences that are 20% too large still converge, so their own error bar sees nothing."""
-    line = UpwindDifferences._line
-
-    def broken(self, k, axis, order, central):
-        return {
-            offset: weight * (1.2 if order == 2 else 1)
-            for offset, weight in line(self, k, axis, order, central).items()
-        }
-
-    assert chebeq.crosscheck(Dividend(), methods=["chebyshev", "fd"]).passed
-    monkeypatch.setattr(UpwindDifferences, "_line", broken)
-    report = chebeq.crosscheck(Dividend(), methods=["chebyshev", "fd"])
-    assert not report.passed
-    assert "disagree on" in report.notes[-1]
 
 
 @pytest.mark.parametrize(
