@@ -65,13 +65,14 @@ def test_a_square_root_process_is_gamma(volatility):
 
 
 def test_a_split_domain_against_the_one_state_formula(i_theory):
-    eta = np.linspace(0.002, 0.95, 40_001)
+    kink = i_theory.free_boundaries["chi"]  # on an even node, for Simpson's rule
+    eta = np.concatenate([np.linspace(1e-4, kink, 20_001)[:-1], np.linspace(kink, 0.99, 20_001)])
     drift, variance = i_theory["drift_eta"](eta=eta), i_theory["vol_eta"](eta=eta) ** 2
     density = np.exp(cumulative_simpson(2 * drift / variance, x=eta, initial=0)) / variance
     density /= simpson(density, x=eta)
     law = chebeq.stationary(i_theory)
     assert law.mean("theta").value == pytest.approx(simpson(density * i_theory["theta"](eta=eta), x=eta), abs=1e-8)
-    assert_bounded(law.density(eta=eta[8000:24000:4000]), density[8000:24000:4000], 1e-3)
+    assert_bounded(law.density(eta=eta[10000:30000:4000]), density[10000:30000:4000], 1e-8)
 
 
 def test_correlated_states_against_scikit_fem():

@@ -1,10 +1,11 @@
-"""The stationary density, by finite volumes that conserve probability and keep it positive."""
+"""The stationary density of several states, by finite volumes that conserve probability and keep it positive."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse
@@ -12,117 +13,168 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.special import exprel
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.box import Box
-from chebeq._discrete.method import by_dimension
-from chebeq._discrete.points import ChainRule, Orders, Points
-from chebeq._discrete.problem import factorize
+from chebeq._discrete.problem import Operator, factorize
 from chebeq._model.program import Array
-from chebeq._study.dynamics import Dynamics
-from chebeq._study.generator import without_far_ends
+from chebeq._study.dynamics import Dynamics, on_grid
+from chebeq._study.reach import Box
+from chebeq._study.rules import locate
 
-_CELLS = (8000, 256, 32)  # along each axis, with one, two and more states
-_NO_MASS = 1e-14
+_CELLS = ((256, 128, 64), (24, 17, 12), (11, 9, 7))  # along each axis, by level, with two, three and more states
+_LONG_STEP, _LONG_STEPS = 1e9, 4  # very long implicit steps from an even spread also show where mass collapses
+_TIME_STEPS = 32  # to a horizon. Fewer would fatten the tails
+_FLAT = 1e-6  # the least range of a function on a cell, against the usual one
+_NO_DIFFUSION = 1e-3  # on an edge, as a share of the diffusion a quarter of the way across the box
+
+
+def cells_per_axis(states: int, level: int) -> int:
+    return _CELLS[min(states, 4) - 2][level]
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Probabilities of equal cells in the axes' unit positions."""
+    """Probabilities of the cells between `faces`, which are positions on the box's rulers."""
 
     box: Box
-    centres: Array
+    faces: Sequence[Array]
     mass: Array
+    clipped: Array  # the negative masses that were set to zero, as positive numbers
 
     @property
-    def points(self) -> Points:
-        return _grid(self.box, [self.centres] * len(self.box))
+    def states(self) -> list[Array]:
+        return _states(self.box, [_centres(faces) for faces in self.faces])
 
     def marginal(self, kept: Sequence[int]) -> Array:
         return self.mass.sum(axis=tuple(k for k in range(len(self.box)) if k not in kept))
 
-    def support(self) -> Box:
-        """The box without the ends that hold no mass, so that finer cells are not wasted on them."""
-        axes = []
-        for k, axis in enumerate(self.box):
-            mass, faces = self.marginal([k]), np.linspace(-1, 1, len(self.centres) + 1)
-            empty = [int(np.sum(np.cumsum(ordered) < _NO_MASS)) for ordered in (mass, mass[::-1])]
-            lower, upper = axis.state_at(axis.from_unit(faces[[empty[0], -1 - empty[1]]]))
-            axes.append(replace(axis, bounds=(float(lower), float(upper))))
-        return tuple(axes)
-
     def density(self, kept: Sequence[int], states: Sequence[Array]) -> Array:
         """The marginal density of some states, interpolated linearly between the cells' centres."""
-        axes = [self.box[k] for k in kept]
-        points = Points.scattered(axes, states)
-        x = [np.clip(axis.unit(y), *self.centres[[0, -1]]) for axis, y in zip(axes, points.y, strict=True)]
-        per_unit = RegularGridInterpolator([self.centres] * len(axes), self.marginal(kept))(np.stack(x, axis=-1))
-        density = per_unit.reshape(states[0].shape) * (len(self.centres) / 2) ** len(axes)
-        for axis, s in zip(axes, states, strict=True):
-            inside = np.clip(s, *axis.bounds)
-            slope = axis.chain(inside, Points.scattered([axis], [inside]).y[0], 1)[1]
-            density = density * np.where(inside == s, slope, 0)
-        return density
+        centres, positions, factor = [_centres(self.faces[k]) for k in kept], [], np.ones(states[0].shape)
+        for k, s in zip(kept, states, strict=True):
+            ruler, (lower, upper) = self.box[k].ruler, self.box[k].ends
+            z = ruler.position(s)
+            positions.append(np.clip(z, lower, upper))
+            factor = factor * np.where(z == positions[-1], ruler.slopes(s)[0], 0)
+        per_unit = self.marginal(kept) / reduce(np.multiply.outer, [np.diff(self.faces[k]) for k in kept])
+        between = RegularGridInterpolator(centres, per_unit, bounds_error=False, fill_value=None)
+        return np.maximum(between(np.stack(positions, axis=-1)).reshape(factor.shape), 0) * factor
+
+    def ripple(self, kept: Sequence[int], states: Sequence[Array]) -> Array:
+        """The height of the density's false oscillations, which may hide a ridge that is thinner than a cell."""
+        clipped = replace(self, mass=self.clipped).marginal(kept)
+        height = (clipped / reduce(np.multiply.outer, [np.diff(self.faces[k]) for k in kept])).max()
+        return height * np.prod([self.box[k].ruler.slopes(s)[0] for k, s in zip(kept, states, strict=True)], axis=0)
+
+    def quantile(self, f: Array, probabilities: Array) -> tuple[Array, Array]:
+        """Quantiles of f, and its range on the cells there. Spreading each mass over that range makes them smooth."""
+        mass, widths = self.mass.ravel(), np.sqrt(sum(np.gradient(f, axis=k) ** 2 for k in range(f.ndim))).ravel()
+        widths = np.maximum(widths, _FLAT * (widths @ mass or np.finfo(float).eps))
+        values = np.concatenate([f.ravel() - widths / 2, f.ravel() + widths / 2])
+        order = np.argsort(values)
+        density, spread = (np.maximum(np.cumsum(np.r_[term, -term][order]), 0) for term in (mass / widths, mass))
+        below = np.concatenate([[0], np.cumsum(density[:-1] * np.diff(values[order]))])
+        place = np.clip(np.searchsorted(below, probabilities) - 1, 0, len(below) - 2)
+        found = np.clip(np.interp(probabilities, below, values[order]), f.min(), f.max())
+        return found, spread[place] / np.maximum(density[place], np.finfo(float).tiny)
 
 
-def _grid(box: Box, x: Sequence[Array]) -> Points:
-    return Points.grid(box, [axis.from_unit(line) for axis, line in zip(box, x, strict=True)])
+def _centres(faces: Array) -> Array:
+    return (faces[1:] + faces[:-1]) / 2
 
 
-def _unit_coefficients(dynamics: Dynamics, solved: Approximant, box: Box, x: Sequence[Array]) -> dict[Orders, Array]:
-    points = _grid(box, x)
-    chain, found = ChainRule(box, points), dict[Orders, Array]()
-    for by, values in dynamics.at(solved, points).items():
-        for orders, factor in chain.expand(by):
-            found[orders] = found.get(orders, 0) + values * factor
-    return found
+def _states(box: Box, lines: Sequence[Array]) -> list[Array]:
+    return on_grid([stretch.ruler.state(z) for stretch, z in zip(box, lines, strict=True)])
 
 
-def whole_box(dynamics: Dynamics, solved: Approximant) -> Box:
-    return tuple(replace(axis, cluster=(0.0, 0.0)) for axis in without_far_ends(dynamics.layout(solved).axes, 0))
+def _faces(dynamics: Dynamics, solved: Approximant, box: Box, k: int, count: int) -> Array:
+    """Even cells, but crowded toward an edge without diffusion, where the law may have an atom or a pole."""
+    stretch = box[k]
+    crowded = [False, False]
+    if stretch.is_edge(0) or stretch.is_edge(1):
+        lines = [np.linspace(*other.ends, 5) for other in box]
+        diffusion = dynamics.motion(solved, [other.ruler for other in box], _states(box, lines))[k, k]
+        most = np.moveaxis(diffusion, k, 0).reshape(5, -1).max(axis=1)
+        crowded = [stretch.is_edge(side) and most[4 * side] <= _NO_DIFFUSION * most[1 + 2 * side] for side in (0, 1)]
+    x = np.linspace(0, 1, count + 1)
+    if any(crowded):
+        x = -np.cos(np.pi * ((1 - crowded[0]) / 2 + x * sum(crowded) / 2))
+    return np.interp(x, x[[0, -1]], stretch.ends)
 
 
-def stationary_cells(dynamics: Dynamics, solved: Approximant, box: Box, coarseness: int) -> Cells:
-    """Scharfetter-Gummel fluxes along each axis, with central differences for the cross terms."""
-    dimensions = len(box)
-    n = by_dimension(_CELLS, dimensions) // 2**coarseness
-    h, faces = 2 / n, np.linspace(-1, 1, n + 1)
-    centres = (faces[1:] + faces[:-1]) / 2
-    at_centres = _unit_coefficients(dynamics, solved, box, [centres] * dimensions)
-
-    def on_axis(matrix: Array | sparse.sparray, axis: int) -> sparse.csr_array:
-        return sparse.csr_array(
-            reduce(sparse.kron, [matrix if k == axis else sparse.eye_array(n) for k in range(dimensions)])
-        )
-
-    def orders(*axes: int) -> Orders:
-        return tuple(axes.count(k) for k in range(dimensions))
-
-    forward = sparse.csr_array((n**dimensions, n**dimensions))
-    for axis in range(dimensions):
-        lines = [faces[1:-1] if k == axis else centres for k in range(dimensions)]
-        at_faces = _unit_coefficients(dynamics, solved, box, lines)
-        below, above = (on_axis(sparse.eye_array(n - 1, n, k=k), axis) for k in (0, 1))
-        drift, diffusion = (
-            np.ravel(at_faces.get(o, np.zeros(below.shape[0]))) for o in (orders(axis), orders(axis, axis))
-        )
-        own_diffusion = np.ravel(at_centres.get(orders(axis, axis), np.zeros(n**dimensions)))
-        up, down = (_rate(s * drift, diffusion, side @ own_diffusion, h) for s, side in ((1, below), (-1, above)))
-        flux = sparse.diags_array(up) @ below - sparse.diags_array(down) @ above
-        for other in range(dimensions):
-            if other != axis and orders(axis, other) in at_centres:
-                slope = on_axis(sparse.csr_array(np.gradient(np.eye(n), h, axis=0)), other)
-                flux -= (below + above) @ slope @ sparse.diags_array(at_centres[orders(axis, other)].ravel() / 4)
-        forward += (above - below).T @ flux / h
-    # Implicit steps of a very long time, from an even spread, also reveal where mass collapses.
-    step = factorize(sparse.csc_array(1e-9 * sparse.eye_array(n**dimensions) - forward))
-    mass = np.ones(n**dimensions)
-    for _ in range(4):
-        mass = np.maximum(step(mass), 0)  # only cross terms can make it negative, by less than their own error
+def stationary_cells(dynamics: Dynamics, solved: Approximant, box: Box, count: int, monotone: bool = False) -> Cells:
+    faces, step = _chain(dynamics, solved, box, count, _LONG_STEP, monotone)
+    mass = np.ones(count ** len(box))
+    for _ in range(_LONG_STEPS):
+        mass = step(mass)
         mass /= mass.sum()
-    return Cells(box, centres, mass.reshape((n,) * dimensions))
+    mass = mass.reshape((count,) * len(box)) / np.maximum(mass, 0).sum()  # only cross terms can make it negative
+    return Cells(box, faces, np.maximum(mass, 0), np.maximum(-mass, 0))
 
 
-def _rate(drift: Array, diffusion: Array, own_diffusion: Array, h: float) -> Array:
+def visited_cells(dynamics: Dynamics, solved: Approximant, box: Box, starts: Sequence[Array], horizon: float) -> Cells:
+    """Coarse cells with the most mass that each has held by the horizon, from these positions."""
+    count = cells_per_axis(len(box), 2)
+    faces, step = _chain(dynamics, solved, box, count, horizon / _TIME_STEPS, monotone=True)
+    most = np.zeros((count,) * len(box))
+    most[tuple(locate(line, z)[0] for line, z in zip(faces, starts, strict=True))] = 1
+    mass = most.flatten()
+    for _ in range(_TIME_STEPS):
+        mass = step(mass)
+        most = np.maximum(most, mass.reshape(most.shape))
+    return Cells(box, faces, most, np.zeros(most.shape))
+
+
+def _chain(
+    dynamics: Dynamics, solved: Approximant, box: Box, count: int, time: float, monotone: bool
+) -> tuple[list[Array], Operator]:
+    """The faces, and an implicit step in time of the cells' masses.
+
+    The rates are Scharfetter and Gummel's along each axis, with central differences for the cross terms. Those can
+    make the far tails oscillate. `monotone` drops their negative rates, which adds diffusion instead.
+    """
+    axes, rulers = range(len(box)), [stretch.ruler for stretch in box]
+    faces = [_faces(dynamics, solved, box, k, count) for k in axes]
+    centres = [_centres(line) for line in faces]
+    widths, gaps = on_grid([np.diff(line) for line in faces]), on_grid([np.diff(line) for line in centres])
+    at_centres = dynamics.motion(solved, rulers, _states(box, centres))
+    index = np.arange(count ** len(box)).reshape((count,) * len(box))
+    sources, targets, rates = [], [], []
+    for k in axes:
+        at_faces = dynamics.motion(
+            solved, rulers, _states(box, [faces[j][1:-1] if j == k else centres[j] for j in axes])
+        )
+        below, above = ((*[slice(None)] * k, part) for part in (slice(-1), slice(1, None)))
+        for sign, source, target in ((1, below, above), (-1, above, below)):
+            flux = _flux(sign * at_faces[k,], at_faces[k, k], at_centres[k, k][source], gaps[k])
+            sources.append(index[source].ravel())
+            targets.append(index[target].ravel())
+            rates.append((flux / widths[k][source]).ravel())
+    moves = sparse.csr_array(
+        (np.concatenate(rates), (np.concatenate(sources), np.concatenate(targets))), (index.size,) * 2
+    )
+    for j, k in combinations(axes, 2):
+        if at_centres[j, k].any():
+            factors = [_slope(faces[i]) if i in (j, k) else sparse.eye_array(count) for i in axes]
+            moves += sparse.diags_array(at_centres[j, k].ravel()) @ reduce(sparse.kron, factors)
+    if monotone:
+        moves = moves.maximum(0)
+    generator = moves - sparse.diags_array(moves.sum(axis=1))
+    return faces, factorize(sparse.csc_array(sparse.eye_array(index.size) - time * generator.T))
+
+
+def _slope(faces: Array) -> sparse.sparray:
+    """Central differences. A mirror image beyond each end makes the state reflect straight back."""
+    centres = _centres(faces)
+    padded = np.concatenate([[2 * faces[0] - centres[0]], centres, [2 * faces[-1] - centres[-1]]])
+    ends = np.zeros(len(centres))
+    ends[[0, -1]] = -1, 1
+    ones = np.ones(len(centres) - 1)
+    return sparse.diags_array(1 / (padded[2:] - padded[:-2])) @ sparse.diags_array(
+        [-ones, ends, ones], offsets=[-1, 0, 1]
+    )
+
+
+def _flux(drift: Array, diffusion: Array, own_diffusion: Array, gap: Array) -> Array:
     """The flux out of a cell through one face, for each unit of density, with `drift` pointing through that face."""
-    diffuses = diffusion > 1e-12 * np.abs(drift) * h
-    peclet = np.clip(drift * h / np.where(diffuses, diffusion, 1), -700, np.inf)
-    return np.where(diffuses, own_diffusion / h / exprel(-peclet), np.maximum(drift, 0))
+    diffuses = diffusion > 1e-12 * np.abs(drift) * gap
+    peclet = np.clip(drift * gap / np.where(diffuses, diffusion, 1), -700, np.inf)
+    return np.where(diffuses, own_diffusion / gap / exprel(-peclet), np.maximum(drift, 0))

@@ -2,37 +2,57 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.axis import EDGE
-from chebeq._discrete.points import Points
-from chebeq._errors import InputError
-from chebeq._measure.estimate import Estimate
+from chebeq._discrete.axis import EDGE, HARD, SOFT, WALL, Axis
+from chebeq._discrete.points import Points, along
+from chebeq._discrete.problem import Breakdown
+from chebeq._errors import ConvergenceError, InputError, NoSolutionError
 from chebeq._model.diffusion import dot
-from chebeq._model.expression import ZERO, Expr, jets_in
+from chebeq._model.expression import ZERO, Expr, jets_in, state, walk
 from chebeq._model.program import Array
-from chebeq._model.system import System
+from chebeq._model.system import Side, System
 from chebeq._model.variables import SIDES
+from chebeq._measure.estimate import Estimate
+from chebeq._solve.output import checked_states
 from chebeq._solve.result import Result
+from chebeq._study.ruler import Ruler, Span
+
+Measured = tuple[Any, Any]  # numbers, and bounds on their errors
+Finish = Callable[[Array, Array], Measured]  # turns those into what the user asked for
+Motion = dict[tuple[int, ...], Array]  # the generator's coefficients, by the axes that each one differentiates along
+
+MOST_WIDENINGS = 2  # each is a new solve
+# The share of an answer that may come from beyond a solution's box is a multiple of the solution's own error, within
+# limits. The lower one is about the studies' own accuracy with one, two and more states.
+_LEAK_FACTOR, _LEAST_LEAK, _MOST_LEAK = 10.0, (1e-9, 1e-7, 1e-5), 1e-4
+_PROBES = np.array([1e-4, 1e-6])  # distances from an edge, in typical ones, between which a power is read off
+_UNATTAINABLE = 1.5  # between a square-root process, whose variance has the power 1, and a geometric one, with 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Dynamics:
     """The generator as Σ coefficient × derivative: the drifts, the covariances, and minus any discount rate."""
 
-    system: System
+    result: Result
     estimate: Estimate
+    formulas: tuple[Expr, ...]  # what the study asks about
+    states: tuple[str, ...]  # those that the formulas depend on, now or through the motion
     coefficients: dict[tuple[str, ...], Expr]
 
     @classmethod
-    def of(cls, result: Result, needed: Sequence[Expr] = (), risk_neutral: bool = False) -> Dynamics:
-        """`needed` are formulas whose claims must be priced too."""
-        system, estimate = result.system, result.estimate_for(needed)
+    def of(cls, result: Result, formulas: Sequence[Expr] | None = None, risk_neutral: bool = False) -> Dynamics:
+        """The part of the motion that these formulas depend on, or all of it."""
+        system = result.system
+        formulas = [state(name) for name in system.states] if formulas is None else formulas
+        estimate = result.estimate_for(formulas)
         _refuse_stopping(system, estimate)
         rate, prices = (system.discount()._rate, system.prices_of_risk) if risk_neutral else (ZERO, ())
         loadings = dict(zip(system.states, system.loadings, strict=True))
@@ -41,24 +61,187 @@ class Dynamics:
             coefficients[name,] = drift - dot(loadings[name], prices)
         for a, b in combinations_with_replacement(system.states, 2):
             coefficients[a, b] = dot(loadings[a], loadings[b]) * (0.5 if a == b else 1.0)
-        return cls(system, estimate, {by: c for by, c in coefficients.items() if c is not ZERO})
+        names = _states_behind(system, formulas, coefficients)
+        kept = {by: c for by, c in coefficients.items() if c is not ZERO and set(by) <= set(names)}
+        return cls(result, estimate, tuple(formulas), names, kept)
 
-    def layout(self, solved: Approximant) -> Approximant:
-        """Whose pieces to work on. A log-linear solution borrows those of the global one."""
+    @property
+    def system(self) -> System:
+        return self.result.system
+
+    @cached_property
+    def motion_is_solved(self) -> bool:
+        """Whether the motion holds unknowns."""
+        return bool(jets_in(self.coefficients.values()))
+
+    @cached_property
+    def needs_solution(self) -> bool:
+        return self.motion_is_solved or bool(jets_in(self.formulas))
+
+    @property
+    def allowed_leak(self) -> float:
+        """The share of an answer that may come from beyond the solution's box before a wider one is solved for."""
+        return float(np.clip(_LEAK_FACTOR * self.result.error, _LEAST_LEAK[: len(self.states)][-1], _MOST_LEAK))
+
+    def axes(self, solved: Approximant) -> Sequence[Axis]:
+        """A log-linear solution borrows the ends of the global one."""
         reference = self.estimate.reference
-        return reference.best if reference and solved is self.estimate.best else solved
+        return (reference.best if reference and solved is self.estimate.best else solved).axes
 
-    def values(self, formulas: Sequence[Expr], solved: Approximant, points: Points) -> Array:
-        values = solved.evaluate(self.system.program(formulas), points)
-        if (bad := ~np.isfinite(values).all(axis=0)).any():
-            raise InputError(
-                f"The motion or the output is not finite within {points.extent(list(self.system.states), bad)}, so no "
-                "expectation can be taken. Solve on a domain that leaves that part out."
+    def spans(self, solved: Approximant) -> tuple[Span, ...]:
+        spans = {}
+        for axis, domain, typical in zip(
+            self.axes(solved), self.estimate.domain, self.result.region.values(), strict=True
+        ):
+            own = axis.declared.lower, axis.declared.upper
+            artificial = [end in (SOFT, HARD) for end in axis.ends]
+            lower, upper = (own[side] if artificial[side] else axis.bounds[side] for side in (0, 1))
+            low, high = (domain[side] if artificial[side] else axis.bounds[side] for side in (0, 1))
+            spans[axis.name] = Span(
+                axis.name,
+                extent=(lower, upper),
+                walls=(axis.ends[0] == WALL, axis.ends[1] == WALL),
+                typical=(max(typical[0], lower), min(typical[1], upper)),
+                solved=(low, high) if self.needs_solution else None,
             )
+        return tuple(spans[name] for name in self.states)
+
+    def checked(self, given: Any, names: Iterable[str] | None = None) -> dict[str, Array]:
+        """A user's values of the states, which may lie beyond the solution's artificial ends."""
+        spans = replace(self, states=tuple(self.system.states)).spans(self.estimate.best)
+        largest = np.finfo(float).max
+        ranges = {span.name: (max(span.extent[0], -largest), min(span.extent[1], largest)) for span in spans}
+        ranges = {name: ranges[name] for name in names or ranges}
+        return dict(zip(ranges, checked_states(ranges, given), strict=True))
+
+    def raw_values(self, formulas: Sequence[Expr], solved: Approximant, states: Sequence[Array]) -> Array:
+        """The formulas, stacked, at scattered points or on the lines of a grid. They may not be finite."""
+        program = self.system.program(formulas)
+        if jets_in(formulas):
+            return solved.evaluate(program, Points.scattered(solved.axes, states))
+        given, shape = dict(zip(self.states, states, strict=True)), np.broadcast_shapes(*(s.shape for s in states))
+        return np.array([np.broadcast_to(value, shape) for value in program(lambda leaf: given[leaf.args[0]])])
+
+    def values(self, formulas: Sequence[Expr], solved: Approximant, states: Sequence[Array]) -> Array:
+        values = self.raw_values(formulas, solved, states)
+        if (bad := ~np.isfinite(values).all(axis=0)).any():
+            raise self.not_finite([np.broadcast_to(s, bad.shape)[bad] for s in states])
         return values
 
-    def at(self, solved: Approximant, points: Points) -> dict[tuple[str, ...], Array]:
-        return dict(zip(self.coefficients, self.values(list(self.coefficients.values()), solved, points), strict=True))
+    def not_finite(self, states: Sequence[Array]) -> InputError:
+        ranges = (f"{name} in [{s.min():.4g}, {s.max():.4g}]" for name, s in zip(self.states, states, strict=True))
+        return InputError(
+            f"The motion or the output is not finite within {' and '.join(ranges)}, so no expectation can be taken. "
+            "Solve on a domain that leaves that part out."
+        )
+
+    def motion(
+        self, solved: Approximant, rulers: Sequence[Ruler], states: Sequence[Array], raw: bool = False
+    ) -> Motion:
+        """The generator in the rulers' positions, by Itô's lemma. Terms that are zero are there too."""
+        axes = range(len(self.states))
+        keys = [(), *((k,) for k in axes), *combinations_with_replacement(axes, 2)]
+        formulas = [self.coefficients.get(tuple(self.states[k] for k in key), ZERO) for key in keys]
+        motion = dict(zip(keys, (self.raw_values if raw else self.values)(formulas, solved, states), strict=True))
+        slopes, bends = zip(*(ruler.slopes(s) for ruler, s in zip(rulers, states, strict=True)), strict=True)
+        for k in axes:
+            motion[k,] = motion[k,] * slopes[k] + motion[k, k] * bends[k]
+        for j, k in combinations_with_replacement(axes, 2):
+            motion[j, k] = motion[j, k] * slopes[j] * slopes[k]
+        return motion
+
+    def rulers(self, solved: Approximant) -> list[Ruler]:
+        """Edges that the motion approaches only geometrically get a logarithm, which resolves their power laws."""
+        spans = self.spans(solved)
+        graded = [[self._is_unattainable(solved, spans, k, side) for side in (0, 1)] for k in range(len(spans))]
+        return [Ruler.of(span, (lower, upper)) for span, (lower, upper) in zip(spans, graded, strict=True)]
+
+    def _is_unattainable(self, solved: Approximant, spans: Sequence[Span], k: int, side: int) -> bool:
+        span, inward = spans[k], 1 - 2 * side
+        edge = span.extent[side]
+        if np.isinf(edge) or span.walls[side]:
+            return False
+        lines = [np.linspace(*other.typical, 5)[1:-1] for other in spans]
+        lines[k] = edge + inward * _PROBES * span.scale(side)
+        variance = self.coefficients.get((span.name, span.name), ZERO)
+        values = self.raw_values([variance], solved, on_grid(lines))[0]
+        far, near = np.moveaxis(values, k, 0).reshape(2, -1).max(axis=1)
+        return bool(near < far * (_PROBES[1] / _PROBES[0]) ** _UNATTAINABLE)
+
+    def widened(self, short: Mapping[Side, float | None], holding: Sequence[Array] = ()) -> Result | None:
+        """The solution with these ends farther out, on a box that holds these values of the states.
+
+        An end goes to the place that is given for it, or if there is none or that solve fails, a little farther.
+        The result is None if neither can be had, and the caller's bar must then count what the box cuts off.
+        """
+        spans = self.spans(self.estimate.best)
+        points = [list(self.result.task.cover.get(span.name, span.typical)) for span in spans]
+        for own, s in zip(points, holding, strict=False):
+            own += [s.min(), s.max()]
+        for (k, side), place in short.items():
+            points[k] += [spans[k].beyond(side)] if place is None else [spans[k].beyond(side), place]
+        ranges = {span.name: (float(min(own)), float(max(own))) for span, own in zip(spans, points, strict=True)}
+        try:
+            wider = self.result.widened(ranges)
+            wider.estimate_for(self.formulas)
+        except (ConvergenceError, NoSolutionError, InputError):
+            has_places = any(place is not None for place in short.values())
+            return self.widened(dict.fromkeys(short), holding) if has_places else None
+        return wider
+
+    def measure(
+        self,
+        compute: Callable[[Dynamics, Approximant], Measured],
+        roughly: Callable[[Dynamics, Approximant], Array] | None = None,
+    ) -> Measured:
+        """What `compute` gives for the best solution, with the solution's own error added to its bar.
+
+        That error shows in how the answer differs between solutions, which `roughly` may work out more cheaply.
+        """
+        try:
+            value, error = compute(self, self.estimate.best)
+        except (Breakdown, np.linalg.LinAlgError) as failure:
+            raise ConvergenceError(
+                f"The states' motion could not be solved for: {failure}. Try a narrower domain."
+            ) from None
+        if not np.isfinite(value).all() or not np.isfinite(error).all():
+            raise ConvergenceError("The result overflows or is undefined on this domain. Try a narrower one.")
+        if not self.needs_solution and not self.system.free_edges:
+            return value, error
+        if self.estimate.reference:
+            true, error = replace(self, estimate=self.estimate.reference).measure(compute, roughly)
+            return value, np.abs(value - true) + error
+
+        def quantity(solved: Approximant, _: int) -> Array:
+            if roughly:
+                return roughly(self, solved)
+            return value if solved is self.estimate.best else compute(self, solved)[0]
+
+        return value, error + self.estimate.measure(quantity)[1]
+
+
+def unchanged(value: Array, error: Array) -> Measured:
+    return value, error
+
+
+def on_grid(lines: Sequence[Array]) -> list[Array]:
+    """One line for each state, shaped to broadcast into a grid."""
+    return [along(k, line, len(lines)) for k, line in enumerate(lines)]
+
+
+def _states_behind(
+    system: System, formulas: Sequence[Expr], coefficients: dict[tuple[str, ...], Expr]
+) -> tuple[str, ...]:
+    """The fewest states that move by themselves and decide the formulas. An unknown depends on them all."""
+    names: set[str] = set()
+    while True:
+        terms = [*formulas, *(c for by, c in coefficients.items() if set(by) <= names)]
+        if jets_in(terms):
+            return tuple(system.states)
+        found = {term.args[0] for term in walk(terms) if term.op == "state"} or {next(iter(system.states))}
+        if found <= names:
+            return tuple(name for name in system.states if name in names)
+        names |= found
 
 
 def _refuse_stopping(system: System, estimate: Estimate) -> None:

@@ -10,19 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
-from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.points import Points
 from chebeq._errors import ConvergenceError, InputError, unknown_name
 from chebeq._files.table import Table
-from chebeq._model.expression import ONE, Expr, jet
-from chebeq._model.program import Array, Program
+from chebeq._model.expression import ONE, Expr
+from chebeq._model.program import Array
 from chebeq._solution import Solution, result_of
-from chebeq._solve.output import checked_point, checked_states
+from chebeq._solve.output import checked_point
 from chebeq._solve.quiet import quiet_numerics
 from chebeq._solve.result import Result
 from chebeq._study import figures
-from chebeq._study.dynamics import Dynamics
-from chebeq._study.generator import Generator
+from chebeq._study.dynamics import Dynamics, Measured
+from chebeq._study.feynman_kac import expected
 from chebeq._study.loglinear import loglinear_of
 from chebeq._study.report import Bounded, Report, bounded
 
@@ -37,30 +36,6 @@ def checked_times(times: ArrayLike, what: str) -> Array:
     return values
 
 
-def _expected(
-    dynamics: Dynamics,
-    formulas: Sequence[Expr],
-    horizons: Array,
-    states: list[Array],
-    solved: Approximant,
-    coarseness: int,
-) -> Array:
-    """Indexed by formula, then as the horizons, then as the states."""
-    points = Points.scattered(dynamics.layout(solved).axes, [s.ravel() for s in states])
-    times, series = horizons.ravel(), Program([jet("h")])
-    values = np.repeat(dynamics.values(formulas, solved, points)[:, None], len(times), axis=1)
-    if times.any():
-        # Ends that are never reached make long horizons converge slowly, so they stay only for states next to them.
-        pairs = zip(points.axes, points.y, strict=True)
-        interior = all(axis.declared.coordinate == "linear" or np.abs(y).max() < 12 for axis, y in pairs)
-        generator = Generator(dynamics, solved, coarseness, truncated=interior)
-        paths = generator.evolve([generator.values(f) for f in formulas], times[times > 0], coarseness)
-        values[:, times > 0] = [[generator.function(h).evaluate(series, points)[0] for h in path] for path in paths]
-    if not np.isfinite(values).all():
-        raise ConvergenceError(f"The expectation overflows by the horizon {times.max():g}. Try a shorter one.")
-    return values.reshape(len(formulas), *horizons.shape, *states[0].shape)
-
-
 def expectation(
     solution: Solution, name: str, horizons: ArrayLike, *, at: Mapping[str, ArrayLike] | None = None
 ) -> Bounded:
@@ -69,33 +44,37 @@ def expectation(
     `at` defaults to the steady state, or to the region's centre for a state whose own lies outside the region.
     """
     result = result_of(solution)
-    times, formula = checked_times(horizons, "The horizons"), Dynamics.of(result).system.names()[name]
-    dynamics, states = Dynamics.of(result, [formula]), checked_states(result.domain, at or result.centre())
+    times, dynamics = checked_times(horizons, "The horizons"), Dynamics.of(result, [result.system.names()[name]])
+    states = dynamics.checked(at or result.centre())
     with quiet_numerics():
-        return bounded(
-            dynamics.estimate.measure(lambda *level: _expected(dynamics, [formula], times, states, *level)[0])
-        )
+        return _shaped(expected(dynamics, times, states), times, states)
+
+
+def _shaped(measured: Measured, times: Array, states: Mapping[str, Array]) -> Bounded:
+    value, error = (part.reshape(times.shape + next(iter(states.values())).shape) for part in measured)
+    return bounded((value, error))
 
 
 def yields(solution: Solution, maturities: ArrayLike, *, at: Mapping[str, ArrayLike] | None = None) -> Bounded:
     """Continuously compounded yields of zero-coupon bonds, under the model's discount factor."""
     result = result_of(solution)
-    dynamics, times = Dynamics.of(result, risk_neutral=True), checked_times(maturities, "The maturities")
-    states, rate = checked_states(result.domain, at or result.centre()), dynamics.system.discount()._rate
-    spans = times.reshape(times.shape + (1,) * states[0].ndim)
+    dynamics, times = Dynamics.of(result, [ONE], risk_neutral=True), checked_times(maturities, "The maturities")
+    states, spans = dynamics.checked(at or result.centre()), times.reshape(-1, 1)
 
-    def curve(solved: Approximant, coarseness: int) -> Array:
-        prices = _expected(dynamics, [ONE], times, states, solved, coarseness)[0]
-        if not np.all(prices > 0):
+    def curve(prices: Array, errors: Array) -> Measured:
+        if not np.all(prices > errors):
             raise ConvergenceError(
                 f"Bond prices at {times.max():g} years are too small to resolve. Try shorter maturities."
             )
-        return np.where(
-            spans > 0, -np.log(prices) / spans, _expected(dynamics, [rate], 0 * times, states, solved, 0)[0]
-        )
+        years = np.where(spans > 0, spans, np.inf)
+        return -np.log(prices[0]) / years, -np.log1p(-errors[0] / prices[0]) / years
 
     with quiet_numerics():
-        return bounded(dynamics.estimate.measure(curve))
+        value, error = expected(dynamics, times, states, curve)
+        if not times.all():  # the shortest yield is the short rate
+            rate, rate_error = expected(Dynamics.of(result, [dynamics.system.discount()._rate]), np.zeros(1), states)
+            value, error = np.where(spans > 0, value, rate[0]), np.where(spans > 0, error, rate_error[0])
+    return _shaped((value, error), times, states)
 
 
 def impulse_response(
@@ -121,14 +100,12 @@ def impulse_response(
         if size == 0:
             raise InputError(f"No shock moves {state} at this point, so give the jump as size=.")
     jump = size * np.eye(len(point))[index]
-    states = checked_states(result.domain, {name: [s, s + j] for (name, s), j in zip(point.items(), jump, strict=True)})
     names = result.chosen(outputs, system.featured or result.outputs, with_states=True)
     formulas = [system.names()[name] for name in names]
     dynamics = Dynamics.of(result, formulas)
+    states = dynamics.checked({name: [s, s + j] for (name, s), j in zip(point.items(), jump, strict=True)})
     with quiet_numerics():
-        response, error = dynamics.estimate.measure(
-            lambda *level: np.diff(_expected(dynamics, formulas, times, states, *level))[..., 0]
-        )
+        response, error = expected(dynamics, times, states, lambda v, e: (v[..., 1] - v[..., 0], e.sum(axis=-1)))
     linear, notes = _linear_response(result, formulas, jump, times)
     rows = [
         (name, t, response[i, j], error[i, j], linear[i][j])

@@ -1,161 +1,194 @@
-"""The states' generator as a dense collocation matrix, for expectations and for the stationary law."""
+"""The states' generator as a matrix on Gauss-Lobatto nodes, for expectations and for the stationary law.
+
+Reflection is imposed weakly, as in a Galerkin method: an end node keeps its equation, less a multiple of the outward
+slope. That multiple vanishes where no shock or drift crosses the edge. So natural edges, reflecting ones and state
+constraints need not be told apart, and every node has an equation of motion.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-from math import prod
+from functools import reduce
+from itertools import product
+from string import ascii_lowercase
+from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.axis import EDGE, FAR, HARD, NATURAL, SOFT, from_coordinate
-from chebeq._discrete.box import Box, artificial_walls, set_walls
-from chebeq._discrete.collocation import Collocation
-from chebeq._discrete.edges import all_sides
-from chebeq._discrete.layout import Grid
-from chebeq._discrete.method import METHODS, by_dimension
 from chebeq._discrete.problem import Operator, factorize
-from chebeq._model.expression import ONE, ZERO, Expr, jet, state
 from chebeq._model.program import Array
-from chebeq._model.system import Equation, System
-from chebeq._study.dynamics import Dynamics
+from chebeq._study.dynamics import Dynamics, Motion, on_grid
+from chebeq._study.reach import Box, Stretch
+from chebeq._study.rules import lobatto, locate
 
-_NODES = (110, 2100, 2800)  # on a piece, with one, two and more states
-_COARSENING = 1.3
-_METHOD = METHODS["chebyshev"]
+_HAIR = 1e-13  # off a cut, along a ruler
+_TRACE = 1e-7  # of the inward drift
+_STRONG = 1.0  # drift × half-width / diffusion, for each node. A normal law on its box has 1.5
+_FADE = 0.8  # for each node, the exponent by which a fade falls from an end to the start. More needs more nodes
+_MOST_NODES = (2100, 2800)  # of a dense matrix, with two states and with more
 
 
-def without_far_ends(box: Box, coarseness: int) -> Box:
-    """An edge that is never reached still holds a point mass in equilibrium, so stop just short of it."""
-    axes = []
-    for axis in box:
-        far = [abs(y) == FAR for y in axis.y_bounds]
-        near = from_coordinate(axis.declared, np.array([-1, 1]) * (30 - 5 * coarseness) if any(far) else axis.y_bounds)
-        lower, upper = (float(near[side]) if far[side] else axis.bounds[side] for side in (0, 1))
-        axes.append(
-            replace(
-                axis, bounds=(lower, upper), ends=(SOFT if far[0] else axis.ends[0], SOFT if far[1] else axis.ends[1])
-            )
+def nodes_per_axis(states: int, share: float) -> int:
+    return max(round(int(_MOST_NODES[states > 2] ** (1 / states)) * share), 3)
+
+
+def budget_for(states: int) -> float:
+    """The cost at which a box ends. A wider box needs more nodes, so that their errors balance."""
+    return float(np.clip(nodes_per_axis(states, 1) * 0.75, 14, 36))
+
+
+def _reflect(motion: Motion, k: int, side: int, face: tuple[Any, ...], weight: float) -> None:
+    """Change the drift on one face of the box, so that the state stays inside."""
+    outward, shocks = (2 * side - 1) * motion[k,][face], motion[k, k][face] / weight
+    # A variance that vanishes on the edge has a trace left a hair inside it, which a pole in the density would magnify.
+    shocks = np.where(shocks > -_TRACE * outward, shocks, 0)
+    motion[k,][face] -= (2 * side - 1) * (shocks + np.maximum(outward, 0))
+
+
+class TensorGenerator:
+    """One polynomial in several states, with a dense matrix. A `steady` one serves only for the stationary law.
+
+    Reflection at an artificial end would make a layer that spoils the whole polynomial, so the motion fades there.
+    """
+
+    def __init__(self, dynamics: Dynamics, solved: Approximant, box: Box, count: int, steady: bool = False) -> None:
+        self._box, self._rule, self._shape = box, lobatto(count), (count,) * len(box)
+        self._halves = [(stretch.ends[1] - stretch.ends[0]) / 2 for stretch in box]
+        self._z = on_grid(
+            [s.ends[0] + half * (1 + self._rule.nodes) for s, half in zip(box, self._halves, strict=True)]
         )
-    return tuple(axes)
+        self.states = [stretch.ruler.state(z) for stretch, z in zip(box, self._z, strict=True)]
+        self.weights = reduce(np.multiply.outer, [self._rule.weights] * len(box)).ravel()
+        self._motion = dynamics.motion(solved, [stretch.ruler for stretch in box], self.states)
+        self.discount = -self._motion[()].ravel()
+        for k, side in product(range(len(box)), (0, 1)):
+            face = (*[slice(None)] * k, -side)
+            if box[k].is_edge(side):
+                _reflect(self._motion, k, side, face, self._halves[k] * self._rule.weights[0])
+            elif not (steady and self._returns_strongly(k, side, face)):
+                self._fade(k, side, face)
 
+    def _returns_strongly(self, k: int, side: int, face: tuple[Any, ...]) -> bool:
+        """If so, no polynomial can follow the steady equation's other solution, and the end needs no condition.
 
-def _release_edges(piece: Collocation) -> None:
-    """An edge where all motion across it stops holds a point mass too. A zero slope there takes that law away."""
-    flow = piece.flows[0]
-    for side in all_sides(piece.box):
-        diffusion, outward, _ = flow.at(side)
-        pace = np.median(np.abs(flow.drift[side[0]])) / piece.box[side[0]].length_at(side[1])
-        if (
-            piece.box[side[0]].ends[side[1]] in (EDGE, NATURAL)
-            and (still := diffusion + np.abs(outward) < 1e-12 * pace).any()
-        ):
-            piece.conditions.append((0, side, still, piece.system.pointwise([jet("h", piece.box[side[0]].name)])))
+        In time, that would let spurious modes grow.
+        """
+        inward, diffusion = (1 - 2 * side) * self._motion[k,][face], self._motion[k, k][face]
+        return bool(np.all(inward * self._halves[k] > _STRONG * len(self._rule.nodes) * diffusion))
 
+    def _fade(self, k: int, side: int, face: tuple[Any, ...]) -> None:
+        """Let the shocks and any outward drift die out. Each level does so differently, which shows the effect."""
+        stretch, outward = self._box[k], 2 * side - 1
+        room = max(abs(stretch.ends[side] - stretch.starts[side]), _HAIR)
+        lost = np.exp(-_FADE * len(self._rule.nodes) * np.abs(stretch.ends[side] - self._z[k]) / room)
+        lost[face] = 1
+        for key, coefficient in self._motion.items():
+            if len(key) == 2 and k in key:
+                coefficient *= 1 - lost
+        self._motion[k,] -= outward * lost * max((outward * self._motion[k,][face]).max(), 0)
 
-class Generator:
-    """mass × dh/dt = matrix @ h. The rows with no mass hold the boundary conditions."""
+    def matrix(self) -> Array:
+        dimensions = len(self._box)
+        matrix, rows = np.zeros(self._shape * 2), ascii_lowercase[:dimensions]
+        for key, coefficient in self._motion.items():
+            if coefficient.any():
+                axes = sorted(set(key))
+                columns = "".join(letter.upper() if k in axes else letter for k, letter in enumerate(rows))
+                # A view of the entries that link nodes which differ only along these axes.
+                entries = np.einsum(f"{rows}{columns}->{rows}{''.join(rows[k].upper() for k in axes)}", matrix)
+                term = coefficient.reshape(self._shape + (1,) * len(axes))
+                for place, k in enumerate(axes):
+                    order, shape = key.count(k), [1] * term.ndim
+                    shape[k] = shape[dimensions + place] = self._shape[k]
+                    term = term * (self._rule.derivatives[order - 1] / self._halves[k] ** order).reshape(shape)
+                entries += term
+        return matrix.reshape(len(self.weights), -1)
 
-    def __init__(
-        self, dynamics: Dynamics, solved: Approximant, coarseness: int, truncated: bool = False, ergodic: bool = False
-    ) -> None:
-        self._dynamics, layout = dynamics, dynamics.layout(solved)
-        self._sources = (
-            [Approximant((p,)) for p in solved.pieces] if layout is solved else [solved] * len(layout.pieces)
-        )
-        shape = np.array((dynamics.estimate.reference or dynamics.estimate).best.grid, float)
-        shape = np.minimum(shape, 3 * shape.min())
-        shape *= (by_dimension(_NODES, len(shape)) / shape.prod()) ** (1 / len(shape)) / _COARSENING**coarseness
-        grid = tuple(max(int(n), 4) for n in shape)
-        boxes = [without_far_ends(p.axes, coarseness) if truncated else p.axes for p in layout.pieces]
-        self._pieces = [self._piece(box, grid, source) for box, source in zip(boxes, self._sources, strict=True)]
-        for piece in self._pieces if ergodic else ():
-            _release_edges(piece)
-        zero = np.zeros(prod(grid))
-        self.matrix = linalg.block_diag(*(piece.jacobian(zero) for piece in self._pieces))
-        self.mass = np.concatenate([piece.mass(zero) for piece in self._pieces])
-        for right in range(1, len(self._pieces)):
-            self._join(right)
+    def at_nodes(self, values: Array) -> Array:
+        """Formulas' values at `states`, as one vector each."""
+        return values.reshape(len(values), -1)
 
-    def _piece(self, box: Box, grid: Grid, source: Approximant) -> Collocation:
-        dynamics = self._dynamics
-        residual = sum((state(str(by)) * jet("h", *by) for by in dynamics.coefficients), ZERO)
-        system = System(
-            "generator", {}, dynamics.system.states, {"h": Equation(residual, ONE, ZERO)}, (ZERO,) * len(box), (), {}
-        )
+    def implicit_step(self, step: float) -> Operator:
+        matrix = self.matrix()
+        matrix *= -step
+        matrix[np.diag_indices_from(matrix)] += 1
+        return factorize(matrix)
 
-        def build(box: Box) -> Collocation:
-            piece = Collocation(system, box, grid, _METHOD.basis)
-            piece.chain.states |= {str(by): values for by, values in dynamics.at(source, piece.points).items()}
-            piece.choose_rows(np.zeros(prod(grid)))
-            return piece
-
-        trial = build(set_walls(box, artificial_walls(box), SOFT))
-        return build(_METHOD.adapt(set_walls(trial.box, trial.leaking_walls(), HARD), trial.layers(), grid))
-
-    def _join(self, right: int) -> None:
-        """The value, and with diffusion the slope too, is continuous where two pieces meet."""
-        pieces, n = self._pieces[right - 1 : right + 1], self._pieces[0].grid[0]
+    def interpolate(self, h: Array, z: Sequence[Array]) -> Array:
+        """Vectors of values at the nodes, at scattered positions."""
         rows = [
-            right * n - end for piece, end in zip(pieces, (1, 0), strict=True) if piece.flows[0].reaches((0, end)).all()
+            self._rule.interpolation(locate(np.array(s.ends), line)[1]) for s, line in zip(self._box, z, strict=True)
         ]
-        for order, row in enumerate(rows):
-            self.matrix[row], self.mass[row] = 0, 0
-            derivative = pieces[0].system.pointwise([jet("h", *[pieces[0].box[0].name] * order)])
-            before, after = (piece.dense(piece.terms_of(derivative, np.zeros(n)), 1) for piece in pieces)
-            self.matrix[row, (right - 1) * n : (right + 1) * n] = np.concatenate([before[-1], -after[0]])
-
-    def values(self, formula: Expr) -> Array:
-        pairs = zip(self._pieces, self._sources, strict=True)
-        return np.concatenate([self._dynamics.values([formula], source, p.points).ravel() for p, source in pairs])
-
-    def function(self, h: Array) -> Approximant:
-        """Values at the nodes as a series, under the name "h"."""
-        return Approximant(
-            tuple(p.piece(part) for p, part in zip(self._pieces, np.split(h, len(self._pieces)), strict=True))
-        )
+        values = h.reshape(len(h), *self._shape) @ rows[-1].T
+        for row in rows[-2::-1]:
+            values = np.einsum("...kp,pk->...p", values, row)
+        return values
 
     def stationary_weights(self) -> Array:
         """The forward equation in weak form: quadrature weights under which no function has a drift."""
-        size = np.abs(self.matrix).sum(axis=1)
-        system = (self.matrix / size[:, None]).T
-        system[np.argmax(self.mass / size)] = self.mass / size  # the columns sum to zero, so one gives way
-        target = np.zeros(len(size))
-        target[np.argmax(self.mass / size)] = 1
-        weights = self.mass * factorize(system)(target) / size
-        weights[np.abs(weights) < 1e-16] = 0  # rounding, which an output that blows up at an edge would magnify
-        return weights
-
-    def evolve(self, starts: Sequence[Array], horizons: Array, coarseness: int) -> list[Array]:
-        """From each starting function, the solution at each horizon."""
-        step = float(np.clip(np.sqrt(horizons.min() * horizons.max()) / 8, horizons.max() / 500, 4))
-        inverse, fixed = factorize(np.diag(self.mass) - step * self.matrix), self.mass == 0
-        values = np.array(starts)
-        if fixed.any():  # the boundary conditions hold from the first instant
-            rows = self.matrix[fixed] / np.abs(self.matrix[fixed]).sum(axis=1, keepdims=True)
-            values[:, fixed] = -np.linalg.solve(rows[:, fixed], rows[:, ~fixed] @ values[:, ~fixed].T).T
-        most = min(90 - 15 * coarseness, int(self.mass.sum()) - 2)
-        return [_exponential(lambda v: inverse(self.mass * v), h, horizons / step, most) for h in values]
+        matrix = self.matrix()
+        size = np.abs(matrix).sum(axis=1)
+        matrix /= size[:, None]
+        middle = int(np.ravel_multi_index([n // 2 for n in self._shape], self._shape))
+        matrix[:, middle] = 1 / size  # the columns sum to zero, so one gives way to the total mass
+        return factorize(matrix.T)(np.eye(1, len(size), middle)[0]) / size
 
 
-def _exponential(implicit_step: Operator, h: Array, times: Array, most: int) -> Array:
-    """exp(t A) h by Arnoldi's method on (1 − A)⁻¹, which converges however stiff A is."""
-    norm = np.linalg.norm(h)
-    if norm == 0:
-        return np.zeros((len(times), len(h)))
-    basis, hessenberg = np.zeros((most + 1, len(h))), np.zeros((most + 1, most))
-    basis[0] = h / norm
-    for size in range(1, most + 1):
-        vector = implicit_step(basis[size - 1])
-        for _ in range(2):  # twice is enough to keep the basis orthogonal
-            overlap = basis[:size] @ vector
-            hessenberg[:size, size - 1] += overlap
-            vector -= overlap @ basis[:size]
-        hessenberg[size, size - 1] = np.linalg.norm(vector)
-        if hessenberg[size, size - 1] < 1e-13:
-            break
-        basis[size] = vector / hessenberg[size, size - 1]
-    reduced = np.eye(size) - np.linalg.inv(hessenberg[:size, :size])
-    return np.array([norm * linalg.expm(t * reduced)[:, 0] @ basis[:size] for t in times])
+class LineGenerator:
+    """One state, with a polynomial on each piece. Neighbouring pieces share a node."""
+
+    def __init__(self, dynamics: Dynamics, solved: Approximant, stretch: Stretch, cuts: Array, count: int) -> None:
+        self.cuts, self._rule = cuts, lobatto(count)
+        half, (first, second) = np.diff(cuts)[:, None] / 2, self._rule.derivatives
+        hair = np.minimum(_HAIR, half[:, 0] / 1e3)  # each piece takes its own side of a jump
+        z = np.clip(self._rule.on_pieces(cuts[:-1], cuts[1:]), (cuts[:-1] + hair)[:, None], (cuts[1:] - hair)[:, None])
+        z[0, 0], z[-1, -1] = cuts[[0, -1]]
+        self.states = [stretch.ruler.state(z.ravel())]
+        motion = {key: c.reshape(z.shape) for key, c in dynamics.motion(solved, [stretch.ruler], self.states).items()}
+        weights = half * self._rule.weights
+        for side in (0, 1):
+            end = (-side, -side)
+            if not stretch.is_edge(side) and (2 * side - 1) * motion[0,][end] < 0:
+                motion[0, 0][end] = 0  # the drift leads back by itself, and this leaves no layer to resolve
+            _reflect(motion, 0, side, end, weights[end])
+        self._index = (count - 1) * np.arange(len(half))[:, None] + np.arange(count)
+        self._shares = _join(motion, weights)
+        blocks = (motion[0,] / half)[..., None] * first + (motion[0, 0] / half**2)[..., None] * second
+        blocks = (blocks + motion[()][..., None] * np.eye(count)) * self._shares[..., None]
+        rows, columns = np.broadcast_arrays(self._index[:, :, None], self._index[:, None, :])
+        self._matrix = sparse.csc_array((blocks.ravel(), (rows.ravel(), columns.ravel())))
+        self.weights = np.bincount(self._index.ravel(), weights.ravel())
+        self.discount = self.at_nodes(-motion[()].reshape(1, -1))[0]
+
+    def at_nodes(self, values: Array) -> Array:
+        return np.array([np.bincount(self._index.ravel(), row * self._shares.ravel()) for row in values])
+
+    def implicit_step(self, step: float) -> Operator:
+        return factorize(sparse.eye_array(len(self.weights), format="csc") - step * self._matrix)
+
+    def interpolate(self, h: Array, z: Sequence[Array]) -> Array:
+        piece, x = locate(self.cuts, z[0])
+        return (h[:, self._index[piece]] * self._rule.interpolation(x)).sum(axis=-1)
+
+    def roughness(self, h: Array) -> Array:
+        """For each vector and piece, about how far the polynomial is from the function."""
+        return self._rule.roughness(h[..., self._index])
+
+
+def _join(motion: Motion, weights: Array) -> Array:
+    """Make the drifts at shared nodes penalize a jump in slope, and return each node's share in its equation.
+
+    Each side's equation is closed as at an edge, but against a common slope, which these shares eliminate.
+    With no diffusion, they leave the equation of the piece that the drift leads into.
+    """
+    drift, diffusion = motion[0,], motion[0, 0]
+    left = diffusion[:-1, -1] / weights[:-1, -1] + np.maximum(drift[:-1, -1], 0)
+    right = diffusion[1:, 0] / weights[1:, 0] + np.maximum(-drift[1:, 0], 0)
+    drift[:-1, -1] -= left
+    drift[1:, 0] += right
+    shares = np.ones(weights.shape)
+    shares[:-1, -1] = np.where(left + right > 0, right / (left + right), 0.5)
+    shares[1:, 0] = 1 - shares[:-1, -1]
+    return shares

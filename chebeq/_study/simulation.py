@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chebeq._discrete.axis import Axis, coordinate
-from chebeq._discrete.points import Points
 from chebeq._errors import InputError
 from chebeq._model.program import Array
 from chebeq._model.variables import Interval
@@ -51,31 +50,30 @@ def simulate(
     if starts[0].size not in (1, paths):
         raise InputError(f"at must give one starting point, or one for each of the {paths} paths.")
     system, solved, random = dynamics.system, dynamics.estimate.best, np.random.default_rng(seed)
-    axes, domain = dynamics.layout(solved).axes, dynamics.estimate.domain
+    axes, domain = dynamics.axes(solved), dynamics.estimate.domain
     formulas = [term for drift, row in zip(system.drift, system.loadings, strict=True) for term in (drift, *row)]
     y = [coordinate(axis.declared, s.ravel() + np.zeros(paths)) for axis, s in zip(axes, starts, strict=True)]
     record = np.empty((len(axes), paths, len(moments)))
 
-    def current() -> Points:
-        s = (np.clip(axis.state_at(line), *ends) for axis, line, ends in zip(axes, y, domain, strict=True))
-        return Points(tuple(s), tuple(y), axes)
+    def current() -> list[Array]:
+        return [np.clip(axis.state_at(line), *ends) for axis, line, ends in zip(axes, y, domain, strict=True)]
 
     with quiet_numerics():
         for column, span in enumerate(np.diff(moments, prepend=0)):
             steps = math.ceil(span / max_step - 1e-9)
             for _ in range(steps):
-                points = current()
-                laws = dynamics.values(formulas, solved, points).reshape(len(axes), -1, paths)
+                states = [axis.inside(s) for axis, s in zip(axes, current(), strict=True)]
+                laws = dynamics.values(formulas, solved, states).reshape(len(axes), -1, paths)
                 shocks = random.standard_normal((laws.shape[1] - 1, paths)) * (span / steps) ** 0.5
                 for k, axis in enumerate(axes):
-                    y[k] = _reflected(y[k] + _move(axis, points.s[k], laws[k], shocks, span / steps), axis, domain[k])
-            record[:, :, column] = current().s
+                    y[k] = _reflected(y[k] + _move(axis, states[k], laws[k], shocks, span / steps), axis, domain[k])
+            record[:, :, column] = current()
     return dict(zip(system.states, record, strict=True))
 
 
 def _move(axis: Axis, s: Array, law: Array, shocks: Array, step: float) -> Array:
     """One step of the coordinate, by Itô's lemma."""
-    slope, bend = (axis.coordinate_slope(axis.inside(s), order) for order in (1, 2))
+    slope, bend = (axis.coordinate_slope(s, order) for order in (1, 2))
     drift, loadings = law[0], law[1:]
     return (slope * drift + bend * (loadings**2).sum(axis=0) / 2) * step + slope * (loadings * shocks).sum(axis=0)
 

@@ -2,159 +2,189 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.axis import HARD, SOFT, WALL
+from chebeq._discrete.problem import Breakdown
 from chebeq._errors import InputError, NoSolutionError
-from chebeq._model.expression import ZERO, Expr
+from chebeq._model.expression import Expr, state
 from chebeq._model.program import Array
 from chebeq._solution import Solution, result_of
-from chebeq._solve.output import checked_states
 from chebeq._solve.quiet import quiet_numerics
 from chebeq._solve.result import Result
-from chebeq._study.cells import Cells, stationary_cells, whole_box
-from chebeq._study.dynamics import Dynamics
+from chebeq._study import verdicts
+from chebeq._study.dynamics import MOST_WIDENINGS, Dynamics, Finish, Measured, on_grid, unchanged
 from chebeq._study.figures import marginals_figure
-from chebeq._study.generator import Generator
+from chebeq._study.joint_law import JointLaw
+from chebeq._study.line_law import LineLaw
 from chebeq._study.report import Bounded, bounded
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_STILL = 1e-13  # a drift or a variance below this, in typical ranges for each unit of time, is rounding
+
 
 def stationary(solution: Solution) -> Distribution:
-    """The long-run distribution of the states. Raises `NoSolutionError` if there is no proper one."""
-    result = result_of(solution)
+    """The long-run distribution of the states.
+
+    Raises `NoSolutionError` if there is no proper one, and `ConvergenceError` if that cannot be told.
+    """
+    law = Distribution(result_of(solution))
     with quiet_numerics():
-        if reason := _why_improper(Dynamics.of(result)):
-            raise NoSolutionError(f"{result.system.name} has no proper stationary distribution: {reason}")
-    return Distribution(result)
+        law._check()
+    return law
 
 
 class Distribution:
     """Its methods take the names of states or outputs, and return (value, error). Get one from `stationary`.
 
-    Moments come from Chebyshev collocation. Densities and quantiles come from finite volumes, with fewer digits.
+    The law of a state that moves by itself comes from quadrature. For several states, moments come from collocation,
+    and densities and quantiles from finite volumes, with fewer digits.
     """
 
     def __init__(self, result: Result) -> None:
-        self._result = result
-        self._known: dict[Any, Any] = {}
+        self._result, self._widenings = result, 0
+        self._laws: dict[Any, Any] = {}
 
     def mean(self, name: str) -> Bounded:
-        return self._moment([name], lambda weights, f: weights @ f[0])
+        return bounded(self._moment([name], f"mean of {name}"))
 
     def std(self, name: str) -> Bounded:
-        return self._moment([name], lambda weights, f: np.sqrt(abs(_covariance(weights, f[0], f[0]))))
+        return bounded(self._moment([name, name], f"variance of {name}", _square_root))
 
     def covariance(self, first: str, second: str) -> Bounded:
-        return self._moment([first, second], lambda weights, f: _covariance(weights, *f))
+        return bounded(self._moment([first, second], f"covariance of {first} and {second}"))
 
+    @quiet_numerics()
     def density(self, /, **states: ArrayLike) -> Bounded:
         """The joint density of the states that are given, with the others integrated out."""
-        domain = self._result.domain
-        own = {name: ends for name, ends in domain.items() if name in states or not set(states) <= set(domain)}
-        arrays, kept = checked_states(own or domain, states), [list(domain).index(name) for name in own]
-        dynamics = Dynamics.of(self._result)
-        return self._measure(dynamics, lambda solved, k: self._cells(dynamics, solved, k).density(kept, arrays))
+        names = list(self._result.system.states)
+        own = [name for name in names if name in states] if set(states) <= set(names) else names
+        given = Dynamics.of(self._result).checked(states, own)
+        dynamics, arrays = self._fitted([state(name) for name in given]), list(given.values())
+        if len(dynamics.states) == 1:
+            return bounded(dynamics.measure(lambda asked, solved: self._line(asked, solved).density(arrays[0])))
+        kept = [dynamics.states.index(name) for name in given]
+        return self._by_cells(dynamics, lambda asked, *level: self._joint(asked).density(kept, arrays, *level))
 
+    @quiet_numerics()
     def quantile(self, name: str, probability: ArrayLike) -> Bounded:
-        probabilities = np.asarray(probability, dtype=float)
-        if not np.all((probabilities > 0) & (probabilities < 1)):
+        levels = np.asarray(probability, dtype=float)
+        if not np.all((levels > 0) & (levels < 1)):
             raise InputError(f"A quantile's probability must be between 0 and 1, not {probability!r}.")
-        formula = self._result.system.names()[name]
-        dynamics = Dynamics.of(self._result, [formula])
-
-        def quantile(solved: Approximant, coarseness: int) -> Array:
-            cells = self._cells(dynamics, solved, coarseness)
-            levels, which = np.unique(dynamics.values([formula], solved, cells.points).ravel(), return_inverse=True)
-            mass = np.bincount(which, cells.mass.ravel())
-            return np.interp(probabilities, np.cumsum(mass) - mass / 2, levels)
-
-        return self._measure(dynamics, quantile)
+        dynamics = self._fitted([self._result.system.names()[name]])
+        if len(dynamics.states) == 1:
+            return bounded(dynamics.measure(lambda asked, solved: self._line(asked, solved).quantile(levels)))
+        return self._by_cells(dynamics, lambda asked, *level: self._joint(asked).quantile(asked, levels, *level))
 
     def plot(self) -> Figure:
         """Each state's marginal density."""
         densities = {}
-        for state, ends in self._result.domain.items():
-            low, high = np.clip(self.quantile(state, [1e-4, 1 - 1e-4]).value, *ends)
-            x = np.linspace(low, high, 400)
-            densities[state] = x, self.density(**{state: x}).value
+        for name in self._result.system.states:
+            low, high = self.quantile(name, [1e-4, 1 - 1e-4]).value
+            x = np.linspace(low, high, 801)[1::2]  # clear of the ends, where the density may be infinite
+            densities[name] = x, self.density(**{name: x}).value
         return marginals_figure(densities, self._result.system)
 
     def __repr__(self) -> str:
         return f"<stationary distribution of {', '.join(self._result.domain)} in {self._result.system.name}>"
 
-    def _measure(self, dynamics: Dynamics, quantity: Callable[[Approximant, int], Any]) -> Bounded:
-        with quiet_numerics():
-            return bounded(dynamics.estimate.measure(quantity))
+    def _line(self, dynamics: Dynamics, solved: Approximant) -> LineLaw:
+        key = dynamics.formulas, dynamics.estimate, solved
+        if key not in self._laws:
+            self._laws[key] = LineLaw(dynamics, solved)
+        return self._laws[key]
 
-    def _cells(self, dynamics: Dynamics, solved: Approximant, coarseness: int) -> Cells:
-        if ("support", solved) not in self._known:
-            self._known["support", solved] = stationary_cells(
-                dynamics, solved, whole_box(dynamics, solved), 2
-            ).support()
-        if ("cells", solved, coarseness) not in self._known:
-            support = self._known["support", solved]
-            self._known["cells", solved, coarseness] = stationary_cells(dynamics, solved, support, coarseness)
-        return self._known["cells", solved, coarseness]
+    def _joint(self, dynamics: Dynamics) -> JointLaw:
+        """One law serves all the formulas that have the same motion on the same box."""
+        key = dynamics.spans(dynamics.estimate.best), dynamics.estimate if dynamics.motion_is_solved else None
+        if key not in self._laws:
+            self._laws[key] = JointLaw(dynamics)
+        return self._laws[key]
 
-    def _moment(self, names: list[str], statistic: Callable[[Array, list[Array]], Any]) -> Bounded:
-        formulas: list[Expr] = [self._result.system.names()[name] for name in names]
-        dynamics = Dynamics.of(self._result, formulas)
+    def _fitted(self, formulas: Sequence[Expr], moments: bool = False) -> Dynamics:
+        """The dynamics behind these formulas, at a solution that is wide enough for the law if one can be had."""
+        while True:
+            dynamics = Dynamics.of(self._result, formulas)
+            try:
+                if len(dynamics.states) == 1:
+                    short = self._line(dynamics, dynamics.estimate.best).short_ends(moments)
+                else:
+                    short = self._joint(dynamics).short_ends()
+            except Breakdown as failure:
+                raise verdicts.undecided(dynamics.system.name, f"{failure}. Try a narrower domain.") from None
+            if not short or self._widenings >= MOST_WIDENINGS:
+                return dynamics
+            wider = dynamics.widened(short)
+            self._result, self._widenings = wider or self._result, self._widenings + 1 if wider else MOST_WIDENINGS
 
-        def moment(solved: Approximant, coarseness: int) -> Any:
-            if ("weights", solved, coarseness) not in self._known:
-                generator = Generator(dynamics, solved, coarseness, truncated=True, ergodic=True)
-                self._known["weights", solved, coarseness] = generator, generator.stationary_weights()
-                del generator.matrix  # it is large, and only the nodes are needed from here
-            generator, weights = self._known["weights", solved, coarseness]
-            return statistic(weights, [generator.values(formula) for formula in formulas])
-
-        def by_cells(solved: Approximant, coarseness: int) -> Any:
-            cells = self._cells(dynamics, solved, coarseness)
-            return statistic(cells.mass.ravel(), [f.ravel() for f in dynamics.values(formulas, solved, cells.points)])
-
-        # The weak form cannot tell a law that is never reached from the true one. The positive scheme can.
-        found = self._measure(dynamics, moment)
-        with quiet_numerics():
-            rough, rougher = (by_cells(dynamics.estimate.best, coarseness) for coarseness in (1, 2))
-        plausible = abs(found.value - rough) <= found.error + 10 * abs(rough - rougher) + 1e-5 * abs(rough) + 1e-9
-        return found if plausible else self._measure(dynamics, by_cells)
-
-
-def _covariance(weights: Array, f: Array, g: Array) -> Any:
-    return weights @ ((f - weights @ f) * (g - weights @ g))
-
-
-def _why_improper(dynamics: Dynamics) -> str:
-    system, solved = dynamics.system, dynamics.estimate.best
-    coarse, fine = (stationary_cells(dynamics, solved, whole_box(dynamics, solved), k) for k in (2, 1))
-    motion = dynamics.at(solved, coarse.points)
-    for k, axis in enumerate(fine.box):
-        name, mass = axis.name, fine.marginal([k])
-        drift, diffusion = (motion.get(by, np.zeros(coarse.mass.shape)) for by in ((name,), (name, name)))
-        if max(np.abs(drift).max(), diffusion.max()) < 1e-13 * np.ptp(axis.bounds):
-            return f"{name} never moves, so it stays wherever it starts."
-        density = fine.density([k], [fine.points.s[k].ravel()])
-        for side, end in enumerate((0, -1)):
-            bound, near = axis.bounds[side], np.flip(mass) if side else mass
-            if axis.ends[side] in (SOFT, HARD) and near[: len(mass) // 30 + 1].sum() > 1e-4:
-                edge = (axis.declared.lower, axis.declared.upper)[side]
-                return f"{name} drifts toward {edge:g}, and in the long run its mass collapses there."
-            outward = (2 * side - 1) * (drift * coarse.mass).take(end, axis=k).sum() > 0
-            if axis.ends[side] == WALL and outward and density[end] > 0.5 * density.max():
-                return (
-                    f"{name} drifts into the wall at {bound:g}, and its mass piles up there. That shape belongs to the "
-                    "box and not to the model. Use expectation or simulate for finite horizons."
+    def _check(self) -> None:
+        """Raise unless there is a proper law. States that move by themselves come first, as their verdict is exact."""
+        _check_moving(Dynamics.of(self._result))
+        states = [state(name) for name in self._result.system.states]
+        for formulas in [*([s] for s in states if len(Dynamics.of(self._result, [s]).states) == 1), states]:
+            dynamics = self._fitted(formulas)
+            fault = self._fault(dynamics, dynamics.estimate.best)
+            if isinstance(fault, NoSolutionError) and not self._is_shared(dynamics):
+                raise verdicts.undecided(
+                    dynamics.system.name, "the answer changes within the solution's error. Solve with a smaller tol."
                 )
-        if (system.variances[k] is ZERO and len(fine.box) == 1) or mass.max() > max(
-            0.9 * coarse.marginal([k]).max(), 0.2
-        ):
-            return f"in the long run all of {name}'s mass collapses onto {fine.points.s[k].ravel()[mass.argmax()]:.3g}."
-    return ""
+            if fault:
+                raise fault
+
+    def _fault(self, dynamics: Dynamics, solved: Approximant) -> Exception | None:
+        return (
+            self._line(dynamics, solved).fault() if len(dynamics.states) == 1 else self._joint(dynamics).fault(solved)
+        )
+
+    def _is_shared(self, dynamics: Dynamics) -> bool:
+        """Whether the solutions behind the error bar have no law either."""
+        if not dynamics.motion_is_solved or dynamics.estimate.reference:
+            return True
+
+        def has_none(solved: Approximant, _: int) -> Array:
+            return np.array(float(solved is dynamics.estimate.best or self._fault(dynamics, solved) is not None))
+
+        return bool(dynamics.estimate.measure(has_none)[1] < 1)
+
+    @quiet_numerics()
+    def _moment(self, names: list[str], what: str, finish: Finish = unchanged) -> Measured:
+        dynamics = self._fitted([self._result.system.names()[name] for name in names], moments=True)
+        if len(dynamics.states) == 1:
+            law = self._line(dynamics, dynamics.estimate.best)
+            if fault := law.fault():
+                raise fault
+            law.check_moment(what)
+            return dynamics.measure(lambda asked, solved: finish(*self._line(asked, solved).moment()))
+        self._joint(dynamics).check_moment(dynamics, what)
+        return dynamics.measure(
+            lambda asked, _: finish(*self._joint(asked).moment(asked)),
+            lambda asked, solved: finish(self._joint(asked).rough_moment(asked, solved), np.zeros(()))[0],
+        )
+
+    def _by_cells(self, dynamics: Dynamics, quantity: Callable[[Dynamics, Approximant, int], Measured]) -> Bounded:
+        def compute(asked: Dynamics, solved: Approximant) -> Measured:
+            return self._joint(asked).by_cells(lambda *level: quantity(asked, *level), solved)
+
+        return bounded(dynamics.measure(compute, lambda asked, solved: quantity(asked, solved, 2)[0]))
+
+
+def _square_root(variance: Array, error: Array) -> Measured:
+    low, value, high = np.sqrt(np.maximum([variance - error, variance, variance + error], 0))
+    return value, max(value - low, high - value) + np.spacing(value)
+
+
+def _check_moving(dynamics: Dynamics) -> None:
+    solved = dynamics.estimate.best
+    spans = dynamics.spans(solved)
+    states = on_grid([np.linspace(*span.typical, 2 + round(400 ** (1 / len(spans))))[1:-1] for span in spans])
+    for span in spans:
+        width = span.typical[1] - span.typical[0]
+        terms = [c / width ** len(by) for by, c in dynamics.coefficients.items() if set(by) == {span.name}]
+        if not terms or np.abs(dynamics.values(terms, solved, states)).max() < _STILL:
+            raise verdicts.never_moves(dynamics.system.name, span)

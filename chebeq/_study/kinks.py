@@ -1,0 +1,62 @@
+"""Where the motion or an output of one state may have a kink or a jump."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from chebeq._discrete.approximant import Approximant
+from chebeq._model.expression import Expr, branch_condition, walk
+from chebeq._model.operations import COMPARISONS
+from chebeq._model.program import Array
+from chebeq._study.dynamics import Dynamics
+from chebeq._study.ruler import Ruler
+
+_SAMPLES = 1000  # over the whole range, and as many again over the typical one
+_SECTIONS, _ZOOMS = 256, 6  # these narrow a sample's width down to rounding
+_MOST_FLIPS = 24  # a condition that changes more often than this is taken for noise
+_BESIDE = 1e-12  # a switch this close to a break of the solution is that break
+
+
+def with_kinks(cuts: Array, dynamics: Dynamics, solved: Approximant, ruler: Ruler, apart: float) -> Array:
+    """The cuts, and between the first and the last the solution's breaks and the formulas' switches.
+
+    No two are closer than `apart`. The ends come first, then the breaks, the switches and the other cuts.
+    """
+    lower, upper = cuts[0], cuts[-1]
+    breaks = ruler.position(np.array(solved.breaks if dynamics.needs_solution else ()))
+    breaks = breaks[(breaks > lower) & (breaks < upper)]
+    kept = [lower, upper]
+    for z in (*breaks, *_switches(dynamics, solved, ruler, lower, upper, breaks), *cuts[1:-1]):
+        if np.abs(np.subtract(kept, z)).min() > apart:
+            kept.append(z)
+    return np.sort(kept)
+
+
+def _condition(term: Expr) -> Expr | None:
+    if term.op == "absolute":
+        return term.args[0] < 0
+    return term if term.op in COMPARISONS else branch_condition(term)
+
+
+def _switches(
+    dynamics: Dynamics, solved: Approximant, ruler: Ruler, lower: float, upper: float, breaks: Array
+) -> Array:
+    terms = walk([*dynamics.coefficients.values(), *dynamics.formulas])
+    conditions = list(dict.fromkeys(found for term in terms if (found := _condition(term)) is not None))
+    if not conditions:
+        return np.array([])
+
+    def flips(z: Array) -> Array:
+        holds = dynamics.raw_values(conditions, solved, [ruler.state(z.ravel())]).reshape(-1, *z.shape) != 0
+        return holds[..., 1:] != holds[..., :-1]
+
+    typical = np.clip(ruler.position(np.linspace(*ruler.span.typical, _SAMPLES)), lower, upper)
+    z = np.unique(np.concatenate([np.linspace(lower, upper, _SAMPLES), typical, breaks - _BESIDE, breaks + _BESIDE]))
+    changes = flips(z) & (np.diff(z) > 3 * _BESIDE)
+    which, place = np.nonzero(changes & (changes.sum(axis=1, keepdims=True) <= _MOST_FLIPS))
+    left, right, rows = z[place], z[place + 1], np.arange(len(place))
+    for _ in range(_ZOOMS if len(place) else 0):
+        z = np.linspace(left, right, _SECTIONS + 1, axis=1)
+        place = flips(z)[which, rows].argmax(axis=1)
+        left, right = z[rows, place], z[rows, place + 1]
+    return right
