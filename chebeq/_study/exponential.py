@@ -10,8 +10,8 @@ from chebeq._model.program import Array
 
 _WIDEST = 200.0  # the ratio of the longest time to the shortest that one step serves
 _STEPS = 10.0  # in a typical time. Arnoldi's method converges fastest near this, and is not sensitive to it
-_SIZES = (12, 20, 28, 36, 46, 58, 74, 96)  # of the basis, at which convergence is checked
-_TOLERANCE = 1e-13
+_SIZES = (20, 28, 40, 54, 72, 96)  # of the basis, at which convergence is checked
+_TOLERANCE = 1e-12
 _DECAYED = 0.01  # a result smaller than this share of the start is not held to a smaller error
 _ROUNDING = 1e-10  # a change below this that has stopped shrinking is rounding
 _FASTEST = 100.0  # a mode with this rate for each step has decayed by exp(−70) at the shortest time, or is spurious

@@ -90,9 +90,10 @@ class LineLaw:
         change, error = self._integral(f - rough)
         return rough + change, error + abs(change) * self._mass_error + _ROUNDING * (self._speed.mass * np.abs(f)).sum()
 
-    def moment(self) -> Measured:
-        """The mean of one formula, or the covariance of two."""
-        if len(outputs := self._speed.outputs) == 1:
+    def moment(self, order: int) -> Measured:
+        """The mean of the first formula at order 1, and its covariance with the last at order 2."""
+        outputs = self._speed.outputs[[0, -1]]
+        if order == 1:
             return self._average(outputs[0])
         (f, f_error), (g, g_error) = (self._centred(output) for output in outputs)
         value, error = self._average(f * g)
@@ -103,16 +104,17 @@ class LineLaw:
         mean, error = self._average(f)
         return f - mean, error
 
-    def _integrands(self) -> list[Array]:
-        outputs = list(self._speed.outputs)
-        return [*outputs, outputs[0] * outputs[1]] if len(outputs) == 2 else outputs
+    def _integrands(self, order: int) -> list[Array]:
+        """What must have a finite mean for a moment of this order."""
+        outputs = self._speed.outputs
+        return [*(outputs if order else []), *([outputs[0] * outputs[-1]] if order == 2 else [])]
 
-    def short_ends(self, moments: bool) -> dict[Side, float | None]:
+    def short_ends(self, order: int) -> dict[Side, float | None]:
         """The solution's ends that cut off too much of the mass or the moments, and how far out they should be."""
         short: dict[Side, float | None] = {}
         for side in (side for side in (0, 1) if self._span.is_cut(side)):
             needed = []
-            for f in [self._ones, *(self._integrands() if moments else [])]:
+            for f in [self._ones, *self._integrands(order)]:
                 tail, allowed = self._tail(f, side), self._dynamics.allowed_leak * (self._speed.mass * np.abs(f)).sum()
                 if np.isinf(tail.error) and not self._is_telling(side):
                     short[0, side] = None
@@ -126,10 +128,10 @@ class LineLaw:
     def _is_telling(self, side: int) -> bool:
         return self._span.is_telling(side, float(self._ruler.state(self._speed.cuts[-side])))
 
-    def check_moment(self, what: str) -> None:
+    def check_moment(self, order: int, what: str) -> None:
         """Raise if a tail keeps the moment from being finite, or from being found."""
         for side in (0, 1):
-            for f in self._integrands():
+            for f in self._integrands(order):
                 if (error := self._tail(f, side).error) > (self._speed.mass * np.abs(f)).sum() > 0:
                     raise verdicts.infinite_moment(what, self._span, side, np.isinf(error) and self._is_telling(side))
 

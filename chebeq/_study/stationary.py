@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -95,9 +96,10 @@ class Distribution:
         return f"<stationary distribution of {', '.join(self._result.domain)} in {self._result.system.name}>"
 
     def _line(self, dynamics: Dynamics, solved: Approximant) -> LineLaw:
-        key = dynamics.formulas, dynamics.estimate, solved
+        formulas = tuple(dict.fromkeys(dynamics.formulas))  # so that a mean and a variance share their pieces
+        key = formulas, dynamics.estimate, solved
         if key not in self._laws:
-            self._laws[key] = LineLaw(dynamics, solved)
+            self._laws[key] = LineLaw(replace(dynamics, formulas=formulas), solved)
         return self._laws[key]
 
     def _joint(self, dynamics: Dynamics) -> JointLaw:
@@ -107,13 +109,13 @@ class Distribution:
             self._laws[key] = JointLaw(dynamics)
         return self._laws[key]
 
-    def _fitted(self, formulas: Sequence[Expr], moments: bool = False) -> Dynamics:
-        """The dynamics behind these formulas, at a solution that is wide enough for the law if one can be had."""
+    def _fitted(self, formulas: Sequence[Expr], order: int = 0) -> Dynamics:
+        """The dynamics behind these formulas, at a solution that is wide enough for moments of this order."""
         while True:
             dynamics = Dynamics.of(self._result, formulas)
             try:
                 if len(dynamics.states) == 1:
-                    short = self._line(dynamics, dynamics.estimate.best).short_ends(moments)
+                    short = self._line(dynamics, dynamics.estimate.best).short_ends(order)
                 else:
                     short = self._joint(dynamics).short_ends()
             except Breakdown as failure:
@@ -154,13 +156,13 @@ class Distribution:
 
     @quiet_numerics()
     def _moment(self, names: list[str], what: str, finish: Finish = unchanged) -> Measured:
-        dynamics = self._fitted([self._result.system.names()[name] for name in names], moments=True)
+        dynamics = self._fitted([self._result.system.names()[name] for name in names], order=len(names))
         if len(dynamics.states) == 1:
             law = self._line(dynamics, dynamics.estimate.best)
             if fault := law.fault():
                 raise fault
-            law.check_moment(what)
-            return dynamics.measure(lambda asked, solved: finish(*self._line(asked, solved).moment()))
+            law.check_moment(len(names), what)
+            return dynamics.measure(lambda asked, solved: finish(*self._line(asked, solved).moment(len(names))))
         self._joint(dynamics).check_moment(dynamics, what)
         return dynamics.measure(
             lambda asked, _: finish(*self._joint(asked).moment(asked)),
