@@ -22,6 +22,7 @@ from chebeq._study.rules import locate
 _CELLS = ((256, 128, 64), (24, 17, 12), (11, 9, 7))  # along each axis, by level, with two, three and more states
 _LONG_STEP, _LONG_STEPS = 1e9, 4  # very long implicit steps from an even spread also show where mass collapses
 _TIME_STEPS = 32  # to a horizon. Fewer would fatten the tails
+_PEAK_ERROR = 10.0  # over n² for n cells a side, about the relative error of a normal density's peak
 _FLAT = 1e-6  # the least range of a function on a cell, against the usual one
 _NO_DIFFUSION = 1e-3  # on an edge, as a share of the diffusion a quarter of the way across the box
 
@@ -59,8 +60,11 @@ class Cells:
         return np.maximum(between(np.stack(positions, axis=-1)).reshape(factor.shape), 0) * factor
 
     def ripple(self, kept: Sequence[int], states: Sequence[Array]) -> Array:
-        """The height of the density's false oscillations, which may hide a ridge that is thinner than a cell."""
-        clipped = replace(self, mass=self.clipped).marginal(kept)
+        """The height of the density's false oscillations, which may hide a ridge that is thinner than a cell.
+
+        It is never below the second-order error of the peak, which reaches into tails where the levels may agree.
+        """
+        clipped = replace(self, mass=self.clipped + _PEAK_ERROR * self.mass / len(self.mass) ** 2).marginal(kept)
         height = (clipped / reduce(np.multiply.outer, [np.diff(self.faces[k]) for k in kept])).max()
         return height * np.prod([self.box[k].ruler.slopes(s)[0] for k, s in zip(kept, states, strict=True)], axis=0)
 

@@ -9,7 +9,7 @@ import numpy as np
 from chebeq._model.program import Array
 
 SHARES = (1.0, 0.78, 0.6)  # of the nodes along an axis and of the box's reach, from the finest level to the coarsest
-UNEVEN = 0.2  # the `ratio` for one polynomial in several states, whose error from the box's corners falls unevenly
+UNEVEN = 0.4  # the `ratio` for one polynomial in several states, whose error from the box's corners falls unevenly
 ROUNDING = 1e-12  # relative to the numbers' size, after a solve with second derivatives
 _SAFETY = 3.0
 _SLOWEST = 0.95  # the largest ratio of one difference to the one before that is allowed for
