@@ -15,12 +15,12 @@ from chebeq._discrete.axis import EDGE, HARD, SOFT, WALL, Axis
 from chebeq._discrete.points import Points, along
 from chebeq._discrete.problem import Breakdown
 from chebeq._errors import ConvergenceError, InputError, NoSolutionError
+from chebeq._measure.estimate import Estimate
 from chebeq._model.diffusion import dot
 from chebeq._model.expression import ZERO, Expr, jets_in, state, walk
 from chebeq._model.program import Array
 from chebeq._model.system import Side, System
 from chebeq._model.variables import SIDES
-from chebeq._measure.estimate import Estimate
 from chebeq._solve.output import checked_states
 from chebeq._solve.result import Result
 from chebeq._study.ruler import Ruler, Span

@@ -11,7 +11,7 @@ import numpy as np
 
 from chebeq._api import solve
 from chebeq._discrete.method import METHODS
-from chebeq._errors import InputError, NoSolutionError
+from chebeq._errors import ChebeqError
 from chebeq._files.table import Table
 from chebeq._model.model import Model
 from chebeq._show.printout import show_point
@@ -46,7 +46,7 @@ def compare_loglinear(
     tables = {}
     try:
         tables["moments"] = _moments(exact, linear, exact.chosen(outputs, system.moments or names))
-    except (NoSolutionError, InputError) as error:
+    except ChebeqError as error:
         notes.append(f"There is no table of moments. {error}")
     centre, grid, rows = exact.centre(), exact.region_grid(201 if len(system.states) == 1 else 21), []
     for name in names:

@@ -90,9 +90,7 @@ def sweep(
     if path is not None:
         checked_target(path, TABLE_SUFFIXES)
     points = [dict(zip(values, combination, strict=True)) for combination in product(*values.values())]
-    free = [system.equations[name].boundary for name in system.constraints] + list(system.states) * bool(
-        system.free_edges
-    )
+    free = [switch.name for switch in system.switches] + list(system.states) * bool(system.free_edges)
     names, asked = [*names, *(f"{name}_boundary" for name in free if len(system.states) == 1)], names
     results = [column for name in names for column in (name, f"{name}_error")]
     columns = list(dict.fromkeys([*values, *system.states, *results, "status", "reason"]))
