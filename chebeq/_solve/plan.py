@@ -19,6 +19,7 @@ from chebeq._measure.segments import Segments, degree_for
 from chebeq._measure.source import Cause
 from chebeq._measure.walls import Walls
 from chebeq._solve import warm
+from chebeq._solve.far_payoffs import with_far_payoffs
 from chebeq._solve.lay_out import trimmed_region
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.outcome import Outcome
@@ -30,6 +31,7 @@ from chebeq._solve.task import Task
 
 def solve_task(task: Task, previous: Estimate | None, memory: warm.Memory | None) -> tuple[Outcome, warm.Memory | None]:
     """A start is a hint, so a bad one must not lose a solution that a cold start finds."""
+    task = with_far_payoffs(task)
     if previous is None:
         return _cold(task, None, None)
     box = warm.reusable_box(task, previous)

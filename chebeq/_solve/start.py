@@ -49,7 +49,7 @@ def first_level(task: Task, near: Approximant | None, box: Box | None = None) ->
     if len(task.system.states) > 1:
         return _several_states(task, near, box or starting_box(task))
     failure: Breakdown | None = None
-    for own, nodes in _surveys(task):
+    for own, nodes in _surveys(task, least_box(task) if near else covering(least_box(task), task.cover)):
         if isinstance(failure, Runaway):
             own = move_walls(own, artificial_walls(own), _WIDER)
         task.report(f"survey: {_shown(own)}")
@@ -83,8 +83,7 @@ def _first_on_mesh(task: Task, layout: Layout, rough: Approximant) -> Level:
         return solve_level(task, replace(low.layout, grid=layout.grid), Start(low.solved))
 
 
-def _surveys(task: Task) -> Iterator[tuple[Box, int]]:
-    box = least_box(task)
+def _surveys(task: Task, box: Box) -> Iterator[tuple[Box, int]]:
     yield box, NODES
     for share in _FREE_EDGE_GUESSES if task.system.free_edges else ():
         yield move_free_edges(task.system, box, share), NODES

@@ -55,7 +55,8 @@ def reusable_box(task: Task, previous: Estimate) -> Box | None:
     for k, (new, old) in enumerate(zip(fresh, old_box, strict=True)):
         (low, high), (lower, upper) = task.region[k], previous.domain[k]
         kinds = [(a.declared.lower, a.declared.upper, a.declared.coordinate, a.declared.edges) for a in (new, old)]
-        if kinds[0] != kinds[1]:
+        least, most = task.cover.get(new.name, (lower, upper))
+        if kinds[0] != kinds[1] or (not ends and (least < lower or most > upper)):
             return None
         for side, clear in enumerate((low - lower, upper - high)):
             if new.ends[side] in (SOFT, HARD):

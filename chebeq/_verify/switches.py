@@ -30,6 +30,8 @@ def with_right_branches(task: Task, level: Level, estimate: Estimate) -> Step | 
     system, layout, (lower, upper) = task.system, level.layout, estimate.domain[0]
     if not system.switches:
         return None
+    if not any(switch.margin.jets for switch in system.switches):  # they can be trusted all the way to the ends
+        lower, upper = layout.box[0].bounds
     states, signs, is_wrong = [], [], False
     for k, piece in enumerate(level.solved.pieces):
         assert isinstance(piece, MeshPiece) and piece.regime is not None
