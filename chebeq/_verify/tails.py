@@ -24,6 +24,8 @@ from chebeq._verify.present_value import along_ray, has_own_edges, is_in_line
 _DISTANCES = (1e9, 1e7, 1e5)  # in half-widths of the typical range. A verdict must hold at them all
 _LOG_DISTANCES = (60.0, 40.0, 20.0)  # the same, for a state that moves geometrically
 _SLOPES = np.geomspace(1e-13, 1e40, 107)  # by half-width, each of which is tried with both signs
+_NEARER = 0.7 ** np.arange(90)
+_BACK, _SLACK = 0.999, 1e-9  # the step over which a power is measured, and the error that this leaves in it
 _CAPS = (100.0, 150.0)
 _ZOOMS = 6
 _NEWTON_STEPS = 8
@@ -111,7 +113,7 @@ class _Far:
         return jets | {jet(name, other): own for other, own in across.items()}
 
     def _values(
-        self, formulas: list[Expr], jets: Mapping[Expr, Any], moved: Mapping[str, float] | None = None
+        self, formulas: list[Expr], jets: Mapping[Expr, Any], moved: Mapping[str, Any] | None = None
     ) -> list[Any]:
         known, point = {**self.settled, **jets}, {**self.point, **(moved or {})}
         program = self.system.program(formulas)
@@ -146,21 +148,31 @@ class _Far:
         return is_in_line(np.array(np.broadcast_arrays(*self._values(along_ray(self.system, name), trial, centre))), 0)
 
     def _as_price(self, name: str) -> bool:
-        """The price must grow at least as fast as its flow, and at a rate at which its own equation discounts it."""
+        """The price must be some power of the distance, if only locally, at which its own equation discounts it.
+
+        It grows at least as fast as its flow does, less any growth in the pace of the motion.
+        """
         equation = self.system.equations[name]
         slopes = partials([equation.residual])[0]
-        operator = sum(slope * leaf for leaf, slope in slopes.items() if leaf.args[0] == name) / equation.mass
-        ray = along_ray(self.system, name)
-        tiny = {jet(name): 1e-200}  # so that the flow is all that is left
-        flow, growth = self._values([ray[0], ray[0].d(self.state) / ray[0]], tiny)
-        if not abs(flow) > 1e-150 or not np.isfinite(growth):
+        coefficients = [slopes.get(jet(name, *[self.state] * order), ZERO) / equation.mass for order in (2, 1, 0)]
+        formulas, tiny = [along_ray(self.system, name)[0], *coefficients], {jet(name): 1e-200}  # leaves the flow
+        s = self.point[self.state] * _NEARER
+        # A flow that overflows is judged as far out as it does not.
+        is_finite = np.isfinite(self._values(formulas[:1], tiny, {self.state: s})[0] + 0 * s)
+        s = s[np.argmax(is_finite) + (0 if is_finite[0] else self.which + 1) :][:1] * np.array([1, _BACK])
+        if not s.size:
             return False
+        flow, a, b, c = (value + 0 * s for value in self._values(formulas, tiny, {self.state: s}))
+        a, b = a / s**2, b / s
+        flow_power, pace_power = (np.log(f[0] / f[1]) / -np.log(_BACK) for f in (flow, abs(a) + abs(b) + abs(c)))
+        if not abs(flow[0]) > 1e-150 or not np.isfinite([flow_power, pace_power]).all():
+            return False
+        toward = 1 if np.isinf(self.domain[self.state][self.side]) else -1
+        least = toward * flow_power - max(toward * pace_power, 0) - _SLACK
 
-        def rate(slope: Array) -> Array:
-            slope = growth * self.unit + np.abs(slope) - _SLOPES[0]
-            jets = self._jets(name, 1.0, slope, {})
-            jets[jet(name, self.state, self.state)] += (slope / self.unit) ** 2
-            return self._values([operator], jets)[0] + 0 * slope
+        def rate(more: Array) -> Array:
+            power = toward * (least + np.abs(more))
+            return a[0] * power * (power - 1) + b[0] * power + c[0]
 
         return bool(rate(_SLOPES)[-1] > 0) and _root(rate) is None
 
