@@ -16,7 +16,7 @@ from chebeq._discrete.joins import OTHER, Joins, Rows
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.mesh import LOG, ROOT, Mesh
 from chebeq._discrete.powers import Tail
-from chebeq._discrete.problem import Problem
+from chebeq._discrete.problem import Linear, Problem, factorize
 from chebeq._discrete.slots import Slots
 from chebeq._model.expression import Expr
 from chebeq._model.program import Array, Inputs, Pointwise
@@ -136,6 +136,13 @@ class Line(Problem):
             matrix = sparse.hstack([matrix, sparse.csr_array(by_slots @ self.slots.by_places(u))], format="csr")
         return matrix.toarray() if u.size <= _DENSE_LIMIT else matrix
 
+    def linearize(self, u: Array, shift: Array | None = None, reuse: Linear | None = None) -> Linear:
+        """The columns are scaled, so that pivoting cannot mix a large segment's rounding into a small one."""
+        assert shift is None
+        scale, matrix = self.scale(u), self.jacobian(u)
+        inverse = factorize(matrix @ sparse.diags_array(scale) if sparse.issparse(matrix) else matrix * scale)
+        return Linear(lambda rows: scale * inverse(rows))
+
     def rounding(self, u: Array, random: np.random.Generator, draws: int) -> list[Array]:
         def noise(value: Any) -> Any:
             return value * ((1 - 4 * _EPS) + 8 * _EPS * random.random(np.shape(value)))
@@ -154,14 +161,15 @@ class Line(Problem):
     def node_states(self, u: Array) -> Array:
         return self.slots.node_states(self._values(u))
 
-    def tails(self, u: Array, side: int, far_inside: bool = False) -> list[Tail]:
-        """How each unknown goes toward an end, measured where the last segment begins, or else far inside."""
+    def tails(self, u: Array, side: int, fifths: int = 0) -> list[Tail]:
+        """How each unknown goes toward an end, where the last segment begins, or some fifths of the way back."""
         assert self.rows is not None
         z, mesh, anchor = self._values(u), self.slots.mesh_at(u), self.layout.ends[side].anchor
         inward = np.arange(len(mesh))[self.slots.spans[-side]][:: 1 - 2 * side]
         alike = np.cumprod((mesh.anchors[inward] == anchor) & (mesh.powers[inward] == LOG)).sum()
         site, inner = self.slots.end(inward[0], 1 - side), mesh.breaks[inward[0] + 1 - side] - anchor
-        back = inward[[alike // 5, 2 * alike // 5 + 1]] if far_inside and alike > 2 else None
+        window = np.minimum([fifths * alike // 5, (fifths + 1) * alike // 5 + 1], alike - 1)
+        back = inward[window] if fifths and alike > 2 else None
         offset, tails = self.node_states(u)[-side, -side] - anchor, []
         for k, name in enumerate(self.names):
             own = self.rows.coefficients[-side].get(k)

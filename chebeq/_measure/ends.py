@@ -33,6 +33,7 @@ _FARTHEST = 1e50  # times the typical distance, or its inverse. Beyond that, a p
 _LARGEST = 1e100  # no end moves further once an unknown is this large there, or its inverse
 _MOST_GROWTH = 25.0  # in e-folds, of an unknown over one move of an end
 _TRUSTED = 1e-2  # the domain stops where an end's relative effect passes this
+_LEAST_FORGETTING = 1e-6  # stands for an end that is not forgotten at all
 _SHORTEST_MOVE = 0.25  # in the log of the distance
 _SHARES_OF_A_MOVE = (1.0, 0.3, 0.1)  # tried in turn
 _ROUNDS_AT_THE_LIMIT = 6  # of bringing the power at an end that cannot move in line with the one further in
@@ -46,6 +47,7 @@ class _Response:
     relative: Array  # by segment and node, the largest over the unknowns
     in_region: float
     tails: list[Tail]  # by unknown
+    excess: float  # how many times its computed size the value at the end may be
 
 
 class Ends(Source):
@@ -77,35 +79,50 @@ class Ends(Source):
     def _response(self, level: Level, side: int) -> _Response:
         line, u = level.problem, level.u
         assert isinstance(line, Line) and line.rows is not None
-        sizes, change, at_limit = line.sizes(u), np.zeros_like(u), self._room(level, side) < _SHORTEST_MOVE
-        tails = line.tails(u, side, far_inside=at_limit)
+        moves, sizes = dict[int, Array](), line.sizes(u)
         for count, (unknown, row) in enumerate((k, row) for own, k, row in line.rows.far if own == side):
             move = level.linear.inverse(np.eye(1, u.size, row)[0])
-            share = self._mismatch(level, side, unknown, tails[unknown]) if at_limit else 1.0
             # Unequal weights keep the unknowns' errors from cancelling in an output.
-            change += (
-                (1 + count / np.pi) * share * sizes[-side, unknown] * move / line.at_nodes(move)[-side, unknown, -side]
-            )
-        relative = (np.abs(line.at_nodes(change)) / sizes[:, :, None]).max(axis=1)
+            at_end = line.at_nodes(move)[-side, unknown, -side]
+            moves[unknown] = (1 + count / np.pi) * sizes[-side, unknown] * move / at_end
+        change, at_limit = sum(moves.values(), np.zeros_like(u)), self._room(level, side) < _SHORTEST_MOVE
+        relative, in_region = self._felt(level, change)
+        tails = line.tails(u, side, fifths=int(at_limit))
+        forgetting = max(-np.log(in_region) / self._depth(level, side), _LEAST_FORGETTING)
+        if at_limit and (shares := self._mismatches(level, side, tails, forgetting)).max() < 1:
+            change = sum((shares[k] * move for k, move in moves.items()), np.zeros_like(u))
+            return _Response(change, *self._felt(level, change), tails, 1.0)
+        # An unknown that grows nearly as fast as its end is forgotten gets most of its value from far beyond that end.
+        return _Response(change, relative, in_region, tails, 1 + max(0, *(tail.growth for tail in tails)) / forgetting)
+
+    def _felt(self, level: Level, change: Array) -> tuple[Array, float]:
+        """A change's relative size by segment and node, and its largest in the region or at a free boundary."""
+        line, u = level.problem, level.u
+        assert isinstance(line, Line)
+        relative = (np.abs(line.at_nodes(change)) / line.sizes(u)[:, :, None]).max(axis=1)
         s, (low, high) = line.node_states(u), self._hull(level)
         beside = np.arange(s.size)[max(np.searchsorted(s.ravel(), low) - 1, 0) : np.searchsorted(s.ravel(), high) + 1]
         places = np.abs(change / line.scale(u))[line.series(u).size :]
-        return _Response(
-            change, relative, float(np.nan_to_num(max([*relative.ravel()[beside], *places]), nan=1.0)), tails
-        )
+        return relative, float(np.nan_to_num(max([*relative.ravel()[beside], *places]), nan=1.0))
 
     def _hull(self, level: Level) -> Interval:
         """The region, and the free boundaries."""
         inside = [*np.clip(self.task.region[0], *level.layout.box[0].bounds), *level.layout.places]
         return min(inside), max(inside)
 
-    def _mismatch(self, level: Level, side: int, unknown: int, tail: Tail) -> float:
-        """At an end that cannot move, the relative error there if the power that is measured further in is right."""
-        used = level.layout.ends[side].powers.get(list(self.task.system.equations)[unknown])
-        gap, depth = tail.explosion - tail.growth, self._depth(level, side) / 5
-        if used is None or tail.power is None or not gap > 0:
-            return 1.0
-        return min(1.0, 4 * (abs(used - tail.power) + 1e-14) / (gap * min(1, gap * depth)))
+    def _mismatches(self, level: Level, side: int, tails: list[Tail], forgetting: float) -> Array:
+        """At an end that cannot move, each unknown's relative error if the power that is measured inside goes on."""
+        line, powers, shares = level.problem, level.layout.ends[side].powers, np.zeros(len(tails))
+        assert isinstance(line, Line) and line.rows is not None
+        further_in, depth = line.tails(level.u, side, fifths=2), self._depth(level, side) / 5
+        for k in (k for own, k, _ in line.rows.far if own == side):
+            used, near, far = powers.get(line.names[k]), tails[k].power, further_in[k].power
+            gap = min(tails[k].explosion - tails[k].growth, forgetting)
+            if used is None or near is None or far is None or not gap > 0:
+                shares[k] = 1
+            else:
+                shares[k] = 4 * (abs(used - near) + abs(near - far) + 1e-14) / (gap * min(1, gap * depth))
+        return shares
 
     def _depth(self, level: Level, side: int) -> float:
         """How far an end is from the region, in the log of the distance from its anchor."""
@@ -220,7 +237,7 @@ class Ends(Source):
         responses, domain = self.responses(level), list(level.layout.box[0].bounds)
         for side, response in responses.items():
             domain[side] = self._domain_end(level, side, response)
-        moved = (level.problem.approximant(level.u + r.change / so_far.safety) for r in responses.values())
+        moved = (level.problem.approximant(level.u + r.excess * r.change / so_far.safety) for r in responses.values())
         return replace(so_far.comparisons, truncated=tuple(moved), domain=((domain[0], domain[1]),))
 
     def size(self, estimate: Estimate) -> float:
