@@ -102,7 +102,9 @@ class Joins:
         self.far: list[tuple[int, int, int]] = []
         self.coefficients = self._coefficients([{(k, leaf): v for k, leaf, v in own} for own in slopes], masses)
 
-    def rows(self) -> Rows:
+    def rows(self, like: Rows | None = None) -> Rows:
+        """With `like`, every choice and weight is that of the same layout at nearby parameters."""
+        self.coefficients = like.coefficients if like else self.coefficients
         zones = len(self.layout.zones)
         for zone, by_unknown in enumerate(self.coefficients):
             for own in by_unknown.values():

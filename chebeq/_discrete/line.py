@@ -83,12 +83,19 @@ class Line(Problem):
         places = np.array([solved.axes[0].bounds[0], *solved.breaks, solved.axes[0].bounds[1]])
         return np.concatenate([np.concatenate(series).ravel(), places[self.slots.moving]])
 
-    def choose_rows(self, u: Array) -> bool:
-        z, before = self._values(u), self.rows
+    def _joins(self, u: Array) -> Joins:
+        z = self._values(u)
         masses = self.system.program(equation.mass for equation in self.system.equations.values())
         by_zone = [masses(self._at_nodes(z, k)) for k in range(len(self.layout.zones))]
-        self.rows = Joins(self.system, self.layout, self.slots, z, self._partials(u), by_zone).rows()
+        return Joins(self.system, self.layout, self.slots, z, self._partials(u), by_zone)
+
+    def choose_rows(self, u: Array) -> bool:
+        before, self.rows = self.rows, self._joins(u).rows()
         return before is None or before.choices != self.rows.choices
+
+    def choose_rows_like(self, like: Problem, u: Array) -> None:
+        assert isinstance(like, Line)
+        self.rows = self._joins(u).rows(like.rows)
 
     def residual(self, u: Array, noise: Any = None) -> Array:
         assert self.rows is not None

@@ -34,6 +34,7 @@ _LARGEST = 1e100  # no end moves further once an unknown is this large there, or
 _MOST_GROWTH = 25.0  # in e-folds, of an unknown over one move of an end
 _TRUSTED = 1e-2  # the domain stops where an end's relative effect passes this
 _LEAST_FORGETTING = 1e-6  # stands for an end that is not forgotten at all
+_STEEP = 20.0  # a power at which an error dies out within a short move
 _SHORTEST_MOVE = 0.25  # in the log of the distance
 _SHARES_OF_A_MOVE = (1.0, 0.3, 0.1)  # tried in turn
 _ROUNDS_AT_THE_LIMIT = 6  # of bringing the power at an end that cannot move in line with the one further in
@@ -137,6 +138,9 @@ class Ends(Source):
         if np.abs(np.log(line.sizes(level.u)[-side])).max() > np.log(_LARGEST):
             return 0.0
         room = np.log(_FARTHEST) - self._depth(level, side)
+        for k, tail in enumerate(line.tails(level.u, side)):
+            if self.task.system.equations[line.names[k]].positive and tail.growth > 0:  # or its level would overflow
+                room = min(room, np.log(np.log(_LARGEST) / line.sizes(level.u)[-side, k]) / tail.growth)
         return float(min(room, np.log(abs(bound - end.anchor) / least_length(end.anchor))) if end.singular else room)
 
     def _domain_end(self, level: Level, side: int, response: _Response) -> float:
@@ -183,6 +187,7 @@ class Ends(Source):
     def _need(self, level: Level, side: int, response: _Response) -> float:
         """How far an end must move, in the log of the distance."""
         anchor, depth = level.layout.ends[side].anchor, self._depth(level, side)
+        is_singular = level.layout.ends[side].singular
         reached, need = self._domain_end(level, side, response), 0.0
         if (2 * side - 1) * (self._cover[side] - reached) > 0:
             need = _SHORTEST_MOVE + abs(np.log(max(abs(self._cover[side] - anchor), 1e-300) / abs(reached - anchor)))
@@ -196,9 +201,14 @@ class Ends(Source):
                 # Coupled unknowns may forget an end more slowly than any does by itself, as the last move has shown.
                 rate = min(rate, max(np.log(earlier[-1][1] / response.in_region) / (depth - earlier[-1][0]), rate / 5))
             self._seen[side].append((depth, response.in_region))
-            need = max(need, _SHORTEST_MOVE + 1.1 * np.log(response.in_region / self._goal) / rate)
+            # No unknown grows faster than an error dies out, and the growth that was measured may be unresolved.
+            steepest = max((tail.explosion for tail in response.tails if tail.explosion < np.inf), default=0)
+            most = np.log1p(2 * _MOST_GROWTH / steepest) if steepest > _STEEP and not is_singular else np.inf
+            need = max(need, _SHORTEST_MOVE + min(1.1 * np.log(response.in_region / self._goal) / rate, most))
         growth = max(abs(tail.growth) for tail in response.tails)
-        is_plain = all(tail.explosion < 20 for tail in response.tails)
+        # Powers can be followed a long way at once. Where the motion is not geometric, they may be exponentials.
+        is_plain = all(tail.explosion < _STEEP for tail in response.tails)
+        is_plain &= is_singular or _is_geometric(level, side)
         return float(min(need, max(3 * depth, 8) if is_plain else max(depth, 1), _MOST_GROWTH / max(growth, 0.1)))
 
     def _kept_powers(self, layout: Layout, side: int, tails: list[Tail]) -> dict[str, float]:
@@ -248,6 +258,15 @@ class Ends(Source):
         reached = max((response.in_region for response in self.responses(level).values()), default=0.0)
         self._goal = min(self._goal, reached * np.clip(0.03 * (self.task.tol or 0) / self.size(estimate), 1e-4, 0.03))
         return self._step(level) if self._goal > 1e-25 else None
+
+
+def _is_geometric(level: Level, side: int) -> bool:
+    """Whether any diffusion grows about as the square of the distance, over the last segment."""
+    line = level.problem
+    assert isinstance(line, Line) and line.rows is not None
+    distances = np.log(np.abs(line.node_states(level.u)[-side, [0, -1]] - level.layout.ends[side].anchor))
+    diffusions = (own.a[-side, [0, -1]] for own in line.rows.coefficients[-side].values())
+    return not any(np.diff(np.log(a)) / np.diff(distances) < 1.5 for a in diffusions)
 
 
 def _with_powers(layout: Layout, side: int, powers: dict[str, float]) -> Layout:

@@ -78,13 +78,16 @@ class Walls(Source):
     def _closer(self, level: Level, so_far: Estimate, box: Box, start: Start | None = None) -> tuple[Level, Estimate]:
         start = start or Start(level.solved, accuracy=Accuracy.for_comparison(self.task.tol))
         # A wall that continues a power would agree with itself wherever it stood, so the closer one continues another.
-        ends = map(_with_other_powers, level.layout.ends)
-        inner = solve_level(self.task, replace(level.layout, box=box, ends=tuple(ends)), start)
+        # That may be the right one by chance, so it is solved with the same power too.
+        ends = level.layout.ends
+        variants = [tuple(map(_with_other_powers, ends))] + [ends] * any(end.powers for end in ends)
+        inner, *more = (solve_level(self.task, replace(level.layout, box=box, ends=own), start) for own in variants)
         domain = [list(axis.bounds) for axis in level.solved.axes]
         for k, side in artificial_walls(box):
             domain[k][side] = box[k].bounds[side]
         ranges = tuple((lower, upper) for lower, upper in domain)
-        return inner, so_far.with_comparisons(replace(so_far.comparisons, truncated=(inner.solved,), domain=ranges))
+        truncated = tuple(other.solved for other in (inner, *more))
+        return inner, so_far.with_comparisons(replace(so_far.comparisons, truncated=truncated, domain=ranges))
 
     def _allowed(self, estimate: Estimate) -> float:
         resolution, tol = estimate.errors(self.outputs)[0], self.task.tol
