@@ -1,12 +1,8 @@
-"""Truncation on a mesh: what lies beyond an artificial end is unknown, so it must not matter.
-
-The value at that end is taken to be wrong by its whole size, and the linearized equations carry that error inward.
-The end moves out until what reaches the region is negligible.
-"""
+"""Truncation on a mesh: what lies beyond an artificial end is unknown, so it moves until that cannot matter."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,8 +11,9 @@ from chebeq._discrete.box import closed_at
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.line import Line
 from chebeq._discrete.mesh import LINEAR
-from chebeq._discrete.meshing import LAYERS_ACROSS, between, graded, least_length, spliced, toward, with_end
+from chebeq._discrete.meshing import LAYERS_ACROSS, between, graded, spliced, toward, with_end
 from chebeq._discrete.powers import Tail
+from chebeq._measure.end_effects import SHORTEST_MOVE, Response, depth_of, domain_end, response_to, room_for
 from chebeq._measure.estimate import Comparisons, Estimate
 from chebeq._measure.source import Cause, Source
 from chebeq._model.program import Array
@@ -29,26 +26,10 @@ from chebeq._solve.task import Task
 
 _SHARE = 1e-4  # of the tolerance that an end may move the unknowns by, since outputs hold derivatives
 _LEAST = 1e-15
-_FARTHEST = 1e50  # times the typical distance, or its inverse. Beyond that, a power is trusted to go on
-_LARGEST = 1e100  # no end moves further once an unknown is this large there, or its inverse
 _MOST_GROWTH = 25.0  # in e-folds, of an unknown over one move of an end
-_TRUSTED = 1e-2  # the domain stops where an end's relative effect passes this
-_LEAST_FORGETTING = 1e-6  # stands for an end that is not forgotten at all
 _STEEP = 20.0  # a power at which an error dies out within a short move
-_SHORTEST_MOVE = 0.25  # in the log of the distance
 _SHARES_OF_A_MOVE = (1.0, 0.3, 0.1)  # tried in turn
 _ROUNDS_AT_THE_LIMIT = 6  # of bringing the power at an end that cannot move in line with the one further in
-
-
-@dataclass(frozen=True, eq=False)
-class _Response:
-    """What an error at one end does."""
-
-    change: Array  # in the vector
-    relative: Array  # by segment and node, the largest over the unknowns
-    in_region: float
-    tails: list[Tail]  # by unknown
-    excess: float  # how many times its computed size the value at the end may be
 
 
 class Ends(Source):
@@ -58,99 +39,24 @@ class Ends(Source):
         super().__init__(task)
         self._cover, self._goal = cover, max(_SHARE * (task.tol or task.method.default_tol), _LEAST)
         self._level: Level | None = None
-        self._responses: dict[int, _Response] = {}
+        self._responses: dict[int, Response] = {}
         self._tried: dict[int, list[tuple[Array, Array]]] = {0: [], 1: []}  # powers used at a limit, and then measured
         self._seen: dict[int, list[tuple[float, float]]] = {0: [], 1: []}  # depths, and the effects at them
         self._stays = False
         self.artificial: list[float] = []
 
-    def responses(self, level: Level) -> dict[int, _Response]:
+    def responses(self, level: Level) -> dict[int, Response]:
         if self._level is None or self._level.solved is not level.solved:
             axis = level.layout.box[0]
             self.artificial = [axis.bounds[side] for side in (0, 1) if axis.ends[side] == SOFT]
             self._level = level
-            self._responses = {side: self._response(level, side) for side in (0, 1) if axis.ends[side] == SOFT}
+            self._responses = {side: response_to(self.task, level, side) for side in (0, 1) if axis.ends[side] == SOFT}
         return self._responses
 
     def doubt(self, level: Level) -> Array:
         """By segment, the relative error that the ends leave."""
         worst = (response.relative.max(axis=1) for response in self.responses(level).values())
         return np.minimum(sum(worst, np.zeros(len(level.layout.segments))), 10)
-
-    def _response(self, level: Level, side: int) -> _Response:
-        line, u = level.problem, level.u
-        assert isinstance(line, Line) and line.rows is not None
-        moves, sizes = dict[int, Array](), line.sizes(u)
-        for count, (unknown, row) in enumerate((k, row) for own, k, row in line.rows.far if own == side):
-            move = level.linear.inverse(np.eye(1, u.size, row)[0])
-            # Unequal weights keep the unknowns' errors from cancelling in an output.
-            at_end = line.at_nodes(move)[-side, unknown, -side]
-            moves[unknown] = (1 + count / np.pi) * sizes[-side, unknown] * move / at_end
-        change, at_limit = sum(moves.values(), np.zeros_like(u)), self._room(level, side) < _SHORTEST_MOVE
-        relative, in_region = self._felt(level, change)
-        tails = line.tails(u, side, fifths=int(at_limit))
-        forgetting = max(-np.log(in_region) / self._depth(level, side), _LEAST_FORGETTING)
-        if at_limit and (shares := self._mismatches(level, side, tails, forgetting)).max() < 1:
-            change = sum((shares[k] * move for k, move in moves.items()), np.zeros_like(u))
-            return _Response(change, *self._felt(level, change), tails, 1.0)
-        # An unknown that grows nearly as fast as its end is forgotten gets most of its value from far beyond that end.
-        return _Response(change, relative, in_region, tails, 1 + max(0, *(tail.growth for tail in tails)) / forgetting)
-
-    def _felt(self, level: Level, change: Array) -> tuple[Array, float]:
-        """A change's relative size by segment and node, and its largest in the region or at a free boundary."""
-        line, u = level.problem, level.u
-        assert isinstance(line, Line)
-        relative = (np.abs(line.at_nodes(change)) / line.sizes(u)[:, :, None]).max(axis=1)
-        s, (low, high) = line.node_states(u), self._hull(level)
-        beside = np.arange(s.size)[max(np.searchsorted(s.ravel(), low) - 1, 0) : np.searchsorted(s.ravel(), high) + 1]
-        places = np.abs(change / line.scale(u))[line.series(u).size :]
-        return relative, float(np.nan_to_num(max([*relative.ravel()[beside], *places]), nan=1.0))
-
-    def _hull(self, level: Level) -> Interval:
-        """The region, and the free boundaries."""
-        inside = [*np.clip(self.task.region[0], *level.layout.box[0].bounds), *level.layout.places]
-        return min(inside), max(inside)
-
-    def _mismatches(self, level: Level, side: int, tails: list[Tail], forgetting: float) -> Array:
-        """At an end that cannot move, each unknown's relative error if the power that is measured inside goes on."""
-        line, powers, shares = level.problem, level.layout.ends[side].powers, np.zeros(len(tails))
-        assert isinstance(line, Line) and line.rows is not None
-        further_in, depth = line.tails(level.u, side, fifths=2), self._depth(level, side) / 5
-        for k in (k for own, k, _ in line.rows.far if own == side):
-            used, near, far = powers.get(line.names[k]), tails[k].power, further_in[k].power
-            gap = min(tails[k].explosion - tails[k].growth, forgetting)
-            if used is None or near is None or far is None or not gap > 0:
-                shares[k] = 1
-            else:
-                shares[k] = 4 * (abs(used - near) + abs(near - far) + 1e-14) / (gap * min(1, gap * depth))
-        return shares
-
-    def _depth(self, level: Level, side: int) -> float:
-        """How far an end is from the region, in the log of the distance from its anchor."""
-        anchor, (low, high) = level.layout.ends[side].anchor, self.task.region[0]
-        start = abs((low, high)[side] - anchor) or high - low
-        return abs(float(np.log(abs(level.layout.box[0].bounds[side] - anchor) / start)))
-
-    def _room(self, level: Level, side: int) -> float:
-        """How much further an end can move, in the log of the distance."""
-        line, end, bound = level.problem, level.layout.ends[side], level.layout.box[0].bounds[side]
-        assert isinstance(line, Line)
-        if np.abs(np.log(line.sizes(level.u)[-side])).max() > np.log(_LARGEST):
-            return 0.0
-        room = np.log(_FARTHEST) - self._depth(level, side)
-        for k, tail in enumerate(line.tails(level.u, side)):
-            if self.task.system.equations[line.names[k]].positive and tail.growth > 0:  # or its level would overflow
-                room = min(room, np.log(np.log(_LARGEST) / line.sizes(level.u)[-side, k]) / tail.growth)
-        return float(min(room, np.log(abs(bound - end.anchor) / least_length(end.anchor))) if end.singular else room)
-
-    def _domain_end(self, level: Level, side: int, response: _Response) -> float:
-        line, (low, high) = level.problem, self._hull(level)
-        assert isinstance(line, Line)
-        s, relative = (a.ravel()[:: 2 * side - 1] for a in (line.node_states(level.u), response.relative))
-        beyond = (2 * side - 1) * (s - (low, high)[side]) > 0
-        spoilt = np.flatnonzero(beyond & ~(relative < _TRUSTED))
-        end = s[spoilt[0] - 1] if spoilt.size else level.layout.box[0].bounds[side]
-        return float(max(end, high) if side else min(end, low))
 
     def stay(self) -> None:
         """From now on, move only if the error bar asks for it."""
@@ -173,38 +79,38 @@ class Ends(Source):
         """The layout with every end that needs it moved by this share of what it needs."""
         layout = first = level.layout
         for side, response in self.responses(level).items():
-            end, room = layout.ends[side], self._room(level, side)
+            end, room = layout.ends[side], room_for(self.task, level, side)
             if share == 1 and end.singular and can_close(self.task.system, layout.box[0], side, response.tails):
                 layout = _closed(layout, side)
             elif response.in_region > self._goal and (resolved := _with_layer(layout, side, response.tails)):
                 layout = resolved
-            elif (need := self._need(level, side, response)) > 0 and room >= _SHORTEST_MOVE:
+            elif (need := self._need(level, side, response)) > 0 and room >= SHORTEST_MOVE:
                 layout = self._moved(layout, side, min(share * need, room), response.tails)
             elif need > 0 and (powers := self._better_powers(first, side, response.tails, record=share == 1)):
                 layout = _with_powers(layout, side, powers)
         return None if layout is first and share == 1 else layout
 
-    def _need(self, level: Level, side: int, response: _Response) -> float:
+    def _need(self, level: Level, side: int, response: Response) -> float:
         """How far an end must move, in the log of the distance."""
-        anchor, depth = level.layout.ends[side].anchor, self._depth(level, side)
+        anchor, depth = level.layout.ends[side].anchor, depth_of(self.task, level, side)
         is_singular = level.layout.ends[side].singular
-        reached, need = self._domain_end(level, side, response), 0.0
+        reached, need = domain_end(self.task, level, side, response), 0.0
         if (2 * side - 1) * (self._cover[side] - reached) > 0:
-            need = _SHORTEST_MOVE + abs(np.log(max(abs(self._cover[side] - anchor), 1e-300) / abs(reached - anchor)))
+            need = SHORTEST_MOVE + abs(np.log(max(abs(self._cover[side] - anchor), 1e-300) / abs(reached - anchor)))
         if response.in_region > self._goal:
             # The error dies out at least as fast as it has on average so far, and maybe as fast as it does at the end.
             at_end = min(
                 (tail.explosion - max(tail.growth, 0) for tail in response.tails if tail.a or tail.b), default=0
             )
             rate = max(-np.log(response.in_region) / max(depth, 1e-3), min(at_end, 1e3), 1e-3)
-            if earlier := [seen for seen in self._seen[side] if seen[0] < depth - _SHORTEST_MOVE / 2]:
+            if earlier := [seen for seen in self._seen[side] if seen[0] < depth - SHORTEST_MOVE / 2]:
                 # Coupled unknowns may forget an end more slowly than any does by itself, as the last move has shown.
                 rate = min(rate, max(np.log(earlier[-1][1] / response.in_region) / (depth - earlier[-1][0]), rate / 5))
             self._seen[side].append((depth, response.in_region))
             # No unknown grows faster than an error dies out, and the growth that was measured may be unresolved.
             steepest = max((tail.explosion for tail in response.tails if tail.explosion < np.inf), default=0)
             most = np.log1p(2 * _MOST_GROWTH / steepest) if steepest > _STEEP and not is_singular else np.inf
-            need = max(need, _SHORTEST_MOVE + min(1.1 * np.log(response.in_region / self._goal) / rate, most))
+            need = max(need, SHORTEST_MOVE + min(1.1 * np.log(response.in_region / self._goal) / rate, most))
         growth = max(abs(tail.growth) for tail in response.tails)
         # Powers can be followed a long way at once. Where the motion is not geometric, they may be exponentials.
         is_plain = all(tail.explosion < _STEEP for tail in response.tails)
@@ -246,7 +152,7 @@ class Ends(Source):
     def compare(self, level: Level, so_far: Estimate) -> Comparisons:
         responses, domain = self.responses(level), list(level.layout.box[0].bounds)
         for side, response in responses.items():
-            domain[side] = self._domain_end(level, side, response)
+            domain[side] = domain_end(self.task, level, side, response)
         moved = (level.problem.approximant(level.u + r.excess * r.change / so_far.safety) for r in responses.values())
         return replace(so_far.comparisons, truncated=tuple(moved), domain=((domain[0], domain[1]),))
 
