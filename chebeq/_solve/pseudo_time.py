@@ -17,6 +17,7 @@ _MOST_GROWTH = 8.0
 _NEGLIGIBLE = 1e-3  # a relative change that Newton's method can be trusted with
 _KEPT_SHARE = 0.05  # of a denominator, or of the base of a root, in one step
 _LOG_LIMIT = 35.0  # a positive unknown has run away when its logarithm passes this
+_EARLY_LOG_LIMIT = 300.0  # or this, before the start is forgotten. Twice as much would overflow
 
 
 def pseudo_time(problem: Problem, u: Array, positive: frozenset[str], accuracy: Accuracy = FULL) -> Array:
@@ -88,6 +89,8 @@ def _step(problem: Problem, u: Array, interval: float, share: float) -> tuple[Ar
 def _check_bounded(values: dict[str, Array], changes: dict[str, Array], time: float, positive: frozenset[str]) -> None:
     for name in values:
         level, pace = float(np.median(values[name])), float(np.median(changes[name]))
-        overflows = name in positive and abs(level) > _LOG_LIMIT and abs(pace) > 0.05 and time > 100
+        overflows = (
+            name in positive and abs(level) > (_LOG_LIMIT if time > 100 else _EARLY_LOG_LIMIT) and abs(pace) > 0.05
+        )
         if level * pace > 0 and (overflows or (time > _HORIZON and abs(pace) > max(1, 0.2 * abs(level)))):
             raise Runaway(name, np.sign(pace))
