@@ -114,3 +114,15 @@ class Gordon(chebeq.Model):
 
 def test_a_sensitivity_where_the_drift_changes_sign_with_the_parameter():
     assert_covers(chebeq.sensitivity(chebeq.solve(Gordon()), "v", "growth"), X / 0.05**2, {"x": X}, 1e-6)
+
+
+def test_a_value_that_vanishes_toward_an_end_that_is_hardly_forgotten():
+    def equations(s, u):
+        motion = Diffusion(x=(-0.06 * s.x, [0.45 * s.x]))
+        return Equations(motion, v=chebeq.Constraint(u.v - (s.x - 3), 0.01 * u.v - motion.drift_of(u.v)))
+
+    high = np.roots([0.45**2 / 2, -0.06 - 0.45**2 / 2, -0.01]).max()
+    trigger = 3 * high / (high - 1)
+    assert_covers(
+        chebeq.solve(model_of(equations, POSITIVE))["v"], (trigger - 3) * (X / trigger) ** high, {"x": X}, 1e-8
+    )

@@ -19,6 +19,7 @@ from chebeq._solve.task import Task
 
 _FARTHEST = 1e50  # times the typical distance, or its inverse. Beyond that, a power is trusted to go on
 _LARGEST = 1e100  # no end moves further once an unknown is this large there, or its inverse
+_MARGIN = 1e6  # on the size of an unknown that vanishes, which rounding may have left with no digits
 _TRUSTED = 1e-2  # the domain stops where an end's relative effect passes this
 _LEAST_FORGETTING = 1e-6  # stands for an end that is not forgotten at all
 SHORTEST_MOVE = 0.25  # in the log of the distance
@@ -84,7 +85,8 @@ def _mismatches(task: Task, level: Level, side: int, tails: list[Tail], forgetti
             shares[k] = 1
         else:
             shares[k] = 4 * (abs(used - near) + abs(near - far) + 1e-14) / (gap * min(1, gap * depth))
-    return shares
+    # What has all but vanished so far out is not taken to be wrong by 1.
+    return np.minimum(shares, _MARGIN * np.abs(line.series(level.u)[-side]).max(axis=1) / line.sizes(level.u)[-side])
 
 
 def depth_of(task: Task, level: Level, side: int) -> float:
