@@ -170,3 +170,13 @@ def test_a_point_beyond_an_artificial_end_is_solved_for_when_asked():
     assert_covers(solution["v"], (far**2 + 0.9) / 2.1, {"x": far}, 1e-2)
     with pytest.raises(chebeq.InputError, match="outside"):
         solution["v"](x=1e6 * far)
+
+
+def test_a_grid_that_explodes_by_its_own_error_is_no_verdict_on_the_model():
+    def equations(s, u):  # in the long run, the strips shrink at 0.0745 − 0.15²/(2 × 0.39²), which is 0.0005
+        motion = Diffusion(x=(-0.39 * s.x, [0.15]))
+        return Equations(motion, v=1 + (s.x - 0.0745) * u.v + motion.drift_of(u.v))
+
+    model = model_of(equations, {"x": State(-np.inf, np.inf, typical=(-0.4, 0.4))})
+    with pytest.warns(chebeq.ChebeqWarning, match="no present value"):
+        assert chebeq.solve(model, method="fd", grid=55)["v"].error(x=0) == np.inf

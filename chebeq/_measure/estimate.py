@@ -52,7 +52,7 @@ class Estimate:
     comparisons: Comparisons = field(default_factory=Comparisons)
     reference: Estimate | None = None  # for a local approximation, the global solution, which tells its error
     is_local: bool = True  # false in files of version 1, where the worst spot widens the bar everywhere
-    missed: str = ""  # where the equations hold something that every grid stepped over. No bar is then known
+    missed: str = ""  # what the grids got wrong alike, as a clause about the equations. No bar is then known
     _spreads: dict[Any, Spread] = field(default_factory=dict, init=False, repr=False)
     _samples: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 

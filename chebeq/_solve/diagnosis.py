@@ -41,7 +41,7 @@ def broken_assumptions(task: Task, estimate: Estimate) -> list[str]:
 
 def _missed(estimate: Estimate) -> str:
     grid = show_grid(estimate.best.grid)
-    return f"{grid} nodes do not resolve the equations, which fail between the nodes for {estimate.missed}."
+    return f"{grid} nodes do not resolve the equations, {estimate.missed}."
 
 
 def no_solution(task: Task, runaway: Runaway) -> str:
@@ -54,14 +54,21 @@ def no_solution(task: Task, runaway: Runaway) -> str:
     return f"{task.system.name} has no finite solution at these parameters: {runaway.unknown} {fate}. {advice}"
 
 
+def too_coarse(task: Task) -> str:
+    return (
+        f"{task.system.name} has a solution, but is so close to having none that the error of this grid makes it "
+        "explode. Use the default method, with no grid."
+    )
+
+
 def shortfall(task: Task, outcome: Outcome) -> str:
     system, estimate = task.system, outcome.estimate
     if estimate is None:
         return f"{system.name} could not be solved: {_why_unsolved(task, outcome)}"
     if estimate.missed:
         return (
-            f"{system.name} has no reliable error bar: {_missed(estimate)} Widen that feature, or confine the states "
-            f"to a domain around it.{BEST_SO_FAR}"
+            f"{system.name} has no reliable error bar: {_missed(estimate)} Use the default method if this is another. "
+            f"Or widen any narrow feature there, or confine the states to a domain around it.{BEST_SO_FAR}"
         )
     error, spread = sum(estimate.errors(system.ready_program)), estimate.spread(system.ready_program)
     if task.tol is None or error <= task.tol:

@@ -14,6 +14,7 @@ import numpy as np
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.box import full_domain
 from chebeq._discrete.layout import Grid
+from chebeq._discrete.method import METHODS
 from chebeq._discrete.single_series import single_series
 from chebeq._errors import ChebeqWarning, ConvergenceError, NoSolutionError, unknown_name
 from chebeq._measure.estimate import Estimate
@@ -33,6 +34,7 @@ from chebeq._solve.task import Task
 from chebeq._solve.warm import Memory
 from chebeq._verify.tails import check_tails
 
+_SECOND_OPINION_TOL = 1e-3
 Places = float | tuple[float, ...]
 
 
@@ -201,9 +203,13 @@ def run(
     with quiet_numerics():
         check_tails(task.system, full_domain(task.system, task.domain))
         previous = (start.estimate.reference or start.estimate) if start else None
-        outcome, memory = solve_task(task, previous, start.memory if start else None)
-        if outcome.cause and isinstance(outcome.failure, Runaway) and outcome.estimate is None:
-            raise NoSolutionError(diagnosis.no_solution(task, outcome.failure))
+        memory = start.memory if start else None
+        try:
+            outcome, memory = _solved(task, previous, memory)
+        except NoSolutionError:
+            if not _is_finite(task, previous):
+                raise
+            outcome, memory = _solved(replace(task, is_finite=True), previous, memory)
         if outcome.estimate is None:
             raise ConvergenceError(diagnosis.shortfall(task, outcome))
         estimate = outcome.estimate
@@ -219,6 +225,26 @@ def run(
         if outcome.cause:
             raise ConvergenceError(diagnosis.shortfall(task, outcome), publish(result))
     return result
+
+
+def _solved(task: Task, previous: Estimate | None, memory: Memory | None) -> tuple[Outcome, Memory | None]:
+    outcome, memory = solve_task(task, previous, memory)
+    if isinstance(outcome.failure, Runaway) and outcome.estimate is None and not task.is_finite:
+        raise NoSolutionError(diagnosis.no_solution(task, outcome.failure))
+    if isinstance(outcome.failure, Runaway) and outcome.estimate is None:
+        raise ConvergenceError(diagnosis.too_coarse(task))
+    return outcome, memory
+
+
+def _is_finite(task: Task, previous: Estimate | None) -> bool:
+    """A coarse grid's own error can make a value explode, so its verdict is put to the default method."""
+    default = replace(task, method=METHODS["chebyshev"], grid=None, tol=_SECOND_OPINION_TOL, solver="auto")
+    if (task.method is default.method and task.grid is None) or not default.method.suits(task.system):
+        return False
+    try:
+        return solve_task(default, previous if task.system.priced else None, None)[0].cause is None
+    except NoSolutionError:
+        return False
 
 
 def _unwrapped(places: Mapping[str, Sequence[float]]) -> dict[str, Places]:

@@ -31,6 +31,7 @@ class Task:
     verbose: bool = False
     time_step: float | None = None
     expansion: dict[str, float] | None = None  # the point of a log-linear solution, or {} for its steady state
+    is_finite: bool = False  # whether another method has shown that a solution exists
     effort: Effort | None = None  # what the running solve has wasted
     model: Model | None = None  # absent once a solution is saved or pickled
 

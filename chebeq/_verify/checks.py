@@ -9,6 +9,7 @@ import numpy as np
 from chebeq._discrete.box import Box
 from chebeq._discrete.meshing import divided, split_zone
 from chebeq._discrete.points import Points
+from chebeq._errors import NoSolutionError
 from chebeq._measure.estimate import Estimate
 from chebeq._measure.grids import next_after
 from chebeq._solve.level import Level, Step
@@ -40,8 +41,16 @@ def verified(task: Task, level: Level, estimate: Estimate) -> tuple[Estimate, St
     check_deltas(task, estimate)
     if (missed := unexplained(task.system, estimate, max(task.tol or 0, _LEAST_RESIDUAL))) is not None:
         task.report(f"  the equations fail between the nodes, near {missed.describe(list(task.system.states), 0)}")
-        return replace(estimate, missed=missed.extent(list(task.system.states), True)), _finer(task, level, missed)
-    check_present_values(task, level, estimate)
+        fault = f"which fail between the nodes for {missed.extent(list(task.system.states), True)}"
+        return replace(estimate, missed=fault), _finer(task, level, missed)
+    try:
+        check_present_values(task, level, estimate)
+    except NoSolutionError:
+        if not task.is_finite:
+            raise
+        finer = next_after(task, level.layout)
+        step = Step(finer, Start(level.solved), follows=level) if finer else None
+        return replace(estimate, missed="whose root on them is no present value, though the true one is"), step
     return estimate, None
 
 
