@@ -89,8 +89,7 @@ def _step(problem: Problem, u: Array, interval: float, share: float) -> tuple[Ar
 def _check_bounded(values: dict[str, Array], changes: dict[str, Array], time: float, positive: frozenset[str]) -> None:
     for name in values:
         level, pace = float(np.median(values[name])), float(np.median(changes[name]))
-        overflows = (
-            name in positive and abs(level) > (_LOG_LIMIT if time > 100 else _EARLY_LOG_LIMIT) and abs(pace) > 0.05
-        )
+        limit = _LOG_LIMIT if time > 100 else _EARLY_LOG_LIMIT
+        overflows = name in positive and abs(level) > limit and abs(pace) > 0.05
         if level * pace > 0 and (overflows or (time > _HORIZON and abs(pace) > max(1, 0.2 * abs(level)))):
             raise Runaway(name, np.sign(pace))

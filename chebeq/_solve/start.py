@@ -67,7 +67,8 @@ def first_level(task: Task, near: Approximant | None, box: Box | None = None) ->
                 task, boxed(found, _plain_box(task), task.cover), Start(found.solved, may_be_crude=not found.failure)
             )
         except Breakdown as error:
-            failure = found.failure or failure or error
+            if not (isinstance(failure, Runaway) and found.failure):  # only a survey that comes to rest overturns that
+                failure = found.failure or failure or error
             if task.solver == "explicit":
                 break
     assert failure is not None
