@@ -101,11 +101,12 @@ class Grids(Source):
     def _check(self, level: Level) -> Level | None:
         """A finer grid, for what the coarser ones miss. It is cheap with one state, and needed if a grid is tiny."""
         task, grid = replace(self.task, solver="auto"), level.grid
+        tiny = _TINY_GRID * (2 if task.method.is_upwind and len(grid) == 2 else 1)  # their slopes settle late
         if len(grid) == 1:
             fine = grid[0] * task.method.cost >= 20_000
             grid = () if fine else (min(max(4 * grid[0], 2000), 40_000) // round(task.method.cost),)
-        elif task.grid and min(grid) <= _TINY_GRID:
-            most = by_dimension((0, 2, 1), len(grid)) * _TINY_GRID
+        elif task.grid and min(grid) <= tiny:
+            most = by_dimension((0, 2, 1), len(grid)) * tiny
             grid = tuple(min(2 * n, max(n + 2, most)) for n in grid)
         else:
             grid = ()
