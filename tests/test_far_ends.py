@@ -122,7 +122,5 @@ def test_a_value_that_vanishes_toward_an_end_that_is_hardly_forgotten():
         return Equations(motion, v=chebeq.Constraint(u.v - (s.x - 3), 0.01 * u.v - motion.drift_of(u.v)))
 
     high = np.roots([0.45**2 / 2, -0.06 - 0.45**2 / 2, -0.01]).max()
-    trigger = 3 * high / (high - 1)
-    assert_covers(
-        chebeq.solve(model_of(equations, POSITIVE))["v"], (trigger - 3) * (X / trigger) ** high, {"x": X}, 1e-8
-    )
+    trigger, solution = 3 * high / (high - 1), chebeq.solve(model_of(equations, POSITIVE))
+    assert_covers(solution["v"], (trigger - 3) * (X / trigger) ** high, {"x": X}, 1e-8)

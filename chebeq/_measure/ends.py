@@ -12,6 +12,7 @@ from chebeq._discrete.layout import Layout
 from chebeq._discrete.line import Line
 from chebeq._discrete.mesh import LINEAR
 from chebeq._discrete.meshing import LAYERS_ACROSS, between, graded, spliced, toward, with_end
+from chebeq._discrete.points import Points
 from chebeq._discrete.powers import Tail
 from chebeq._measure.end_effects import SHORTEST_MOVE, Response, depth_of, domain_end, response_to, room_for
 from chebeq._measure.estimate import Comparisons, Estimate
@@ -167,12 +168,13 @@ class Ends(Source):
 
 
 def _is_geometric(level: Level, side: int) -> bool:
-    """Whether any diffusion grows about as the square of the distance, over the last segment."""
-    line = level.problem
-    assert isinstance(line, Line) and line.rows is not None
-    distances = np.log(np.abs(line.node_states(level.u)[-side, [0, -1]] - level.layout.ends[side].anchor))
-    diffusions = (own.a[-side, [0, -1]] for own in line.rows.coefficients[-side].values())
-    return not any(np.diff(np.log(a)) / np.diff(distances) < 1.5 for a in diffusions)
+    """Whether any variance grows about as the square of the distance, over the last segment."""
+    line, last = level.problem, level.layout.segments[-side]
+    assert isinstance(line, Line)
+    s = np.array([last.lower, last.upper])
+    program = line.system.program(line.system.variances)
+    [variance] = level.solved.evaluate(program, Points.scattered(level.layout.box, [s]))
+    return not np.diff(np.log(variance)) / np.diff(np.log(np.abs(s - level.layout.ends[side].anchor))) < 1.5
 
 
 def _with_powers(layout: Layout, side: int, powers: dict[str, float]) -> Layout:

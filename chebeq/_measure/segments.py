@@ -27,8 +27,8 @@ _TAIL_SHARE = 1e-3  # of the tolerance, for a series' last terms, since outputs 
 _LEAST_TAIL = 3e-16
 _MOST_VALUES = 12_000
 _DEEPER = 1e-3  # how much shorter the checking solve makes a last segment that a power law leaves unresolved
-_WORSE = 30.0  # how many times the error a longer last segment should have
-_SHALLOWEST = 1e4  # the most that it is lengthened for that
+_WORSE = 4.0  # how many times the error a longer last segment should have
+_SHALLOWER, _SHALLOWEST = 16.0, 1e4  # the least and the most that it is lengthened for that
 _SETTLED = 1e-13  # a relative change that may be rounding
 _BESIDE_TRUNCATION = 1e-3  # nothing is gained by resolving a segment far better than an artificial end lets it be right
 _ATTEMPTS = 3  # at halving the error, before it counts as having stopped falling
@@ -77,7 +77,7 @@ def _shallower(task: Task, level: Level, layout: Layout, side: int) -> Layout:
     segments, edge = layout.zones[-side].mesh.segments, layout.box[0].bounds[side]
     other, length = (segments[-1].upper, segments[0].lower)[side], segments[-side].upper - segments[-side].lower
     power = max(_least_power(task, level, side), np.log(_WORSE) / np.log(_SHALLOWEST))
-    inner = edge + (1 - 2 * side) * min(_WORSE ** (1 / power) * length, abs(other - edge) / 2)
+    inner = edge + (1 - 2 * side) * min(max(_WORSE ** (1 / power), _SHALLOWER) * length, abs(other - edge) / 2)
     rest, last = cut(segments, *sorted((inner, other))), between(edge, inner, anchor=edge)
     return replace(layout, zones=with_end(layout.zones, side, [*rest, last] if side else [last, *rest]))
 
