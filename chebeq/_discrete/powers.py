@@ -33,7 +33,8 @@ class Tail:
         outward = 1 if abs(offset) > abs(inner) else -1
         known = power is not None and np.isfinite(power)
         power = float(np.clip(power, -_STEEPEST, _STEEPEST)) if power is not None and known else None
-        return cls(power, outward, a / offset**2, outward * (b / offset - a / offset**2), c)
+        terms = np.array([a / offset**2, outward * (b / offset - a / offset**2), c])
+        return cls(power, outward, *(terms / (np.abs(terms).max() or 1)))  # only their ratios count
 
     @classmethod
     def through(cls, offsets: Array, values: Array, offset: float, a: float, b: float, c: float) -> Tail:
