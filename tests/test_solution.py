@@ -6,6 +6,7 @@ from numpy.polynomial import chebyshev
 
 import chebeq
 from chebeq_models import LongRunRisk
+from dividend import Dividend
 from support import RISK_BOX, assert_covers, manufactured, spread_over
 
 
@@ -104,3 +105,9 @@ def test_the_figures_hold_the_solution(two_agents, i_theory):
     assert marks == pytest.approx(
         {"free boundary at 0.3618": 0.36184027, "steady state at 0.4101": i_theory.steady_state["eta"]}
     )
+
+
+def test_segments_give_the_coefficients_of_one_series():
+    solution, g = chebeq.solve(Dividend(), tol=1e-10), np.linspace(-0.3, 0.3, 13)
+    log_price = chebyshev.chebval(solution.to_unit(g=g)[0], solution.coefficients("p"))
+    np.testing.assert_allclose(np.exp(log_price), solution["p"](g=g), rtol=1e-11)

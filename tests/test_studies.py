@@ -104,3 +104,19 @@ def test_an_interrupted_sweep_keeps_its_rows(tmp_path):
         chebeq.sweep(Interrupted(), {"rho": [0.05, 0.06, 0.07, 0.08]}, path=tmp_path / "rows.csv")
     assert caught.value.report.table["rho"] == [0.05, 0.06]
     assert [row["rho"] for row in csv.DictReader((tmp_path / "rows.csv").read_text().splitlines())] == ["0.05", "0.06"]
+
+
+def test_a_sweep_reports_where_a_kink_lies():
+    @dataclass(frozen=True)
+    class Floor(chebeq.Model):
+        level: float = 0.5
+
+        states = {"x": chebeq.State(0, 1)}
+        unknowns = {"v": chebeq.Unknown()}
+
+        def equations(self, s, u):
+            motion = chebeq.Diffusion(x=(0, [0.3]))
+            return chebeq.Equations(motion, v=np.maximum(s.x**2, self.level) + motion.drift_of(u.v) - u.v)
+
+    table = chebeq.sweep(Floor(), {"level": [0.25, 0.36, 2]}, at={"x": 0.5}).table
+    assert table["maximum in v_boundary"] == [pytest.approx(0.5), pytest.approx(0.6), None]
