@@ -122,6 +122,11 @@ def _why_short(task: Task, outcome: Outcome, estimate: Estimate, error: float) -
             "growth nearly outweighs discounting. A domain would make a box the problem, whose answer may be quite "
             "different."
         )
+    if error > 1 and estimate.best.layout.zones and not task.grid:
+        return (
+            "Not one digit holds. Look for a value that is infinite there, or one that the equations leave open for "
+            "want of a discount term or an edge condition."
+        )
     if reason:
         return f"A finer grid could not be solved ({reason}). Ask for tol={_round_up(error):g} or more."
     if task.grid:
