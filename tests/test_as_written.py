@@ -198,3 +198,14 @@ def test_a_portfolio_with_constant_absolute_risk_aversion():
     unknowns = {"loss": Unknown(guess=lambda s: np.exp(-0.1 * s.x), positive=True)}
     x, solution = np.linspace(-5, 10, 16), chebeq.solve(model_of(equations, states, unknowns))
     assert_covers(solution["c"], r * x + (rho - r + premium**2 / (2 * sigma**2)) / (aversion * r), {"x": x}, 1e-8)
+
+
+def test_a_population_that_dies_out_despite_immigration():
+    """Feller (1951): the shocks vanish at zero, yet carry the state there. v is the chance of reaching 1 first."""
+
+    def equations(s, u):
+        motion, ends = Diffusion(x=(0.15, [np.sqrt(s.x)])), [Edge("x", "lower", v=u.v), Edge("x", "upper", v=u.v - 1)]
+        return Equations(motion, v=motion.drift_of(u.v), edges=ends)
+
+    x = np.array([0, 1e-8, 0.01, 0.5, 1])
+    assert_covers(chebeq.solve(model_of(equations))["v"], x**0.7, {"x": x}, 1e-8)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -127,7 +127,7 @@ class Flow:
         diffusion, drift = self.diffusion[side[0]][face(side)], self.drift[side[0]][face(side)]
         return diffusion * slope**2, (2 * side[1] - 1) * (drift * slope + diffusion * bend)
 
-    def check(self, system: System) -> None:
+    def check(self, system: System, states: Sequence[Array]) -> None:
         for side in all_sides(self.box):
             axis, end = self.box[side[0]], side[1]
             place = f"the {SIDES[end]} edge of {axis.name} ({axis.name} = {axis.bounds[end]:g})"
@@ -135,11 +135,18 @@ class Flow:
             if axis.ends[end] == NATURAL and not given and self.reaches(side, 1e-6).any():
                 raise missing_condition(self.name, axis, end)
             declared = axis.ends[end] == EDGE and axis.declared.edges[end] == "reflecting"
-            if (given or declared) and not self.reaches(side).any() and self._is_unattainable(side, system):
+            is_idle = declared or (given and not self._fails_feller(side, states[side[0]]))
+            if is_idle and not self.reaches(side).any() and self._is_unattainable(side, system):
                 raise InputError(
                     f"The condition for {self.name} at {place} is superfluous: its equation has no diffusion "
                     "there and the drift points inward, so it decides by itself. Remove it: the edge is natural."
                 )
+
+    def _fails_feller(self, side: Side, s: Array) -> bool:
+        """Whether a diffusion that vanishes on an edge still gets there, because its slope beats the inward drift."""
+        (k, end), pair = side, [-side[1], 1 - 3 * side[1]]
+        slope = np.diff(self.diffusion[k].take(pair, k), axis=k) / np.abs(np.diff(s.take(pair, k), axis=k))
+        return bool(np.any(slope > (1 - 2 * end) * self.drift[k][face(side)]))
 
     def _is_unattainable(self, side: Side, system: System) -> bool:
         _, outward, scale = self.at(side)

@@ -246,7 +246,7 @@ class NodalProblem(Problem):
         if not self.flows:
             self.choose_rows(u)
         for flow in self.flows.values():
-            flow.check(self.system)
+            flow.check(self.system, self.points.s)
         if len(self.box) > 1 or not {EDGE, WALL} & set(self.box[0].ends):
             return
         [axis], slopes = self.box, self.unconstrained_slopes(u)
