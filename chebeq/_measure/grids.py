@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from math import prod
+from math import ceil, prod
 
 from chebeq._discrete.axis import HARD
 from chebeq._discrete.layout import Grid, Layout
@@ -47,7 +47,7 @@ def affordable(task: Task, layout: Layout) -> bool:
 def next_after(task: Task, layout: Layout) -> Layout | None:
     """The next grid of the series or of the plan, regardless of any solution."""
     if task.grid is None:
-        finer = replace(layout, grid=tuple(round((n - 1) * task.method.growth) + 1 for n in layout.grid))
+        finer = replace(layout, grid=tuple(ceil((n - 1) * task.method.growth) + 1 for n in layout.grid))
         return finer if affordable(task, finer) else None
     ahead = [grid for grid in planned_grids(task, layout.grid) if prod(grid) > prod(layout.grid)]
     return replace(layout, grid=ahead[0]) if ahead else None
