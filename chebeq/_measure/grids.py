@@ -137,7 +137,7 @@ class Grids(Source):
             return None
         # A grid may be too coarse to have a solution, or the last solution may have been an artefact.
         finer = next_after(task, layout) or layout
-        afresh = Step(finer, Start(level.solved), otherwise=Step(finer, Start(may_be_crude=True)))
+        afresh = Step(finer, Start(level.origin or level.solved), otherwise=Step(finer, Start(may_be_crude=True)))
         return Step(layout, Start(level.solved, accuracy=REFINING), follows=level, otherwise=afresh)
 
     def _has_stalled(self) -> bool:

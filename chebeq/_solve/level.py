@@ -27,6 +27,7 @@ class Level:
     solved: Approximant
     asked: Layout  # with the free boundaries where they started, which the vector refers to
     coarser: tuple[Level, ...] = ()  # up to two that led here on the same box, the nearest first
+    origin: Approximant | None = None  # what the first on this box started from, if that was not the guess
 
     @property
     def layout(self) -> Layout:
@@ -67,8 +68,9 @@ def take(task: Task, step: Step) -> Level:
             raise
         return take(task, step.otherwise)
     if step.follows is None:
-        return level
-    return replace(level, coarser=(replace(step.follows, coarser=()), *step.follows.coarser[:1]))
+        return replace(level, origin=step.start.near)
+    coarser = replace(step.follows, coarser=()), *step.follows.coarser[:1]
+    return replace(level, coarser=coarser, origin=step.follows.origin)
 
 
 def solve_level(task: Task, layout: Layout, start: Start) -> Level:
