@@ -50,7 +50,6 @@ def starting_source(system: System, previous: Approximant | None) -> Source:
     [name], known = system.states, previous.unknowns if previous else []
     levels = [jet(unknown) if unknown in known else equation.guess for unknown, equation in system.equations.items()]
     programs = system.program(levels), system.program(level.d(name) for level in levels)
-    in_logs = np.array([[equation.positive] for equation in system.equations.values()])
 
     def inside(s: Array, order: int) -> Array:
         if previous is None:
@@ -68,8 +67,6 @@ def starting_source(system: System, previous: Approximant | None) -> Source:
                 # What is nearly a pure power stays one, since a small constant would soon outweigh it.
                 elasticity = slope * offset / level
                 powers = np.where(np.abs(elasticity - powers) < _NEARLY * np.abs(powers), elasticity, powers)
-                # A logarithm that starts too steep can lead Newton's method to an explosive root.
-                powers = np.where(in_logs & (powers > 1) & (not end.singular), 1, powers)
                 logs = np.log(np.maximum((s[beyond] - end.anchor) / offset, 1e-60))
                 rise = slope * offset * logs * exprel(powers * logs)
                 values[:, beyond] = slope * np.exp((powers - 1) * logs) if order else level + rise

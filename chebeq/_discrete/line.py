@@ -18,14 +18,27 @@ from chebeq._discrete.mesh import LOG, ROOT, Mesh
 from chebeq._discrete.powers import Tail
 from chebeq._discrete.problem import Linear, Problem, factorize
 from chebeq._discrete.slots import Slots
-from chebeq._model.expression import Expr
+from chebeq._model.calculus import partials
+from chebeq._model.expression import Expr, apply, jet
 from chebeq._model.program import Array, Inputs, Pointwise
 from chebeq._model.structure import is_scale_free
+from chebeq._model.switches import Regime
 from chebeq._model.system import System
 
 _DENSE_LIMIT = 150  # the number of values up to which a dense LU is faster than a sparse one
 _STEEPEST_FALL = 1e-4  # of a scale-free unknown's size from one segment to the next. A smaller one counts as zero
 _EPS = float(np.finfo(float).eps)
+
+
+def _per_unit(system: System, regime: Regime) -> list[Expr]:
+    """An equation in levels for an unknown in logs is divided by that level, which Newton's method would chase."""
+    residuals = []
+    for (name, equation), residual in zip(system.equations.items(), system.residuals(regime), strict=True):
+        level = apply("exp", jet(name))
+        # That shows in the rate of change, which is then its own derivative by the logarithm.
+        is_in_levels = equation.positive and partials([equation.mass], [jet(name)])[0].get(jet(name)) is equation.mass
+        residuals.append(residual / level if is_in_levels else residual)
+    return residuals
 
 
 class Line(Problem):
@@ -41,7 +54,7 @@ class Line(Problem):
         self.shape = self.slots.shape
         self._size = int(np.prod(self.shape))
         moves = bool(self.slots.moving)
-        self._equations = [system.pointwise(system.residuals(zone.regime), moves) for zone in layout.zones]
+        self._equations = [system.pointwise(_per_unit(system, zone.regime), moves) for zone in layout.zones]
         self.rows: Rows | None = None
         self._latest: tuple[Array, Array, list[Any]] | None = None
 
@@ -123,8 +136,8 @@ class Line(Problem):
         assert self.rows is not None
         z, entries = self._values(u), list[tuple[Any, Any, Any]]()
         numbers = np.arange(self._size).reshape(self.shape)
-        for zone, partials in enumerate(self._partials(u)):
-            for k, leaf, slope in partials:
+        for zone, slopes in enumerate(self._partials(u)):
+            for k, leaf, slope in slopes:
                 rows = numbers[self.slots.spans[zone], k]
                 # A formula such as a root may have no slope by the state on an edge, which does not move.
                 slope = np.where(np.isfinite(slope), slope, 0) if leaf.op == "state" else slope
