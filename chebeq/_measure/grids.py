@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from math import ceil, prod
+from math import prod
 
 from chebeq._discrete.axis import HARD
 from chebeq._discrete.layout import Grid, Layout
@@ -21,6 +21,7 @@ _HEADROOM = 0.8  # the share of the tolerance that resolution may take
 _LOOK_EARLY = 1e-5  # the error at which the walls are first measured, to waste no fine grids on a box that will not do
 _LOOK_AGAIN = 1e-3  # and the fall in the error after which they are measured again
 _TINY_GRID = 24  # with this few nodes along a state, a fixed grid is checked on a finer one
+_TINY_UPWIND_GRID = 32  # the same for differences in two states, whose slopes settle later
 _FULL_STEP = 1.4
 
 
@@ -47,7 +48,7 @@ def affordable(task: Task, layout: Layout) -> bool:
 def next_after(task: Task, layout: Layout) -> Layout | None:
     """The next grid of the series or of the plan, regardless of any solution."""
     if task.grid is None:
-        finer = replace(layout, grid=tuple(ceil((n - 1) * task.method.growth) + 1 for n in layout.grid))
+        finer = replace(layout, grid=tuple(round((n - 1) * task.method.growth) + 1 for n in layout.grid))
         return finer if affordable(task, finer) else None
     ahead = [grid for grid in planned_grids(task, layout.grid) if prod(grid) > prod(layout.grid)]
     return replace(layout, grid=ahead[0]) if ahead else None
@@ -101,7 +102,7 @@ class Grids(Source):
     def _check(self, level: Level) -> Level | None:
         """A finer grid, for what the coarser ones miss. It is cheap with one state, and needed if a grid is tiny."""
         task, grid = replace(self.task, solver="auto"), level.grid
-        tiny = _TINY_GRID * (2 if task.method.is_upwind and len(grid) == 2 else 1)  # their slopes settle late
+        tiny = _TINY_UPWIND_GRID if task.method.is_upwind and len(grid) == 2 else _TINY_GRID
         if len(grid) == 1:
             fine = grid[0] * task.method.cost >= 20_000
             grid = () if fine else (min(max(4 * grid[0], 2000), 40_000) // round(task.method.cost),)

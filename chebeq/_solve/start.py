@@ -111,7 +111,10 @@ def _first_grid(task: Task, layout: Layout, start: Start, tries: int = 3) -> Lev
                 or isinstance(error, Singular)
             ):
                 raise
-            layout = finer
+            # Only grids that are compared with each other need their intervals in proportion.
+            from_guess = start.near is None and not task.grid
+            larger = tuple(round(n * task.method.growth) for n in layout.grid)
+            layout = replace(finer, grid=larger) if from_guess else finer
         else:
             level.problem.check_edges(level.u)
             if len(layout.box) > 1:  # with one state, the survey has looked
