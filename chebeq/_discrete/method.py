@@ -55,6 +55,11 @@ class Method:
     is_upwind = False
     extrapolates = False
 
+    @property
+    def carry(self) -> float:
+        """The share of one grid's error that theory leaves on the next, or 0 if convergence is geometric."""
+        return self.growth**-self.order if self.order else 0.0
+
     def check(self, system: System) -> None:
         """Refuse what this method cannot solve with a true error bar."""
         if (system.constraints or system.free_edges) and len(system.states) > 1:

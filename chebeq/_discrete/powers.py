@@ -10,6 +10,7 @@ from chebeq._model.program import Array
 
 _FLAT = 1e-9  # a slope by the log of the distance that is this small beside the value has no power to speak of
 _ATTAINABLE = 1e-3
+_DOMINANT = 30.0  # how many times the rest a term must be, at the last node, to decide what an edge is
 _FAST, _REGULAR = 10.0, 0.9  # how many times the other terms, and the least power
 _STEEPEST = 200.0  # no power is taken to be beyond this
 
@@ -31,8 +32,7 @@ class Tail:
     def of(cls, power: float | None, inner: float, offset: float, a: float, b: float, c: float) -> Tail:
         """`inner` and `offset` are a point further in and the end, less the anchor. a, b and c are by the state."""
         outward = 1 if abs(offset) > abs(inner) else -1
-        known = power is not None and np.isfinite(power)
-        power = float(np.clip(power, -_STEEPEST, _STEEPEST)) if power is not None and known else None
+        power = float(np.clip(power, -_STEEPEST, _STEEPEST)) if power is not None and np.isfinite(power) else None
         terms = np.array([a / offset**2, outward * (b / offset - a / offset**2), c])
         return cls(power, outward, *(terms / (np.abs(terms).max() or 1)))  # only their ratios count
 
@@ -70,7 +70,7 @@ class Tail:
         """Whether the state gets to the end before discounting tells, so that no distance makes it stop mattering."""
         return self.b > 0 and abs(self.c) < _ATTAINABLE * self.b
 
-    def is_reached(self, factor: float) -> bool:
+    def is_reached(self, factor: float = _DOMINANT) -> bool:
         """Whether, toward a finite edge, a diffusion that stays alive or a drift that leaves outweighs all else."""
         drift = self.b - self.a  # by the state itself
         return self.outward < 0 and (

@@ -28,9 +28,8 @@ class Degree(Source):
         except Breakdown:
             # Too few nodes may have no solution. A finer grid still then shows whether the first check has converged.
             coarser, finer = [level, finer], finer_level(task, finer, check + min(check, 256))
-        carry = task.method.growth**-task.method.order if task.method.order else 0.0
         others = tuple(other.solved for other in coarser[1:])
-        return replace(so_far.comparisons, coarser=others, finer=finer.solved, carry=carry)
+        return replace(so_far.comparisons, coarser=others, finer=finer.solved, carry=task.method.carry)
 
     def size(self, estimate: Estimate) -> float:
         return estimate.errors(self.outputs)[0]

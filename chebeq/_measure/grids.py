@@ -66,8 +66,7 @@ class Grids(Source):
     def _unchecked(self, level: Level) -> Estimate:
         if self._latest is None or self._latest.best is not level.solved:
             method = self.task.method
-            carry = method.growth**-method.order if method.order else 0.0
-            comparisons = Comparisons(coarser=tuple(earlier.solved for earlier in level.coarser), carry=carry)
+            comparisons = Comparisons(coarser=tuple(earlier.solved for earlier in level.coarser), carry=method.carry)
             self._latest = Estimate(level.solved, self.task.region, method.safety, comparisons)
         return self._latest
 

@@ -21,7 +21,8 @@ from chebeq._solve.solvers import rough_root
 from chebeq._solve.task import Task
 
 _NODES = (0, 33, 11)
-_NARROWER, _WIDER = 0.4, 3.0  # where the walls go if the survey fails, and if it runs away
+_NARROWER = 0.4  # where the walls go if the survey fails
+WIDER = 3.0  # risk far out can be what keeps a value finite, so a runaway is looked at again with the ends this far
 _LEVELLING = 0.5  # an unknown has a limit at an edge if its slope has fallen to this share, a tenth of the way back
 
 
@@ -35,7 +36,7 @@ def survey_box(task: Task, box: Box, near: Approximant | None) -> Iterator[tuple
         if not artificial_walls(rough):
             raise
         # Risk far out can be what keeps a value finite. Otherwise the trouble is likely to be far out.
-        rough = move_walls(rough, artificial_walls(rough), _WIDER if isinstance(failure, Runaway) else _NARROWER)
+        rough = move_walls(rough, artificial_walls(rough), WIDER if isinstance(failure, Runaway) else _NARROWER)
         try:
             problem, u = _rough_solution(task, rough, near)
         except Breakdown as again:

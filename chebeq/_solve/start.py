@@ -16,7 +16,7 @@ from chebeq._measure.segments import degree_for
 from chebeq._solve.lay_out import boxed, fitted_to, meshed
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.newton import Runaway
-from chebeq._solve.several_states import survey_box
+from chebeq._solve.several_states import WIDER, survey_box
 from chebeq._solve.singular import Singular, check_regular
 from chebeq._solve.solvers import Start
 from chebeq._solve.survey import NODES, survey
@@ -25,7 +25,6 @@ from chebeq._solve.task import Task
 _LOW_DEGREE = 9
 _FINER_SURVEY = 4
 _FREE_EDGE_GUESSES = (0.5, 2.0, 0.25)  # other distances to try a free edge at, beside the model's guess
-_WIDER = 3.0  # risk far out can be what keeps a value finite, so a runaway is looked at again with the ends this far
 
 
 def _plain_box(task: Task) -> Box:
@@ -51,7 +50,7 @@ def first_level(task: Task, near: Approximant | None, box: Box | None = None) ->
     failure: Breakdown | None = None
     for own, nodes in _surveys(task, least_box(task) if near else covering(least_box(task), task.cover)):
         if isinstance(failure, Runaway):
-            own = move_walls(own, artificial_walls(own), _WIDER)
+            own = move_walls(own, artificial_walls(own), WIDER)
         task.report(f"survey: {_shown(own)}")
         found = survey(task, own, near, nodes)
         try:

@@ -38,7 +38,6 @@ _BUFFER = 0.5  # how far beyond what must be covered an artificial end stands, i
 _DYING = 1e-3  # motion dies out toward an edge if it falls to this share over six orders of the distance
 _JUMP = 0.7  # a drift that keeps this share of its size over four nodes toward its sign change jumps there
 _STOPPED = 0.3  # a drift on an edge that is this small beside the one six nodes in is zero but for the grid
-_DOMINANT = 30.0  # how many times the rest a term must be, at the last node, to decide what an edge is
 # An unknown that levels off as a lower power of the distance counts as having no limit: if controls hang on its
 # slope, if not, and if the model says that the edge is natural.
 _SMOOTH_DECAY, _LEAST_DECAY, _LEAST_DECLARED_DECAY = 0.9, 0.1, 0.002
@@ -196,7 +195,7 @@ def _kind(problem: _Rough, u: Array, axis: Axis, side: int) -> str:
         return SOFT if axis.ends[side] == HARD else axis.ends[side]
     tails = [problem.tail(side, k, u) for k in range(len(problem.names))]
     given = prescribed(system, (axis,), (0, side))
-    reached = [name for name, tail in zip(problem.names, tails, strict=True) if tail.is_reached(_DOMINANT)]
+    reached = [name for name, tail in zip(problem.names, tails, strict=True) if tail.is_reached()]
     if axis.ends[side] == NATURAL and (missing := [name for name in reached if name not in given]):
         raise missing_condition(missing[0], axis, side)
     if reached:

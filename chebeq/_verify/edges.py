@@ -16,8 +16,6 @@ from chebeq._solve.level import Level, Step
 from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task
 
-_DOMINANT = 30.0
-
 
 def with_right_edges(task: Task, level: Level) -> Step | None:
     """A layout with other rows at an edge, if the state reaches a natural one or a state constraint is misjudged."""
@@ -28,7 +26,7 @@ def with_right_edges(task: Task, level: Level) -> Step | None:
         free = [k for k in line.rows.coefficients[-side] if names[k] not in prescribed(system, layout.box, (0, side))]
         if axis.ends[side] == NATURAL:
             tails = line.tails(level.u, side)
-            if reached := [names[k] for k in free if system.differential[k] and tails[k].is_reached(_DOMINANT)]:
+            if reached := [names[k] for k in free if system.differential[k] and tails[k].is_reached()]:
                 if system.states[axis.name].edges[side] == "natural":
                     raise missing_condition(reached[0], axis, side)
                 return Step(replace(layout, box=(closed_at(axis, side, EDGE),)), Start(level.solved))
