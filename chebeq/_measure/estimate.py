@@ -5,7 +5,8 @@ Their differences cross zero where the error does not, so each is replaced by it
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -30,6 +31,22 @@ _SLOPE_FACTOR = 4.0  # the least for any method, since slopes converge less regu
 _PERTURBED_FACTOR = 2.0
 _OUTSIDE_FACTOR = 2.0  # convergence is least regular next to the walls
 _SUMMED_ROUNDING = 50.0  # how many times the rounding of one value a number made from many of them may have
+
+
+@contextmanager
+def motion_failures() -> Iterator[None]:
+    """Puts a failed linear solve for numbers that follow from a solution in the user's terms."""
+    try:
+        yield
+    except (Breakdown, np.linalg.LinAlgError) as failure:
+        raise ConvergenceError(
+            f"The states' motion could not be solved for: {failure}. Try a narrower domain."
+        ) from None
+
+
+def check_finite(*results: Array) -> None:
+    if not all(np.isfinite(result).all() for result in results):
+        raise ConvergenceError("The result overflows or is undefined on this domain. Try a narrower one.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,14 +131,9 @@ class Estimate:
 
         `quantity` also gets 0, 1 or 2 for how much coarser it must make its own work.
         """
-        try:
+        with motion_failures():
             value, error = self._measured(quantity)
-        except (Breakdown, np.linalg.LinAlgError) as failure:
-            raise ConvergenceError(
-                f"The states' motion could not be solved for: {failure}. Try a narrower domain."
-            ) from None
-        if not np.isfinite(value).all():
-            raise ConvergenceError("The result overflows or is undefined on this domain. Try a narrower one.")
+        check_finite(value)
         return value, error + (np.inf if self.missed else 0)
 
     def _measured(self, quantity: Callable[[Approximant, int], Array]) -> tuple[Array, Array]:

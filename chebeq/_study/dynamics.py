@@ -13,9 +13,8 @@ import numpy as np
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import EDGE, HARD, SOFT, WALL, Axis
 from chebeq._discrete.points import Points, along
-from chebeq._discrete.problem import Breakdown
 from chebeq._errors import ConvergenceError, InputError, NoSolutionError
-from chebeq._measure.estimate import Estimate
+from chebeq._measure.estimate import Estimate, check_finite, motion_failures
 from chebeq._model.diffusion import dot
 from chebeq._model.expression import ZERO, Expr, jets_in, state, walk
 from chebeq._model.program import Array
@@ -198,14 +197,9 @@ class Dynamics:
 
         That error shows in how the answer differs between solutions, which `roughly` may work out more cheaply.
         """
-        try:
+        with motion_failures():
             value, error = compute(self, self.estimate.best)
-        except (Breakdown, np.linalg.LinAlgError) as failure:
-            raise ConvergenceError(
-                f"The states' motion could not be solved for: {failure}. Try a narrower domain."
-            ) from None
-        if not np.isfinite(value).all() or not np.isfinite(error).all():
-            raise ConvergenceError("The result overflows or is undefined on this domain. Try a narrower one.")
+        check_finite(value, error)
         if not self.needs_solution and not self.system.free_edges:
             return value, error
         if self.estimate.reference:
