@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import sparse
 from chebeq._discrete.approximant import Approximant, MeshPiece
 from chebeq._discrete.axis import JOIN
 from chebeq._discrete.basis import Basis
-from chebeq._discrete.fitting import Source, fitted, sharpened, starting_source
+from chebeq._discrete.fitting import fitted, sharpened, starting_source
 from chebeq._discrete.joins import OTHER, Joins, Rows
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.mesh import LOG, ROOT, Mesh
@@ -54,7 +55,10 @@ class Line(Problem):
         self.shape = self.slots.shape
         self._size = int(np.prod(self.shape))
         moves = bool(self.slots.moving)
-        self._equations = [system.pointwise(_per_unit(system, zone.regime), moves) for zone in layout.zones]
+        residuals = (
+            system.remembered(("per unit", z.regime), partial(_per_unit, system, z.regime)) for z in layout.zones
+        )
+        self._equations = [system.pointwise(own, moves) for own in residuals]
         self.rows: Rows | None = None
         self._latest: tuple[Array, Array, list[Any]] | None = None
 
@@ -253,13 +257,6 @@ class Line(Problem):
         moves[self.slots.moving] = change[self._size :]
         series = self.series(change)
         if self.slots.moving:
-            series = series + fitted(self.system, mesh, self.basis, self.shape[2], self._carried(u, moves))
+            carried = partial(self.slots.carried, u, moves)
+            series = series + fitted(self.system, mesh, self.basis, self.shape[2], carried)
         return self._approximant(mesh, series, self._boundaries(moves))
-
-    def _carried(self, u: Array, moves: Array) -> Source:
-        """How the unknowns change at fixed states when the places move and the coefficients do not."""
-
-        def source(s: Array, order: int) -> Array:
-            return self.slots.carried(u, moves, s, order)
-
-        return source
