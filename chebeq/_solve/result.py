@@ -229,10 +229,10 @@ def run(
 
 def _solved(task: Task, previous: Estimate | None, memory: Memory | None) -> tuple[Outcome, Memory | None]:
     outcome, memory = solve_task(task, previous, memory)
-    if isinstance(outcome.failure, Runaway) and outcome.estimate is None and not task.is_finite:
-        raise NoSolutionError(diagnosis.no_solution(task, outcome.failure))
     if isinstance(outcome.failure, Runaway) and outcome.estimate is None:
-        raise ConvergenceError(diagnosis.too_coarse(task))
+        if task.is_finite:
+            raise ConvergenceError(diagnosis.too_coarse(task))
+        raise NoSolutionError(diagnosis.no_solution(task, outcome.failure))
     return outcome, memory
 
 
