@@ -1,5 +1,8 @@
 """Continuous-time macro-finance models by Chebyshev collocation, with error bars that hold."""
 
+import importlib as _importlib
+import typing as _typing
+
 from chebeq._api import solve
 from chebeq._errors import ChebeqError, ChebeqWarning, ConvergenceError, InputError, NoSolutionError
 from chebeq._files.table import Table
@@ -10,15 +13,17 @@ from chebeq._model.pricing import DiscountFactor
 from chebeq._model.variables import State, Unknown
 from chebeq._solution import Solution, load
 from chebeq._solve.output import Output
-from chebeq._study.converge import converge
-from chebeq._study.crosscheck import crosscheck
-from chebeq._study.expectations import expectation, impulse_response, yields
-from chebeq._study.loglinear import compare_loglinear
-from chebeq._study.report import Bounded, Report
-from chebeq._study.sensitivity import sensitivity
-from chebeq._study.simulation import simulate
-from chebeq._study.stationary import Distribution, stationary
-from chebeq._study.sweep import sweep
+
+if _typing.TYPE_CHECKING:
+    from chebeq._study.converge import converge
+    from chebeq._study.crosscheck import crosscheck
+    from chebeq._study.expectations import expectation, impulse_response, yields
+    from chebeq._study.loglinear import compare_loglinear
+    from chebeq._study.report import Bounded, Report
+    from chebeq._study.sensitivity import sensitivity
+    from chebeq._study.simulation import simulate
+    from chebeq._study.stationary import Distribution, stationary
+    from chebeq._study.sweep import sweep
 
 __all__ = [
     "Bounded", "ChebeqError", "ChebeqWarning", "Constraint", "ConvergenceError", "Diffusion", "DiscountFactor",
@@ -26,3 +31,22 @@ __all__ = [
     "State", "Table", "Unknown", "compare_loglinear", "converge", "crosscheck", "expectation", "impulse_response",
     "load", "parameter", "sensitivity", "simulate", "solve", "stationary", "sweep", "yields",
 ]  # fmt: skip
+
+# The studies load when they are first used, which keeps `import chebeq` quick.
+_STUDIES = {
+    "Bounded": "report", "Distribution": "stationary", "Report": "report", "compare_loglinear": "loglinear",
+    "converge": "converge", "crosscheck": "crosscheck", "expectation": "expectations",
+    "impulse_response": "expectations", "sensitivity": "sensitivity", "simulate": "simulation",
+    "stationary": "stationary", "sweep": "sweep", "yields": "expectations",
+}  # fmt: skip
+
+if not _typing.TYPE_CHECKING:  # a type checker would take any misspelt name for one of these
+
+    def __getattr__(name: str) -> object:
+        if name not in _STUDIES:
+            raise AttributeError(f"module 'chebeq' has no attribute {name!r}")
+        return getattr(_importlib.import_module(f"chebeq._study.{_STUDIES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

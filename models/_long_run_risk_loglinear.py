@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 import chebeq
 
@@ -42,7 +42,9 @@ def coefficient_table(m: LongRunRisk) -> chebeq.Table:
         raise chebeq.NoSolutionError(
             "The log-linear G is infinite at these parameters. Raise rho, or move psi toward 1."
         )
-    y = brentq(level, *trials[crossings[-1] : crossings[-1] + 2], xtol=1e-18)  # the consumption-wealth ratio
+    y = scipy.optimize.brentq(
+        level, *trials[crossings[-1] : crossings[-1] + 2], xtol=1e-18
+    )  # the consumption-wealth ratio
     versions = {
         "closed form": slopes(y),
         "Bansal-Yaron, monthly": discrete(y, 1 / 12),

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 import chebeq
 from chebeq import parameter
@@ -63,7 +63,7 @@ class LongRunRisk(chebeq.Model):
         sd_sigma = self.nu_sigma / np.sqrt(2 * self.kappa_sigma)
         mean_sigma = 1.0
         if self.variance == "gaussian" and sd_sigma > 0:  # the mean of a normal cut off at zero
-            mean_sigma += sd_sigma * np.exp(-0.5 / sd_sigma**2) / np.sqrt(2 * np.pi) / ndtr(1 / sd_sigma)
+            mean_sigma += sd_sigma * NormalDist().pdf(1 / sd_sigma) / NormalDist().cdf(1 / sd_sigma)
         mu_range = max(TYPICAL * self.nu_mu * np.sqrt(mean_sigma / (2 * self.kappa_mu)), 0.005)
         sigma_range = max(TYPICAL * sd_sigma, 0.1)
         return {

@@ -48,7 +48,7 @@ def test_the_public_names_and_signatures():
 
 
 def test_nothing_else_is_public():
-    assert {name for name in vars(chebeq) if not name.startswith("_")} == set(chebeq.__all__)
+    assert {name for name in dir(chebeq) if not name.startswith("_")} == set(chebeq.__all__)
 
 
 def test_the_manual_names_everything_public():
@@ -62,8 +62,9 @@ def test_the_engine_knows_no_model_and_models_use_only_the_public_api():
     assert [path for path in users if re.search(r"chebeq\._", path.read_text("utf-8"))] == []
 
 
-def test_importing_loads_neither_matplotlib_nor_scikit_fem():
-    script = "import sys, chebeq, chebeq_models; print(sorted({'matplotlib', 'skfem', 'chebeq'} & set(sys.modules)))"
+def test_importing_loads_only_what_every_solve_needs():
+    heavy = {"matplotlib", "skfem", "scipy.optimize", "scipy.interpolate", "chebeq._study.stationary"}
+    script = f"import sys, chebeq, chebeq_models; print(sorted({heavy | {'chebeq'}} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "['chebeq']"
 
 

@@ -12,7 +12,7 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from chebeq._model.expression import Expr, state
 from chebeq._model.program import Array, Program
@@ -48,7 +48,9 @@ def from_coordinate(declared: State, y: Any) -> Array:
     if declared.coordinate == "log":
         return declared.lower + np.exp(y)
     if declared.coordinate == "logit":
-        return np.where(y < 0, declared.lower + width * expit(y), declared.upper - width * expit(-y))
+        return np.where(
+            y < 0, declared.lower + width * scipy.special.expit(y), declared.upper - width * scipy.special.expit(-y)
+        )
     return y
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from numpy.polynomial import chebyshev
-from scipy.fft import dctn
 
 from chebeq._discrete.basis import Basis, transform
 from chebeq._discrete.points import Orders, along
@@ -63,7 +63,7 @@ class Chebyshev(Basis):
 
     def coefficients(self, values: Array) -> Array:
         level = values.mean()  # taken out, so that its rounding does not reach the derivatives
-        series = dctn(np.flip(values - level), type=1)
+        series = scipy.fft.dctn(np.flip(values - level), type=1)
         for axis, n in enumerate(values.shape):
             weights = np.full(n, 1 / (n - 1))
             weights[[0, -1]] /= 2

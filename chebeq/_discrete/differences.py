@@ -7,8 +7,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import maximum_filter, maximum_filter1d
-from scipy.special import exprel
+import scipy
 
 from chebeq._discrete.axis import HARD
 from chebeq._discrete.bands import Bands, assemble, block_sweep
@@ -91,7 +90,7 @@ class UpwindDifferences(NodalProblem):
             return np.where(self.flows[k].reaches(side), _MIRROR, np.nan)
         y = np.log(np.abs(self.points.s[0][[-1, -2, -3] if side[1] else [0, 1, 2]] - self.ends[side[1]].anchor))
         last, ghost = y[0] - y[1], (y[0] - y[1]) ** 2 / (y[1] - y[2])
-        return float(ghost * exprel(power * ghost) / (last * exprel(-power * last)))
+        return float(ghost * scipy.special.exprel(power * ghost) / (last * scipy.special.exprel(-power * last)))
 
     def steps_over(self, k: int, side: Side) -> Array:
         """Where on a wall the boundary layer is thinner than a few cells."""
@@ -147,7 +146,11 @@ class UpwindDifferences(NodalProblem):
             return forward
         if not self.flows[k].diffusion[axis].any():
             # With a control and no diffusion, neither side may be upwind at a steady state, so go central near it.
-            forward[maximum_filter1d(np.gradient(forward, axis=axis) < 0, 2 * (self.grid[axis] // 40) + 3, axis)] = 0.5
+            forward[
+                scipy.ndimage.maximum_filter1d(
+                    np.gradient(forward, axis=axis) < 0, 2 * (self.grid[axis] // 40) + 3, axis
+                )
+            ] = 0.5
         for own, (along_axis, end), where, condition in self.conditions:
             if (own, along_axis) == (k, axis) and any(by for f in condition.values.formulas for _, by in f.jets) | bool(
                 self.held.get((k, (axis, end)), np.False_).any()
@@ -183,7 +186,7 @@ class UpwindDifferences(NodalProblem):
         in_force = np.zeros(self.grid, bool)
         for row, own, slope in self.partials(self.equations, u):
             in_force |= (row not in self.flows and own is leaf) & (slope != 0)
-        return np.where(maximum_filter(in_force, 5), implied, motion)
+        return np.where(scipy.ndimage.maximum_filter(in_force, 5), implied, motion)
 
     def _own_drift(self, k: int, axis: int, motion: Array, ignores_motion: bool) -> Array:
         """The equation's drift includes any risk adjustment. It overrules the state's where it beats the diffusion."""
@@ -244,7 +247,7 @@ class UpwindDifferences(NodalProblem):
         """With one state, an unknown may grow or vanish along it, so each node goes by its neighbourhood."""
         if len(self.grid) > 1:
             return super().scale(u)
-        sizes = maximum_filter1d(np.abs(u).reshape(self.shape), max(3, self.grid[0] // 8), axis=1)
+        sizes = scipy.ndimage.maximum_filter1d(np.abs(u).reshape(self.shape), max(3, self.grid[0] // 8), axis=1)
         least = [
             [1e-100 * own.max() if is_scale_free(self.system, name) and own.max() > 1e-8 else 1]
             for name, own in zip(self.names, sizes, strict=True)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from itertools import product
 
 import numpy as np
-from scipy.special import exprel
+import scipy
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.basis import Basis
@@ -68,7 +68,7 @@ def starting_source(system: System, previous: Approximant | None) -> Source:
                 elasticity = slope * offset / level
                 powers = np.where(np.abs(elasticity - powers) < _NEARLY * np.abs(powers), elasticity, powers)
                 logs = np.log(np.maximum((s[beyond] - end.anchor) / offset, 1e-60))
-                rise = slope * offset * logs * exprel(powers * logs)
+                rise = slope * offset * logs * scipy.special.exprel(powers * logs)
                 values[:, beyond] = slope * np.exp((powers - 1) * logs) if order else level + rise
         return values
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.interpolate import BSpline, NdBSpline, make_interp_spline
+import scipy
 
 from chebeq._discrete.basis import Basis
 from chebeq._discrete.points import Orders
@@ -34,17 +34,19 @@ class Spline(Basis):
     def coefficients(self, values: Array) -> Array:
         for axis, n in enumerate(values.shape):
             knots, degree = self._knots(n)
-            spline = make_interp_spline(self.nodes(n), values, degree, knots, axis=axis, check_finite=False)
+            spline = scipy.interpolate.make_interp_spline(
+                self.nodes(n), values, degree, knots, axis=axis, check_finite=False
+            )
             values = np.moveaxis(spline.c, 0, axis)
         return np.ascontiguousarray(values)
 
     def along(self, coefficients: Array, x: Array, axis: int, order: int) -> Array:
         knots, degree = self._knots(coefficients.shape[axis])
-        return BSpline(knots, coefficients, degree, axis=axis)(x, order)
+        return scipy.interpolate.BSpline(knots, coefficients, degree, axis=axis)(x, order)
 
     def scattered(self, coefficients: Array, x: Sequence[Array], orders: Orders) -> Array:
         knots, degrees = zip(*map(self._knots, coefficients.shape), strict=True)
-        return NdBSpline(knots, coefficients, degrees)(np.stack(x, axis=-1), nu=orders)
+        return scipy.interpolate.NdBSpline(knots, coefficients, degrees)(np.stack(x, axis=-1), nu=orders)
 
     def differentiation(self, n: int, order: int) -> Array:
         return _differentiation(self, n, order)
@@ -54,7 +56,7 @@ class Spline(Basis):
 
     def root_integrals(self, x: Array, n: int, edge: int) -> Array:
         knots, degree = self._knots(n)
-        once, twice = (BSpline(knots, np.eye(n), degree).antiderivative(k) for k in (1, 2))
+        once, twice = (scipy.interpolate.BSpline(knots, np.eye(n), degree).antiderivative(k) for k in (1, 2))
         return (np.abs(x - edge)[:, None] * once(x) + edge * (twice(x) - twice(edge))) / 2  # by parts
 
     def inner_points(self, n: int) -> Array:
@@ -64,4 +66,8 @@ class Spline(Basis):
 @lru_cache(maxsize=32)
 def _differentiation(basis: Spline, n: int, order: int) -> Array:
     knots, degree = basis._knots(n)
-    return make_interp_spline(basis.nodes(n), np.eye(n), degree, knots)(basis.nodes(n), order) if order else np.eye(n)
+    return (
+        scipy.interpolate.make_interp_spline(basis.nodes(n), np.eye(n), degree, knots)(basis.nodes(n), order)
+        if order
+        else np.eye(n)
+    )

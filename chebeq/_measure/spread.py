@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import maximum_filter
+import scipy
 
 from chebeq._discrete.points import Points
 from chebeq._model.program import Array
@@ -54,7 +54,9 @@ class Spread:
     @cached_property
     def _envelopes(self) -> tuple[Array, Array]:
         total, window = self.resolution + self.walls, (1, *self.window)
-        return maximum_filter(total / self.size, window, mode="nearest"), maximum_filter(total, window, mode="nearest")
+        return scipy.ndimage.maximum_filter(total / self.size, window, mode="nearest"), scipy.ndimage.maximum_filter(
+            total, window, mode="nearest"
+        )
 
     def near(self, points: Points) -> tuple[Array, Array]:
         """The largest relative and absolute errors around scattered points."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 INEQUALITIES = ("less", "less_equal", "greater", "greater_equal")
 COMPARISONS = (*INEQUALITIES, "equal", "not_equal")
@@ -23,9 +23,14 @@ def _as_number(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: test(*args) * 1.0
 
 
+def _special(name: str) -> Callable[..., Any]:
+    """scipy loads its special functions when one is first used."""
+    return lambda x: getattr(scipy.special, name)(x)
+
+
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _NUMPY},
-    **{name: getattr(special, name) for name in _SPECIAL},
+    **{name: _special(name) for name in _SPECIAL},
     **{name: _as_number(getattr(np, name)) for name in COMPARISONS + LOGIC},
 }
 
@@ -84,6 +89,6 @@ SLOPES: dict[str, tuple[Callable[..., Any], ...]] = {
     "erf": (lambda f, x: 2 / _ROOT_PI * np.exp(-x * x),),
     "erfc": (lambda f, x: -2 / _ROOT_PI * np.exp(-x * x),),
     "ndtr": (lambda f, x: np.exp(-x * x / 2) / (_ROOT_PI * 2**0.5),),
-    "expit": (lambda f, x: f * special.expit(-x),),
+    "expit": (lambda f, x: f * scipy.special.expit(-x),),
     "logit": (lambda f, x: 1 / (x * (1 - x)),),
 }

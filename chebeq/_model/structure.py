@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from chebeq._model.calculus import partials
 from chebeq._model.expression import ZERO, Expr, jet, walk
@@ -38,7 +38,7 @@ def differential_roles(residuals: Sequence[Expr], unknowns: Sequence[str]) -> li
     """
     orders = np.array([[order_in(residual, name) for name in unknowns] for residual in residuals])
     preference_for_own = np.eye(len(unknowns)) / (len(unknowns) + 1)
-    pairs = zip(*linear_sum_assignment(orders + preference_for_own, maximize=True), strict=True)
+    pairs = zip(*scipy.optimize.linear_sum_assignment(orders + preference_for_own, maximize=True), strict=True)
     return [Role(int(row), int(column), int(orders[row, column])) for row, column in pairs if orders[row, column] > 0]
 
 

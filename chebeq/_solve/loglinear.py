@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from chebeq._discrete.approximant import Approximant, Piece
 from chebeq._discrete.axis import NATURAL, WALL, Axis
@@ -69,7 +69,7 @@ def expand(system: System, reference: Estimate, around: Mapping[str, float] | No
 
     jets = system.program(jet(name, *by) for name in unknowns for by in [(), *zip(states)])
     start = np.concatenate([reference.best.evaluate(jets, near)[:, 0], point[free]])
-    found = optimize.root(equations, start, method="hybr", options={"xtol": 1e-15})
+    found = scipy.optimize.root(equations, start, method="hybr", options={"xtol": 1e-15})
     if not np.abs(equations(found.x)).max() < 1e-11:
         place = ", ".join(f"{name} = {value:.6g}" for name, value in zip(states, point, strict=True))
         raise ConvergenceError(

@@ -5,7 +5,8 @@ from __future__ import annotations
 import warnings
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy
+from scipy import sparse
 
 from chebeq._discrete.problem import Breakdown, Problem
 from chebeq._model.program import Array
@@ -35,13 +36,13 @@ def _finite(rows: Array) -> Array:
     return np.clip(np.nan_to_num(rows, nan=_HUGE), -_HUGE, _HUGE)
 
 
-def _with_jacobian(problem: Problem, u: Array, method: str, evaluations: int) -> optimize.OptimizeResult:
+def _with_jacobian(problem: Problem, u: Array, method: str, evaluations: int) -> scipy.optimize.OptimizeResult:
     def jacobian(v: Array) -> Array:
         matrix = problem.jacobian(v)
         return matrix.toarray() if sparse.issparse(matrix) else matrix
 
     size = np.maximum(np.abs(jacobian(u)).sum(axis=1), 1e-300)
-    return optimize.root(
+    return scipy.optimize.root(
         lambda v: _finite(problem.residual(v) / size),
         u,
         jac=lambda v: _finite(jacobian(v) / size[:, None]),
@@ -50,13 +51,13 @@ def _with_jacobian(problem: Problem, u: Array, method: str, evaluations: int) ->
     )
 
 
-def _matrix_free(problem: Problem, u: Array, method: str, evaluations: int) -> optimize.OptimizeResult:
+def _matrix_free(problem: Problem, u: Array, method: str, evaluations: int) -> scipy.optimize.OptimizeResult:
     """These methods see the residual through the first Jacobian's inverse, which makes theirs close to −1."""
     linear = problem.linearize(u)
     options: dict[str, object] = {"maxfev": 5 * evaluations, "fatol": 1e-10}
     if method != "df-sane":
         options = {"maxiter": evaluations, "fatol": 1e-10, "jac_options": {} if method == "krylov" else {"alpha": 1.0}}
     sign = 1.0 if method == "df-sane" else -1.0
-    return optimize.root(
+    return scipy.optimize.root(
         lambda v: sign * linear.solve(_finite(problem.residual(v)), rtol=1e-9), u, method=method, options=options
     )

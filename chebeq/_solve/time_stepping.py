@@ -6,8 +6,8 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.integrate import solve_ivp
 
 from chebeq._discrete.problem import Breakdown, Problem
 from chebeq._model.program import Array
@@ -34,7 +34,7 @@ def method_of_lines(problem: Problem, u: Array) -> Array:
             return sparse.diags_array(rate) @ problem.jacobian(v)
 
         try:
-            path = solve_ivp(
+            path = scipy.integrate.solve_ivp(
                 lambda _, v, rate=rate: rate * problem.residual(v), (0, span), u, "BDF", [span], jac=jacobian, atol=1e-6
             )
         except (ValueError, RuntimeError) as error:

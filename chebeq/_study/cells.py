@@ -8,9 +8,8 @@ from functools import reduce
 from itertools import combinations
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.interpolate import RegularGridInterpolator
-from scipy.special import exprel
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.problem import Operator, factorize
@@ -56,7 +55,7 @@ class Cells:
             positions.append(np.clip(z, lower, upper))
             factor = factor * np.where(z == positions[-1], ruler.slopes(s)[0], 0)
         per_unit = self.marginal(kept) / reduce(np.multiply.outer, [np.diff(self.faces[k]) for k in kept])
-        between = RegularGridInterpolator(centres, per_unit, bounds_error=False, fill_value=None)
+        between = scipy.interpolate.RegularGridInterpolator(centres, per_unit, bounds_error=False, fill_value=None)
         return np.maximum(between(np.stack(positions, axis=-1)).reshape(factor.shape), 0) * factor
 
     def ripple(self, kept: Sequence[int], states: Sequence[Array]) -> Array:
@@ -181,4 +180,4 @@ def _flux(drift: Array, diffusion: Array, own_diffusion: Array, gap: Array) -> A
     """The flux out of a cell through one face, for each unit of density, with `drift` pointing through that face."""
     diffuses = diffusion > 1e-12 * np.abs(drift) * gap
     peclet = np.clip(drift * gap / np.where(diffuses, diffusion, 1), -700, np.inf)
-    return np.where(diffuses, own_diffusion / gap / exprel(-peclet), np.maximum(drift, 0))
+    return np.where(diffuses, own_diffusion / gap / scipy.special.exprel(-peclet), np.maximum(drift, 0))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from chebeq._model.program import Array
 from chebeq._model.variables import Interval
@@ -97,7 +97,11 @@ class Ruler:
         y = np.asarray(self.centre + (self.width * np.sinh(z) if self.width else z))
         lower, upper = self.span.extent
         if all(self.graded):
-            return np.where(y < 0, lower + (upper - lower) * expit(y), upper - (upper - lower) * expit(-y))
+            return np.where(
+                y < 0,
+                lower + (upper - lower) * scipy.special.expit(y),
+                upper - (upper - lower) * scipy.special.expit(-y),
+            )
         s = lower + np.exp(y) if self.graded[0] else upper - np.exp(-y) if self.graded[1] else y
         return np.clip(np.clip(s, lower + self._hair(0), upper - self._hair(1)), *self.span.solved or (lower, upper))
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
+import scipy
 from numpy.polynomial import legendre
-from scipy.special import eval_legendre, roots_jacobi
 
 from chebeq._model.program import Array
 
@@ -71,8 +71,8 @@ def gauss(count: int) -> Rule:
 
 @cache
 def lobatto(count: int) -> Rule:
-    nodes = np.concatenate([[-1], roots_jacobi(count - 2, 1, 1)[0], [1]])
-    return Rule(nodes, 2 / (count * (count - 1) * eval_legendre(count - 1, nodes) ** 2))
+    nodes = np.concatenate([[-1], scipy.special.roots_jacobi(count - 2, 1, 1)[0], [1]])
+    return Rule(nodes, 2 / (count * (count - 1) * scipy.special.eval_legendre(count - 1, nodes) ** 2))
 
 
 def locate(cuts: Array, z: Array) -> tuple[Array, Array]:

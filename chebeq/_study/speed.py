@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import exprel
+import scipy
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._model.expression import ZERO
@@ -85,7 +85,9 @@ class Speed:
         # A rough piece is taken to have constant coefficients around each node, which is exact for an atom too.
         from_left = potential[:-1, None] + np.cumsum(steps, axis=1) - steps + np.maximum(steps, 0)
         from_right = potential[1:, None] - np.cumsum(steps[:, ::-1], axis=1)[:, ::-1] + steps + np.maximum(-steps, 0)
-        stepped = np.where(self._rises[:, None] > 0, from_right, from_left) + np.log(exprel(-np.abs(steps)))
+        stepped = np.where(self._rises[:, None] > 0, from_right, from_left) + np.log(
+            scipy.special.exprel(-np.abs(steps))
+        )
         log_density = np.where(self.rough[:, None], stepped, smooth) + self.log_factor
         log_density -= log_density.max()
         return log_density - np.log((np.exp(log_density) * self.weights).sum())

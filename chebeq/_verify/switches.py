@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy
 
 from chebeq._discrete.approximant import Approximant, MeshPiece
 from chebeq._discrete.meshing import zones_of
@@ -47,7 +47,7 @@ def with_right_branches(task: Task, level: Level, estimate: Estimate) -> Step | 
             if solved
         )
         doubt = (
-            maximum_filter1d(np.abs(own - np.array(compared)).sum(axis=0), len(_POSITIONS) // 4, axis=1)
+            scipy.ndimage.maximum_filter1d(np.abs(own - np.array(compared)).sum(axis=0), len(_POSITIONS) // 4, axis=1)
             if s.size
             else own
         )
