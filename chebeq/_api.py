@@ -17,7 +17,7 @@ from chebeq._model.system import System
 from chebeq._model.trace import trace
 from chebeq._solution import Solution, result_of
 from chebeq._solve.output import checked_point
-from chebeq._solve.result import run
+from chebeq._solve.result import Result, run
 from chebeq._solve.solvers import SOLVERS
 from chebeq._solve.task import MAX_MEMORY, Task
 
@@ -59,9 +59,19 @@ def solve(
         model, tol=tol, grid=grid, domain=domain, region=region, method=method, solver=solver, around=around,
         time_step=time_step, max_memory=max_memory, verbose=verbose,
     )  # fmt: skip
+    return Solution(run(task, Solution, _checked_start(task, start), began))
+
+
+def solve_quietly(model: Model, start: Solution | None = None, **options: Any) -> Solution:
+    """`solve`, with the warnings about the solution left in its notes. Filtering them would not be safe in threads."""
+    began, task = time.perf_counter(), make_task(model, **options)
+    return Solution(run(task, Solution, _checked_start(task, start), began, warn=False))
+
+
+def _checked_start(task: Task, start: Solution | None) -> Result | None:
     if start is not None and (not isinstance(start, Solution) or list(start.domain) != list(task.system.states)):
         raise InputError(f"start must be a solution with the states {', '.join(task.system.states)}.")
-    return Solution(run(task, Solution, None if start is None else result_of(start), began))
+    return None if start is None else result_of(start)
 
 
 def make_task(

@@ -111,9 +111,7 @@ class Result:
 
     def extended(self, task: Task) -> Result:
         """A related problem, such as this one with a claim, solved from this solution."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ChebeqWarning)  # they were given with this solution
-            return run(task, self.publish, self)
+        return run(task, self.publish, self, warn=False)  # the warnings were given with this solution
 
     def widened(self, ranges: Mapping[str, Interval]) -> Result:
         """This problem solved again, with its artificial ends beyond these ranges. The widest so far is kept."""
@@ -123,9 +121,7 @@ class Result:
         for name, (lower, upper) in known.items():
             low, high = cover.get(name, (lower, upper))
             cover[name] = min(low, lower), max(high, upper)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ChebeqWarning)  # they were given with this solution
-            self.wider = run(replace(self.task, cover=cover), self.publish)
+        self.wider = run(replace(self.task, cover=cover), self.publish, warn=False)
         return self.wider
 
     @cached_property
@@ -196,7 +192,11 @@ class Result:
 
 
 def run(
-    task: Task, publish: Callable[[Result], Any], start: Result | None = None, began: float | None = None
+    task: Task,
+    publish: Callable[[Result], Any],
+    start: Result | None = None,
+    began: float | None = None,
+    warn: bool = True,
 ) -> Result:
     """From a task to its result, or to the error that says why there is none."""
     began = began or time.perf_counter()
@@ -220,7 +220,7 @@ def run(
             estimate, outcome = Estimate(best, estimate.region, 1.0, reference=estimate), Outcome()
         notes = diagnosis.broken_assumptions(task, estimate)
         result = Result(task, estimate, time.perf_counter() - began, publish, tuple(notes), memory)
-        for note in notes:
+        for note in notes if warn else ():
             warnings.warn(note, ChebeqWarning, stacklevel=3)
         if outcome.cause:
             raise ConvergenceError(diagnosis.shortfall(task, outcome), publish(result))
