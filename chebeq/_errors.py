@@ -31,8 +31,14 @@ class ChebeqWarning(UserWarning):
     """The equations are solved, but the solution breaks an assumption of the model."""
 
 
+def shortened(text: str, most: int = 80) -> str:
+    """Enough of a user's text to recognize it in a message."""
+    return text if len(text) <= most else f"{text[: most - 3]}..."
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a misspelt name, with the nearest match."""
+    known, name = list(known), shortened(name) if isinstance(name, str) else name
     by_lower_case = {option.lower(): option for option in known}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""

@@ -7,16 +7,15 @@ import html
 import io
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from chebeq._errors import unknown_name
 from chebeq._files.atomic import AnyPath, atomic_write, checked_target
 from chebeq._model.encoding import plain
+from chebeq._names import ByName, known_name
+from chebeq._spelling import in_latex, printable
 
 TABLE_SUFFIXES = (".csv", ".tex", ".json")
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\n": " ", "×": r"$\times$"}
-_LATEX |= {c: rf"\{c}" for c in "&%$#_{}"} | {c: f"${c}$" for c in "<>|"} | {c: f"{{{c}}}" for c in "[*"}
 _IS_SMALL = re.compile(r"error|residual|difference|seconds|bar\b")  # columns that need only a few digits
 
 
@@ -29,12 +28,11 @@ class Table:
 
     @property
     def rows(self) -> list[dict[str, Any]]:
-        return [dict(zip(self.columns, row, strict=True)) for row in self._cells]
+        return [ByName(zip(self.columns, row, strict=True)) for row in self._cells]
 
     def __getitem__(self, column: str) -> list[Any]:
-        if column not in self.columns:
-            raise unknown_name("column", column, self.columns)
-        return [row[self.columns.index(column)] for row in self._cells]
+        index = self.columns.index(known_name("column", column, self.columns))
+        return [row[index] for row in self._cells]
 
     def __len__(self) -> int:
         return len(self._cells)
@@ -50,7 +48,7 @@ class Table:
 
         def cell(text: str, is_number: bool) -> str:
             if not is_number:
-                return "".join(_LATEX.get(character, character) for character in text)
+                return in_latex(text)
             return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text).replace("inf", r"\infty") + "$"
 
         body = [
@@ -74,19 +72,20 @@ class Table:
                 return f"{cell + 0.0:.{3 if _IS_SMALL.search(column) else self._digits}g}"
             return "" if cell is None else str(cell)
 
-        return [[text(column, cell) for column, cell in row.items()] for row in self.rows]
+        return [list(map(text, self.columns, row)) for row in self._cells]
 
     def _alignments(self) -> list[str]:
         return ["right" if any(map(_is_number, self[column])) else "left" for column in self.columns]
 
-    def _laid_out(self, style: str) -> str:
+    def _laid_out(self, style: str, spelt: Callable[[str], str] = str) -> str:
         from tabulate import tabulate  # it is slow to import
 
         alignments = self._alignments() if self._cells else None
-        return tabulate(self._texts(), self.columns, style, disable_numparse=True, colalign=alignments)
+        head, *body = ([spelt(text) for text in row] for row in [self.columns, *self._texts()])
+        return tabulate(body, head, style, disable_numparse=True, colalign=alignments)
 
     def __repr__(self) -> str:
-        return f"{self.title}\n{self._laid_out('simple')}".strip("\n")
+        return f"{printable(self.title)}\n{self._laid_out('simple', printable)}".strip("\n")
 
     def _repr_html_(self) -> str:
         return self._laid_out("html").replace("<table>", f"<table><caption>{html.escape(self.title)}</caption>", 1)

@@ -8,6 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from chebeq._errors import InputError, unknown_name
+from chebeq._names import known_name
 
 SIDES = ("lower", "upper")
 COORDINATES = ("linear", "log", "logit")
@@ -113,7 +114,7 @@ class Names:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        raise unknown_name(self._kind, name, self._names)
+        return vars(self)[known_name(self._kind, name, self._names)]
 
     def __getitem__(self, name: str) -> Any:
         if not isinstance(name, str):

@@ -11,6 +11,7 @@ import numpy as np
 from chebeq._model.variables import Interval
 from chebeq._solve.result import Result
 from chebeq._solve.task import show_grid
+from chebeq._spelling import printable
 
 
 def show_point(point: Mapping[str, float]) -> str:
@@ -46,7 +47,7 @@ def heading(result: Result) -> str:
 def as_text(result: Result, with_outputs: bool = True) -> str:
     rows = summary(result) + [("outputs", ", ".join(result.outputs))] * with_outputs
     lines = (textwrap.fill(text, 100, initial_indent=f"  {key:<10}", subsequent_indent=" " * 12) for key, text in rows)
-    return "\n".join([heading(result), *lines])
+    return printable("\n".join([heading(result), *lines]))
 
 
 def as_html(result: Result) -> str:
