@@ -1,6 +1,6 @@
 """Matching the names that users give.
 
-Python reads the letters ϕ, ϵ and µ in code as φ, ε and μ, but leaves them as they are in quotes. Both are one name here.
+Python reads the letters ϕ, ϵ and µ in code as φ, ε and μ, but not in quotes. Both spellings are one name here.
 """
 
 from __future__ import annotations
