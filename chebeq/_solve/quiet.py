@@ -88,7 +88,8 @@ def _add_filter(entry: Any) -> Undo:
     filters.insert(0, entry)
 
     def undo() -> None:
-        for holder in (filters, warnings.filters):  # `catch_warnings` may have made a copy meanwhile
+        current: Any = warnings.filters  # `catch_warnings` may have made a copy meanwhile
+        for holder in (filters, current):
             with suppress(ValueError):
                 holder.remove(entry)
 
@@ -96,13 +97,13 @@ def _add_filter(entry: Any) -> Undo:
 
 
 @cache
-def _filter_for(category: type[Warning]) -> tuple[_Muted, _Shared]:
+def _filter_for(category: Any) -> tuple[_Muted, _Shared]:
     muted = _Muted()
     return muted, _Shared(partial(_add_filter, ("ignore", muted, category, None, 0)))
 
 
 @contextmanager
-def without_warnings(category: type[Warning] = Warning) -> Iterator[None]:
+def without_warnings(category: Any = Warning) -> Iterator[None]:
     """Ignore these warnings in this thread. `catch_warnings` would do so in all, and threads can leave it in force."""
     muted, shared = _filter_for(category)
     muted.depth += 1
