@@ -18,7 +18,7 @@ from chebeq._study.dynamics import Dynamics, on_grid
 from chebeq._study.reach import Box
 from chebeq._study.rules import locate
 
-_CELLS = ((256, 128, 64), (24, 17, 12), (11, 9, 7))  # along each axis, by level, with two, three and more states
+_CELLS = ((256, 128, 64, 32), (24, 17, 12, 9), (11, 9, 7, 5))  # on each axis, by level, with two, three and more states
 _LONG_STEP, _LONG_STEPS = 1e9, 4  # very long implicit steps from an even spread also show where mass collapses
 _TIME_STEPS = 32  # to a horizon. Fewer would fatten the tails
 _PEAK_ERROR = 10.0  # over n² for n cells a side, about the relative error of a normal density's peak

@@ -162,7 +162,7 @@ class _Problem:
         dynamics, states, share = self._dynamics, len(self._z), SHARES[level]
         if states > 1:
             box = self._reach.box(budget_for(states), share)
-            return TensorGenerator(dynamics, solved, box, nodes_per_axis(states, share))
+            return TensorGenerator(dynamics, solved, box, (nodes_per_axis(states, share),) * states)
         [stretch] = self._reach.box(_LINE_BUDGET, share)
         if dynamics.system.free_edges:  # they are at another place in each solution
             stretch = stretch.moved_to(dynamics.spans(solved)[0])

@@ -25,7 +25,8 @@ from chebeq._study.rules import lobatto, locate
 
 _HAIR = 1e-13  # off a cut, along a ruler
 _TRACE = 1e-7  # of the inward drift
-_STRONG = 1.0  # drift × half-width / diffusion, for each node. A normal law on its box has 1.5
+_STRONG = 0.75  # drift × half-width / diffusion, for each node. A normal law on its box has 1.5
+_FEW_NODES, _STRONG_FOR_FEW = 21, 0.4  # so few resolve no fade, and magnify little of what lies beyond the box
 _FADE = 0.8  # for each node, the exponent by which a fade falls from an end to the start. More needs more nodes
 _MOST_NODES = (2100, 2800)  # of a dense matrix, with two states and with more
 
@@ -53,20 +54,20 @@ class TensorGenerator:
     Reflection at an artificial end would make a layer that spoils the whole polynomial, so the motion fades there.
     """
 
-    def __init__(self, dynamics: Dynamics, solved: Approximant, box: Box, count: int, steady: bool = False) -> None:
-        self._box, self._rule, self._shape = box, lobatto(count), (count,) * len(box)
+    def __init__(
+        self, dynamics: Dynamics, solved: Approximant, box: Box, counts: tuple[int, ...], steady: bool = False
+    ) -> None:
+        self._box, self._rules, self._shape = box, [lobatto(count) for count in counts], counts
         self._halves = [(stretch.ends[1] - stretch.ends[0]) / 2 for stretch in box]
-        self._z = on_grid(
-            [s.ends[0] + half * (1 + self._rule.nodes) for s, half in zip(box, self._halves, strict=True)]
-        )
+        self._z = on_grid([box[k].ends[0] + self._halves[k] * (1 + rule.nodes) for k, rule in enumerate(self._rules)])
         self.states = [stretch.ruler.state(z) for stretch, z in zip(box, self._z, strict=True)]
-        self.weights = reduce(np.multiply.outer, [self._rule.weights] * len(box)).ravel()
+        self.weights = reduce(np.multiply.outer, [rule.weights for rule in self._rules]).ravel()
         self._motion = dynamics.motion(solved, [stretch.ruler for stretch in box], self.states)
         self.discount = -self._motion[()].ravel()
         for k, side in product(range(len(box)), (0, 1)):
             face = (*[slice(None)] * k, -side)
             if box[k].is_edge(side):
-                _reflect(self._motion, k, side, face, self._halves[k] * self._rule.weights[0])
+                _reflect(self._motion, k, side, face, self._halves[k] * self._rules[k].weights[0])
             elif not (steady and self._returns_strongly(k, side, face)):
                 self._fade(k, side, face)
 
@@ -76,13 +77,14 @@ class TensorGenerator:
         In time, that would let spurious modes grow.
         """
         inward, diffusion = (1 - 2 * side) * self._motion[k,][face], self._motion[k, k][face]
-        return bool(np.all(inward * self._halves[k] > _STRONG * len(self._rule.nodes) * diffusion))
+        needed = self._shape[k] * (_STRONG if self._shape[k] > _FEW_NODES else _STRONG_FOR_FEW)
+        return bool(np.all(inward * self._halves[k] > needed * diffusion))
 
     def _fade(self, k: int, side: int, face: tuple[Any, ...]) -> None:
         """Let the shocks and any outward drift die out. Each level does so differently, which shows the effect."""
         stretch, outward = self._box[k], 2 * side - 1
         room = max(abs(stretch.ends[side] - stretch.starts[side]), _HAIR)
-        lost = np.exp(-_FADE * len(self._rule.nodes) * np.abs(stretch.ends[side] - self._z[k]) / room)
+        lost = np.exp(-_FADE * self._shape[k] * np.abs(stretch.ends[side] - self._z[k]) / room)
         lost[face] = 1
         for key, coefficient in self._motion.items():
             if len(key) == 2 and k in key:
@@ -102,7 +104,7 @@ class TensorGenerator:
                 for place, k in enumerate(axes):
                     order, shape = key.count(k), [1] * term.ndim
                     shape[k] = shape[dimensions + place] = self._shape[k]
-                    term = term * (self._rule.derivatives[order - 1] / self._halves[k] ** order).reshape(shape)
+                    term = term * (self._rules[k].derivatives[order - 1] / self._halves[k] ** order).reshape(shape)
                 entries += term
         return matrix.reshape(len(self.weights), -1)
 
@@ -119,7 +121,8 @@ class TensorGenerator:
     def interpolate(self, h: Array, z: Sequence[Array]) -> Array:
         """Vectors of values at the nodes, at scattered positions."""
         rows = [
-            self._rule.interpolation(locate(np.array(s.ends), line)[1]) for s, line in zip(self._box, z, strict=True)
+            rule.interpolation(locate(np.array(s.ends), line)[1])
+            for rule, s, line in zip(self._rules, self._box, z, strict=True)
         ]
         values = h.reshape(len(h), *self._shape) @ rows[-1].T
         for row in rows[-2::-1]:

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.problem import Breakdown
 from chebeq._model.program import Array
 from chebeq._model.system import Side
 from chebeq._study import verdicts
 from chebeq._study.cells import Cells, cells_per_axis, stationary_cells
 from chebeq._study.dynamics import Dynamics, Measured
-from chebeq._study.generator import TensorGenerator, budget_for, nodes_per_axis
+from chebeq._study.generator import TensorGenerator
+from chebeq._study.kinks import conditions_in
 from chebeq._study.levels import SHARES, UNEVEN, error_of
-from chebeq._study.reach import Box, reach_by
+from chebeq._study.nodes import Sample, Trims, enough, grid_for, leanest, state_moments
+from chebeq._study.reach import Box, Reach, reach_by
 from chebeq._study.survey import POINT, surveyed
 
 _FOREVER = 1e200
@@ -27,26 +32,39 @@ _CELL_ERROR = 10.0  # the relative error of a moment from n cells a side is seld
 _RIPPLE_SAFETY = 3.0
 _SHARE_OF_CELL = 0.05  # no quantile is claimed more finely than this, however well the levels agree
 _SLOWEST_DECAY = 0.98  # from one band of cells to the next, of a moment's terms that are taken to have a finite sum
+_CLEAR_DECAY = 0.5  # one as fast as this needs no finer cells to confirm it
+_TOLERANCES = (1e-9, 1e-7)  # nodes are added until they change a moment by less than the solution's error, within these
+_LEAN_ERROR = (1e-6, 1e-5)  # with two states and more, the relative bar above which the full grid may do better
 
-Sample = tuple[Sequence[Array], Array]  # the states on a grid, and their probabilities
+Sampler = Callable[[Approximant, int], Sample]  # for a solution and a level
+Method = tuple[Sampler, list[Array], Array]  # with a moment on each level, and the error of the first
 
 
 class JointLaw:
-    """The box comes from the best solution. Other solutions use it too, so that only their motion differs."""
+    """The box comes from the best solution. Other solutions use it too, so that only their motion differs.
 
-    def __init__(self, dynamics: Dynamics) -> None:
+    `whole` is the law of the same motion where no solution's box confines it. Its work is shared if it fits this box.
+    """
+
+    def __init__(self, dynamics: Dynamics, whole: JointLaw | None = None) -> None:
         self._dynamics, self._best = dynamics, dynamics.estimate.best
         self._rulers = dynamics.rulers(self._best)
-        self._known: dict[Any, Any] = {}
-        centre = dynamics.result.centre()
+        self._samples: dict[Any, Any] = {}
+        self._grids: dict[tuple[Trims, int], tuple[Box, tuple[int, ...]]] = {}
+        self._methods: dict[Any, Method] = {}
+        self._survey: Cells
+        self._reach: Reach
+        if whole and (reach := whole._reach.within(self._rulers, dynamics.allowed_leak)):
+            self._survey, self._reach, self._samples = whole._survey, reach, whole._samples
+        else:
+            self._survey, self._reach = self._surveyed()
+
+    def _surveyed(self) -> tuple[Cells, Reach]:
+        dynamics, centre = self._dynamics, self._dynamics.result.centre()
         starts = [np.clip(r.position(np.array([centre[r.span.name]])), r.end(0), r.end(1)) for r in self._rulers]
-        bound, count = (
-            reach_by(dynamics, self._best, self._rulers, starts, _FOREVER, []),
-            cells_per_axis(len(starts), 2),
-        )
-        self._survey, self._reach = surveyed(
-            bound, lambda box: stationary_cells(dynamics, self._best, box, count, monotone=True)
-        )
+        bound = reach_by(dynamics, self._best, self._rulers, starts, _FOREVER, [])
+        count = cells_per_axis(len(starts), 2)
+        return surveyed(bound, lambda box: stationary_cells(dynamics, self._best, box, count, monotone=True))
 
     def _at_end(self, cells: Cells, k: int, side: int) -> float:
         """The mass in the outermost cell, if the box could not be made wider there."""
@@ -93,28 +111,32 @@ class JointLaw:
                         return verdicts.piles_up(model, span, side)
         return None
 
-    def _remembered(self, kind: str, solved: Approximant, level: int, make: Callable[[], Any]) -> Any:
-        key = kind, solved if self._dynamics.motion_is_solved else None, level
-        if key not in self._known:
-            self._known[key] = make()
-        return self._known[key]
+    def _remembered(self, solved: Approximant, box: Box, size: Any, make: Callable[[], Any]) -> Any:
+        places = tuple((stretch.ends, stretch.ruler.width) for stretch in box)
+        key = solved if self._dynamics.motion_is_solved else None, places, size
+        if key not in self._samples:
+            self._samples[key] = make()
+        return self._samples[key]
 
     def _cells(self, solved: Approximant, level: int) -> Cells:
-        box, count = self._reach.box(_CELL_BUDGET, SHARES[level] ** 0.5), cells_per_axis(len(self._rulers), level)
-        return self._remembered("cells", solved, level, lambda: stationary_cells(self._dynamics, solved, box, count))
+        box = self._reach.box(_CELL_BUDGET, SHARES[min(level, 2)] ** 0.5)
+        count = cells_per_axis(len(box), level)
+        return self._remembered(solved, box, count, lambda: stationary_cells(self._dynamics, solved, box, count))
 
     def _on_cells(self, solved: Approximant, level: int) -> Sample:
         cells = self._cells(solved, level)
         return cells.states, cells.mass.ravel()
 
-    def _on_nodes(self, solved: Approximant, level: int) -> Sample:
+    def _on_nodes(self, trims: Trims, solved: Approximant, level: int) -> Sample:
+        if (trims, level) not in self._grids:
+            self._grids[trims, level] = grid_for(self._reach, trims, level)
+        box, counts = self._grids[trims, level]
+
         def make() -> Sample:
-            states, share = len(self._rulers), SHARES[level]
-            box: Box = self._reach.box(budget_for(states), share)
-            generator = TensorGenerator(self._dynamics, solved, box, nodes_per_axis(states, share), steady=True)
+            generator = TensorGenerator(self._dynamics, solved, box, counts, steady=True)
             return generator.states, generator.stationary_weights()
 
-        return self._remembered("nodes", solved, level, make)
+        return self._remembered(solved, box, counts, make)
 
     def _moment(self, asked: Dynamics, solved: Approximant, sample: Sample) -> Measured:
         """The mean of one formula or the covariance of two, and the size that its error is small against."""
@@ -127,23 +149,61 @@ class JointLaw:
         spreads = np.sqrt(f**2 @ np.abs(weights))
         return weights @ (f[0] * f[1]), spreads.prod() + 1e-2 * spreads @ sizes[::-1]
 
-    def _method(self, asked: Dynamics) -> tuple[Callable[[Approximant, int], Sample], Any, Any]:
+    @property
+    def _tolerance(self) -> float:
+        dynamics = self._dynamics
+        return float(np.clip(dynamics.result.error if dynamics.needs_solution else 0, *_TOLERANCES))
+
+    @cached_property
+    def _trims(self) -> Trims:
+        """Where the search for each moment's nodes starts, so that no answer depends on what was asked before."""
+        start = leanest(len(self._rulers))
+        return enough(start, lambda trims: state_moments(self._on_nodes(trims, self._best, 2)), self._tolerance)
+
+    def _by_nodes(self, asked: Dynamics, size: Array) -> Method:
+        best, full = asked.estimate.best, (0,) * len(self._rulers)
+
+        @cache
+        def moment(trims: Trims, level: int) -> Measured:
+            return self._moment(asked, best, self._on_nodes(trims, best, level))
+
+        def method(trims: Trims) -> Method:
+            levels = [moment(trims, level)[0] for level in range(3)]
+            return partial(self._on_nodes, trims), levels, error_of(levels, size, UNEVEN)
+
+        if not conditions_in(asked):  # few nodes could all lie to one side of a switch
+            with suppress(Breakdown):
+                lean = method(enough(self._trims, lambda trims: (moment(trims, 2)[0], size), self._tolerance))
+                if lean[2] <= _LEAN_ERROR[len(full) > 2] * size:
+                    return lean
+        return method(full)
+
+    def _method(self, asked: Dynamics) -> Method:
+        key = asked.formulas, asked.estimate
+        if key not in self._methods:
+            self._methods[key] = self._chosen(asked)
+        return self._methods[key]
+
+    def _chosen(self, asked: Dynamics) -> Method:
         """The weak form cannot tell a law that is never reached from the true one. The positive scheme can."""
-        key = "method", asked.formulas, asked.estimate
-        if key not in self._known:
-            best = asked.estimate.best
-            rough, rougher = (self._moment(asked, best, self._on_cells(best, level)) for level in (1, 2))
-            step = abs(rough[0] - rougher[0])
-            doubt = 10 * step + rough[1] * _CELL_ERROR / cells_per_axis(len(self._rulers), 1) ** 2
-            levels = [self._moment(asked, best, self._on_nodes(best, level))[0] for level in range(3)]
-            found = self._on_nodes, levels, error_of(levels, rough[1], UNEVEN)
-            is_plausible = abs(levels[0] - rough[0]) <= found[2] + doubt
-            if not is_plausible or found[2] > max(step, 1e-3 * doubt):  # finer cells may do better, as at an atom
-                levels = [self._moment(asked, best, self._on_cells(best, 0))[0], rough[0], rougher[0]]
-                error = error_of(levels, rough[1], self._cell_ratio)
-                found = found if is_plausible and found[2] < error else (self._on_cells, levels, error)
-            self._known[key] = found
-        return self._known[key]
+        best, counts = asked.estimate.best, [cells_per_axis(len(self._rulers), level) for level in range(3)]
+
+        @cache
+        def by_cells(level: int) -> Measured:
+            return self._moment(asked, best, self._on_cells(best, level))
+
+        size = by_cells(2)[1]
+        found = _, (value, *_), error = self._by_nodes(asked, size)
+        # Coarser cells are asked first, but must agree as closely as the finer ones would have to.
+        for level in (2, 1):
+            step = abs(by_cells(level)[0] - by_cells(level + 1)[0]) * (counts[level] / counts[1]) ** 2
+            doubt = 10 * step + size * _CELL_ERROR / counts[1] ** 2
+            is_plausible = abs(value - by_cells(level)[0]) <= error + doubt
+            if is_plausible and error <= max(step if level == 1 else 0, 1e-3 * doubt):
+                return found
+        levels = [by_cells(level)[0] for level in range(3)]  # finer cells may do better, as at an atom
+        cell_error = error_of(levels, size, self._cell_ratio)
+        return found if is_plausible and error < cell_error else (self._on_cells, levels, cell_error)
 
     def moment(self, asked: Dynamics) -> Measured:
         _, levels, error = self._method(asked)
@@ -154,7 +214,11 @@ class JointLaw:
 
     def check_moment(self, asked: Dynamics, what: str) -> None:
         """Raise if the outer cells add more to a moment than those before them, since it may then be infinite."""
-        cells = self._cells(asked.estimate.best, 1)
+        if self._heavy_tail(asked, 2, _CLEAR_DECAY) and (end := self._heavy_tail(asked, 1, _SLOWEST_DECAY)):
+            raise verdicts.infinite_moment(what, self._rulers[end[0]].span, end[1], False)
+
+    def _heavy_tail(self, asked: Dynamics, level: int, decay: float) -> Side | None:
+        cells = self._cells(asked.estimate.best, level)
         f = np.abs(asked.values(asked.formulas, asked.estimate.best, cells.states))
         terms = cells.mass * np.prod([row + (cells.mass * row).sum() for row in f], axis=0)
         for k, stretch in enumerate(cells.box):
@@ -162,8 +226,9 @@ class JointLaw:
             count = max(len(line) // 16, 1)
             for side, inward in enumerate((line, line[::-1])):
                 outer, inner = inward[count : 2 * count].sum(), inward[2 * count : 3 * count].sum()
-                if not stretch.is_edge(side) and outer > _SLOWEST_DECAY * inner and outer > _NO_MASS * line.sum():
-                    raise verdicts.infinite_moment(what, stretch.ruler.span, side, False)
+                if not stretch.is_edge(side) and outer > decay * inner and outer > _NO_MASS * line.sum():
+                    return k, side
+        return None
 
     def density(self, kept: Sequence[int], states: Sequence[Array], solved: Approximant, level: int) -> Measured:
         cells = self._cells(solved, level)

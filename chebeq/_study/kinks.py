@@ -32,6 +32,12 @@ def with_kinks(cuts: Array, dynamics: Dynamics, solved: Approximant, ruler: Rule
     return np.sort(kept)
 
 
+def conditions_in(dynamics: Dynamics) -> list[Expr]:
+    """The conditions on which the motion or the formulas branch."""
+    terms = walk([*dynamics.coefficients.values(), *dynamics.formulas])
+    return list(dict.fromkeys(found for term in terms if (found := _condition(term)) is not None))
+
+
 def _condition(term: Expr) -> Expr | None:
     if term.op == "absolute":
         return term.args[0] < 0
@@ -41,8 +47,7 @@ def _condition(term: Expr) -> Expr | None:
 def _switches(
     dynamics: Dynamics, solved: Approximant, ruler: Ruler, lower: float, upper: float, breaks: Array
 ) -> Array:
-    terms = walk([*dynamics.coefficients.values(), *dynamics.formulas])
-    conditions = list(dict.fromkeys(found for term in terms if (found := _condition(term)) is not None))
+    conditions = conditions_in(dynamics)
     if not conditions:
         return np.array([])
 

@@ -56,6 +56,15 @@ class Way:
         cheap = np.flatnonzero(self.cost <= cost)
         return min(cheap[-1] + 1 if len(cheap) else 1, len(self.z) - 1)
 
+    def up_to(self, end: float) -> Way:
+        """The part of the way that does not pass this position."""
+        distances, whole = np.abs(self.z - self.z[0]), abs(end - self.z[0])
+        count = int(np.searchsorted(distances, whole))
+        if count == len(distances):
+            return self
+        cost = np.append(self.cost[:count], np.interp(whole, distances, self.cost))
+        return Way(np.append(self.z[:count], end), cost, None if self.leaves is None else self.leaves[: count + 1])
+
     def end(self, budget: float, share: float, has_edge: bool) -> float:
         """Where a box ends. A smaller share gives a nearer end even if the way is too short for the budget."""
         distances = np.abs(self.z - self.z[0])
@@ -88,6 +97,17 @@ class Reach:
             lower, upper = min(lower, max(down.z[0] - margin, down.z[-1])), max(upper, min(up.z[0] + margin, up.z[-1]))
             box.append(Stretch(ruler, (float(lower), float(upper)), (float(down.z[0]), float(up.z[0]))))
         return tuple(box)
+
+    def within(self, rulers: Sequence[Ruler], chance: float) -> Reach | None:
+        """The same reach on rulers that end sooner, unless more than this chance lies beyond one of their ends."""
+        ways = []
+        for ruler, own, (down, up) in zip(rulers, self.rulers, self.ways, strict=True):
+            if replace(ruler, span=own.span) != own or not ruler.end(0) <= down.z[0] <= ruler.end(1):
+                return None
+            ways.append((down.up_to(ruler.end(0)), up.up_to(ruler.end(1))))
+            if any(not ruler.has_edge(side) and way.cost[-1] < -np.log(chance) for side, way in enumerate(ways[-1])):
+                return None
+        return Reach(rulers, ways)
 
     def place_for(self, k: int, side: int, chance: float) -> float:
         """Where an end should be to be reached with only this chance, if the cost goes on rising like a square."""
