@@ -188,6 +188,12 @@ class Dynamics:
             return self.widened(dict.fromkeys(short), holding) if has_places else None
         return wider
 
+    def at_best(self, compute: Callable[[Dynamics, Approximant], Measured]) -> Measured:
+        with motion_failures():
+            value, error = compute(self, self.estimate.best)
+        check_finite(value, error)
+        return value, error
+
     def measure(
         self,
         compute: Callable[[Dynamics, Approximant], Measured],
@@ -197,9 +203,7 @@ class Dynamics:
 
         That error shows in how the answer differs between solutions, which `roughly` may work out more cheaply.
         """
-        with motion_failures():
-            value, error = compute(self, self.estimate.best)
-        check_finite(value, error)
+        value, error = self.at_best(compute)
         if not self.needs_solution and not self.system.free_edges:
             return value, error
         if self.estimate.reference:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,19 +13,56 @@ from chebeq._api import solve
 from chebeq._discrete.method import METHODS
 from chebeq._errors import ChebeqError
 from chebeq._files.table import Table
+from chebeq._measure.estimate import Estimate
+from chebeq._model.expression import Expr
 from chebeq._model.model import Model
+from chebeq._model.system import System
+from chebeq._model.variables import Interval
 from chebeq._show.printout import show_point
 from chebeq._solution import Solution, result_of
+from chebeq._solve.loglinear import expand
 from chebeq._solve.output import checked_point
+from chebeq._solve.quiet import quiet_numerics
 from chebeq._solve.result import Result
 from chebeq._study import figures
 from chebeq._study.report import Report
-from chebeq._study.stationary import stationary
+from chebeq._study.stationary import rival_of, stationary
+
+
+@dataclass(eq=False)
+class _Expanded(Result):
+    """A log-linear solution whose claims and wider boxes are those of a global one, so that none is solved twice."""
+
+    exact: Result = field(kw_only=True)
+
+    @classmethod
+    def of(cls, exact: Result, around: Mapping[str, float]) -> _Expanded:
+        estimate, point = _expansion(exact.system, exact.estimate, around)
+        return cls(replace(exact.task, expansion=point), estimate, exact.seconds, exact.publish, exact=exact)
+
+    def estimate_for(self, formulas: Iterable[Expr]) -> Estimate:
+        formulas = list(formulas)
+        if (claims := self.system.claims_in(formulas)) and claims not in self.priced:
+            system, reference = self.system.with_claims(claims), self.exact.estimate_for(formulas)
+            self.priced[claims] = _expansion(system, reference, self.task.expansion or {})[0]
+        return super().estimate_for(formulas)
+
+    def widened(self, ranges: Mapping[str, Interval]) -> Result:
+        return self.of(self.exact.widened(ranges), self.task.expansion or {})
+
+
+@quiet_numerics()
+def _expansion(system: System, reference: Estimate, around: Mapping[str, float]) -> tuple[Estimate, dict[str, float]]:
+    best, point = expand(system, reference, around or None)
+    estimate = Estimate(best, reference.region, 1.0, reference=reference)
+    return estimate, dict(zip(system.states, map(float, point), strict=True))
 
 
 def loglinear_of(result: Result, around: Mapping[str, float] | None = None) -> Result:
     """The log-linear solution of the same problem."""
     expansion = checked_point(result.domain, around) if around else {}
+    if result.method == "chebyshev" and result.task.grid is None:
+        return _Expanded.of(result, expansion)
     task = replace(result.task, method=METHODS["chebyshev"], tol=1e-6, grid=None, solver="auto", expansion=expansion)
     return result.extended(task)
 
@@ -64,7 +101,8 @@ def _percent(approximate: float, true: float, doubt: float = 1e-12) -> float | N
 
 def _moments(exact: Result, linear: Result, names: Sequence[str]) -> Table:
     """Each solution's moments are under its own stationary distribution."""
-    true_law, linear_law, rows = stationary(Solution(exact)), stationary(Solution(linear)), []
+    true_law = stationary(Solution(exact))
+    linear_law, rows = rival_of(true_law, linear), []
     for name in names:
         for moment in ("mean", "std"):
             true, approximate = (getattr(law, moment)(name) for law in (true_law, linear_law))

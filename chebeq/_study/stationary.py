@@ -41,6 +41,19 @@ def stationary(solution: Solution) -> Distribution:
     return law
 
 
+def rival_of(law: Distribution, result: Result) -> Distribution:
+    """The law under another solution of the same model, with the work shared where their motions are the same.
+
+    The bars of its moments leave out that solution's own error.
+    """
+    rival = Distribution(result)
+    rival._laws, rival._counts_solution = law._laws, False
+    with quiet_numerics():
+        if Dynamics.of(result).motion_is_solved:
+            rival._check()
+    return rival
+
+
 class Distribution:
     """Its methods take the names of states or outputs, and return (value, error). Get one from `stationary`.
 
@@ -49,7 +62,7 @@ class Distribution:
     """
 
     def __init__(self, result: Result) -> None:
-        self._result, self._widenings = result, 0
+        self._result, self._widenings, self._counts_solution = result, 0, True
         self._laws: dict[Any, Any] = {}
 
     def mean(self, name: str) -> Bounded:
@@ -106,7 +119,8 @@ class Distribution:
         """One law serves all the formulas that have the same motion on the same box."""
         key = dynamics.spans(dynamics.estimate.best), dynamics.estimate if dynamics.motion_is_solved else None
         if key not in self._laws:
-            self._laws[key] = JointLaw(dynamics)
+            whole = tuple(replace(span, solved=None) for span in key[0]), None
+            self._laws[key] = JointLaw(dynamics, self._laws.get(whole))
         return self._laws[key]
 
     def _fitted(self, formulas: Sequence[Expr], order: int = 0) -> Dynamics:
@@ -157,17 +171,25 @@ class Distribution:
     @quiet_numerics()
     def _moment(self, names: list[str], what: str, finish: Finish = unchanged) -> Measured:
         dynamics = self._fitted([self._result.system.names()[name] for name in names], order=len(names))
-        if len(dynamics.states) == 1:
+        is_line = len(dynamics.states) == 1
+        if is_line:
             law = self._line(dynamics, dynamics.estimate.best)
             if fault := law.fault():
                 raise fault
             law.check_moment(len(names), what)
-            return dynamics.measure(lambda asked, solved: finish(*self._line(asked, solved).moment(len(names))))
-        self._joint(dynamics).check_moment(dynamics, what)
-        return dynamics.measure(
-            lambda asked, _: finish(*self._joint(asked).moment(asked)),
-            lambda asked, solved: finish(self._joint(asked).rough_moment(asked, solved), np.zeros(()))[0],
-        )
+        else:
+            self._joint(dynamics).check_moment(dynamics, what)
+
+        def compute(asked: Dynamics, solved: Approximant) -> Measured:
+            found = self._line(asked, solved).moment(len(names)) if is_line else self._joint(asked).moment(asked)
+            return finish(*found)
+
+        def roughly(asked: Dynamics, solved: Approximant) -> Array:
+            return finish(self._joint(asked).rough_moment(asked, solved), np.zeros(()))[0]
+
+        if not self._counts_solution:
+            return dynamics.at_best(compute)
+        return dynamics.measure(compute, None if is_line else roughly)
 
     def _by_cells(self, dynamics: Dynamics, quantity: Callable[[Dynamics, Approximant, int], Measured]) -> Bounded:
         def compute(asked: Dynamics, solved: Approximant) -> Measured:
