@@ -56,7 +56,8 @@ def sensitivity(solution: Solution, output: str, parameter: str) -> Any:
     formula = result.system.outputs[output]
     tangents = _Tangents.of(result, [formula], parameter)
     single, doubled = (
-        sum((w * (near.outputs[output] - formula) for w, near in own), ZERO) for own in tangents.stencils
+        sum((w * (near.with_numbers(near.outputs[output]) - formula) for w, near in own), ZERO)
+        for own in tangents.stencils
     )
     through_unknowns = sum(
         (slope * jet(f"{leaf.args[0]}'", *leaf.args[1]) for leaf, slope in partials([formula])[0].items()), ZERO
