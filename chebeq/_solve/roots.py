@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import scipy
 from scipy import sparse
@@ -11,6 +9,7 @@ from scipy import sparse
 from chebeq._discrete.problem import Breakdown, Problem
 from chebeq._model.program import Array
 from chebeq._solve.newton import converged_newton
+from chebeq._solve.quiet import without_warnings
 
 WITH_JACOBIAN = ("hybr", "lm")
 MATRIX_FREE = ("krylov", "anderson", "broyden1", "broyden2", "df-sane", "diagbroyden", "linearmixing", "excitingmixing")
@@ -20,8 +19,7 @@ _HUGE = 1e30
 def scipy_root(problem: Problem, u: Array, method: str = "hybr", evaluations: int = 200) -> Array:
     """scipy's stopping rules do not bound the error, so Newton's method confirms and polishes what it finds."""
     problem.choose_rows(u)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with without_warnings():
         try:
             result = (_with_jacobian if method in WITH_JACOBIAN else _matrix_free)(problem, u, method, evaluations)
         except (ArithmeticError, ValueError) as error:

@@ -13,6 +13,7 @@ from chebeq._model.model import Model, with_parameters
 from chebeq._model.system import System
 from chebeq._model.trace import trace
 from chebeq._model.variables import Interval
+from chebeq._spelling import printable
 
 MAX_MEMORY = 4e9
 
@@ -47,7 +48,7 @@ class Task:
 
     def report(self, message: str) -> None:
         if self.verbose:
-            print(message, flush=True)
+            print(printable(message), flush=True)
 
     def memory(self, grid: Grid) -> float:
         """The bytes that this grid needs, roughly. MINPACK and time steps on a series work on dense Jacobians."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -24,7 +23,7 @@ from chebeq._model.model import Model
 from chebeq._solution import result_of
 from chebeq._solve.level import solve_level
 from chebeq._solve.plan import solve_task
-from chebeq._solve.quiet import quiet_numerics
+from chebeq._solve.quiet import quiet_numerics, without_warnings
 from chebeq._solve.result import Result
 from chebeq._solve.solvers import Start
 from chebeq._solve.start import starting_box
@@ -197,8 +196,7 @@ def _moved_walls(model: Model, reference: Result, names: Sequence[str]) -> Itera
         for k, side in artificial_walls(box) if given else ():
             domain[box[k].name][side] = (box[k].declared.lower, box[k].declared.upper)[side]
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ChebeqWarning)
+            with without_warnings(ChebeqWarning):
                 boxed = _best_effort(
                     model,
                     tol=1e-6,
