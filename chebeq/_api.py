@@ -15,6 +15,7 @@ from chebeq._errors import InputError, unknown_name
 from chebeq._model.model import Model, snapshot
 from chebeq._model.system import System
 from chebeq._model.trace import trace
+from chebeq._names import by_known_name
 from chebeq._solution import Solution, result_of
 from chebeq._solve.output import checked_point
 from chebeq._solve.result import Result, run
@@ -135,10 +136,7 @@ def _is_finite(value: Any) -> bool:
 def checked_grid(system: System, grid: Any) -> Grid:
     names = list(system.states)
     if isinstance(grid, Mapping):
-        for name in grid:
-            if name not in names:
-                raise unknown_name("state", name, names)
-        counts = [grid.get(name) for name in names]
+        counts = list(map(by_known_name("state", grid, names).get, names))
     else:
         counts = list(grid) if hasattr(grid, "__iter__") else [grid] * len(names)
     if len(counts) != len(names) or not all(isinstance(n, numbers.Integral) and 4 <= int(n) < 1e12 for n in counts):

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from chebeq._errors import InputError, unknown_name
+from chebeq._errors import InputError
 from chebeq._files.archive import read, save
 from chebeq._files.export import export
 from chebeq._model.program import Array
 from chebeq._model.system import with_cash_flow
 from chebeq._model.variables import Interval
+from chebeq._names import ByName, as_known, known_name
 from chebeq._show.figures import solution_figure
 from chebeq._show.printout import as_html, as_text
 from chebeq._solve.output import Output, checked_states
@@ -34,7 +35,7 @@ class Solution:
         return self._result.output(name)
 
     def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and name in self._result.system.outputs
+        return isinstance(name, str) and as_known(name, self.outputs) in self.outputs
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.outputs)
@@ -45,7 +46,7 @@ class Solution:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        return dict(self._result.system.parameters)
+        return ByName(self._result.system.parameters)
 
     @property
     def method(self) -> str:
@@ -64,12 +65,12 @@ class Solution:
     @property
     def domain(self) -> dict[str, Interval]:
         """Where the outputs and their errors can be evaluated."""
-        return self._result.domain
+        return ByName(self._result.domain)
 
     @property
     def region(self) -> dict[str, Interval]:
         """Where `tol` is met."""
-        return self._result.region
+        return ByName(self._result.region)
 
     @property
     def error(self) -> float:
@@ -79,26 +80,25 @@ class Solution:
     @property
     def free_boundaries(self) -> dict[str, Places]:
         """For each constraint or free edge, the state at which it switches. None or several come as a tuple."""
-        return self._result.free_boundaries
+        return ByName(self._result.free_boundaries)
 
     @property
     def free_boundary_errors(self) -> dict[str, Places]:
-        return self._result.free_boundary_errors
+        return ByName(self._result.free_boundary_errors)
 
     @property
     def steady_state(self) -> dict[str, float]:
         """Where the drift leads from the centre of the region, which may be an edge."""
-        return dict(self._result.steady_state[0])
+        return ByName(self._result.steady_state[0])
 
     @property
     def steady_state_errors(self) -> dict[str, float]:
-        return dict(self._result.steady_state[1])
+        return ByName(self._result.steady_state[1])
 
     def coefficients(self, unknown: str, piece: int = 0) -> Array:
         """The series of an unknown, or of its logarithm if it is positive, in the variables of `to_unit`."""
         pieces = self._result.series.pieces
-        if unknown not in self._result.series.unknowns:
-            raise unknown_name("unknown", unknown, self._result.series.unknowns)
+        unknown = known_name("unknown", unknown, self._result.series.unknowns)
         if piece not in range(len(pieces)):
             raise InputError(f"There is no piece {piece!r}. They count from 0 to {len(pieces) - 1}.")
         return pieces[piece].coefficients[unknown].copy()

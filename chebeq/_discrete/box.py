@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from chebeq._discrete.axis import EDGE, FAR, HARD, NATURAL, SOFT, WALL, Axis, coordinate, from_coordinate
-from chebeq._errors import InputError, unknown_name
+from chebeq._errors import InputError
 from chebeq._model.system import Side, System
 from chebeq._model.variables import SIDES, Interval, State, interval
+from chebeq._names import by_known_name
 
 Box = tuple[Axis, ...]
 LOOSE_MARGIN = 2.0**8
@@ -25,9 +26,7 @@ def checked_ranges(system: System, given: Mapping[str, Any] | None, what: str) -
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"{what} must map each state's name to (lower, upper), not {given!r}.")
     ranges = {}
-    for name, ends in (given or {}).items():
-        if name not in system.states:
-            raise unknown_name("state", name, system.states)
+    for name, ends in by_known_name("state", given or {}, system.states).items():
         declared, (lower, upper) = system.states[name], interval(ends, f"The {what} of {name}")
         if lower < declared.lower or upper > declared.upper:
             raise InputError(

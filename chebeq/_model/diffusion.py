@@ -11,6 +11,7 @@ import numpy as np
 from chebeq._errors import InputError
 from chebeq._model.expression import TIME, ZERO, Expr, Term, as_expr
 from chebeq._model.program import Array
+from chebeq._names import as_in_code
 
 
 def vector(terms: Any, what: str) -> Array:
@@ -31,7 +32,7 @@ class Diffusion:
     def __init__(self, /, **states: tuple[Term, Sequence[Term] | Array]) -> None:
         self._drift: dict[str, Expr] = {}
         self._loadings: dict[str, Array] = {}
-        for name, law in states.items():
+        for name, law in zip(map(as_in_code, states), states.values(), strict=True):
             if not isinstance(law, tuple | list) or len(law) != 2:
                 raise InputError(f"The motion of {name} has the wrong shape: write {name}=(drift, [loading, ...]).")
             self._drift[name] = as_expr(law[0], f"The drift of {name}")

@@ -16,6 +16,7 @@ import numpy as np
 
 from chebeq._errors import InputError
 from chebeq._model.operations import COMPARISONS, INEQUALITIES, LOGIC, OPERATIONS, REWRITES, SLOPES
+from chebeq._names import as_in_code
 
 # "constant" holds (value,), "state" (name,), and "jet" (unknown, the sorted states it is differentiated by).
 # "impulse" holds (formula, states). It is the delta function in that derivative of a formula that may jump.
@@ -59,7 +60,7 @@ class Expr:
         for name in states:
             if not isinstance(name, str):
                 raise InputError('Name the state to differentiate by in quotes, as in u.v.d("x") or u.v.d("x", "x").')
-            result = total_derivative(result, name)
+            result = total_derivative(result, as_in_code(name))
         return result
 
     __add__, __radd__ = _operator("add"), _operator("add", True)

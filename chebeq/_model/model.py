@@ -17,6 +17,7 @@ import numpy as np
 from chebeq._errors import InputError, unknown_name
 from chebeq._model.equations import Equations
 from chebeq._model.variables import Interval, State, Unknown
+from chebeq._names import as_in_code
 
 _BOUNDS = {"above": operator.gt, "at_least": operator.ge, "below": operator.lt, "at_most": operator.le}
 M = TypeVar("M", bound="Model")
@@ -48,10 +49,14 @@ def parameter_values(model: Model) -> dict[str, Any]:
     return {name: getattr(model, name) for name in parameter_fields(model)}
 
 
+def _as_keywords(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {as_in_code(name): value for name, value in values.items()}
+
+
 def with_parameters(model: M, **changes: Any) -> M:
     """The same object with other parameters. Attributes that were set on it by hand carry over."""
     own, values = type(model), parameter_values(model)
-    changed = own(**values | changes)
+    changed = own(**values | _as_keywords(changes))
     # What the constructor derives from the parameters, or a property caches, must follow the new ones.
     as_built = vars(own(**values)) if set(vars(model)) - set(values) else {}
     for name, value in vars(model).items():
@@ -142,7 +147,7 @@ class Model:
         """The model at a named calibration, with any parameters changed."""
         if name not in cls.calibrations:
             raise unknown_name(f"{cls.__name__} calibration", name, cls.calibrations)
-        return cls(**{**cls.calibrations[name], **changes})
+        return cls(**_as_keywords({**cls.calibrations[name], **changes}))
 
     def equations(self, s: Any, u: Any) -> Equations:
         """The model at one point, given the states `s` and the unknowns `u`, each by attribute."""

@@ -27,6 +27,7 @@ from chebeq._model.system import (
     steady,
 )
 from chebeq._model.variables import SIDES, Names, State, Unknown
+from chebeq._names import as_in_code, as_known, by_known_name, known_name
 
 _KEYWORDS = ("outputs", "edges", "discount", "warn_if", "free", "guess")
 
@@ -70,7 +71,7 @@ def _declared(model: Model, attribute: str, kind: type) -> dict[str, Any]:
     for name in given:
         if not isinstance(name, str) or not name.isidentifier() or name.startswith("_") or name in _KEYWORDS:
             raise InputError(f"{name!r} cannot name one of the {attribute}. Use a plain Python name, not {_KEYWORDS}.")
-    return dict(given)
+    return by_known_name(kind.__name__.lower(), given, [as_in_code(name) for name in given])
 
 
 def _one_each(kind: str, what: str, given: Iterable[str], declared: Mapping[str, Any]) -> None:
@@ -94,20 +95,22 @@ def _system(model: Model) -> System:
         )
     motion, discount = stated._motion, stated._discount
     _one_each("state", "a law of motion", motion._drift, states)
-    _one_each("unknown", "an equation", stated._residuals, unknowns)
+    residuals = {as_in_code(name): residual for name, residual in stated._residuals.items()}
+    _one_each("unknown", "an equation", residuals, unknowns)
     claims = discount._pricing_equations if discount else {}
     if clash := set(claims) & set(unknowns):
         raise InputError(f"{clash.pop()!r} names both a claim and an unknown. Rename one of them.")
     outputs = {name: steady(as_expr(f, f"The output {name}")) for name, f in stated._outputs.items()}
+    outputs |= {name: level for name, level in levels.items() if as_known(name, outputs) not in outputs}
     conditions, free_edges = _edges(stated._edges, states, unknowns)
     system = System(
         name=type(model).__name__,
         parameters=parameter_values(model),
         states=states,
-        equations={name: _equation(name, unknowns[name], stated._residuals[name], s) for name in unknowns},
+        equations={name: _equation(name, unknowns[name], residuals[name], s) for name in unknowns},
         drift=tuple(steady(motion._drift[name]) for name in states),
         loadings=tuple(tuple(map(steady, motion._loadings[name])) for name in states),
-        outputs=outputs | {name: level for name, level in levels.items() if name not in outputs},
+        outputs=outputs,
         conditions=conditions,
         free_edges=free_edges,
         rate=steady(discount._rate) if discount else None,
@@ -115,8 +118,8 @@ def _system(model: Model) -> System:
         claims={name: claim_equation(name, residual) for name, residual in claims.items()},
         warn_if={text: steady(as_expr(test, f"The condition for {text!r}")) for text, test in stated._warn_if.items()},
         labels=dict(model.labels),
-        featured=tuple(model.featured),
-        moments=tuple(model.moments),
+        featured=tuple(as_known(name, outputs) for name in model.featured),
+        moments=tuple(as_known(name, outputs) for name in model.moments),
     )
     _check(system)
     return system
@@ -160,18 +163,15 @@ def _edges(
     conditions: dict[Side, dict[str, Expr]] = {}
     free_edges = {}
     for edge in edges:
-        if edge._state not in states:
-            raise unknown_name("state", edge._state, states)
-        declared, side = states[edge._state], (list(states).index(edge._state), edge._side)
+        own = known_name("state", edge._state, states)
+        declared, side = states[own], (list(states).index(own), edge._side)
         place = f"the {SIDES[edge._side]} edge of {edge._state}"
         if declared.is_open(edge._side) and not edge._free:
             raise InputError(
                 f"The condition at {place} is superfluous: that end is infinitely far away in the state's coordinate. "
                 "Remove it, or give the state a finite end and a linear coordinate."
             )
-        for name, condition in edge._conditions.items():
-            if name not in unknowns:
-                raise unknown_name("unknown", name, unknowns)
+        for name, condition in by_known_name("unknown", edge._conditions, unknowns).items():
             if name in conditions.setdefault(side, {}):
                 raise InputError(f"{name} has two conditions at {place}. Remove the superfluous one.")
             conditions[side][name] = _residual(condition, f"The condition for {name} at {place}")

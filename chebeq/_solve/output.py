@@ -15,13 +15,14 @@ from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import HARD, NATURAL, SOFT
 from chebeq._discrete.box import LOOSE_MARGIN, Box, artificial_walls, move_walls
 from chebeq._discrete.points import Points
-from chebeq._errors import ConvergenceError, InputError, NoSolutionError, unknown_name
+from chebeq._errors import ConvergenceError, InputError, NoSolutionError
 from chebeq._measure.estimate import Estimate
 from chebeq._measure.layers import in_hidden_layer
 from chebeq._model.expression import Expr
 from chebeq._model.program import Array, Program
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
+from chebeq._names import by_known_name, known_name
 
 _REACH = 4.0
 
@@ -59,9 +60,7 @@ class Output:
 
     def d(self, *states: str) -> Output:
         """The derivative by each of the named states in turn, with its own error bar."""
-        for name in states:
-            if name not in self._domain:
-                raise unknown_name("state", name, self._domain)
+        states = tuple(known_name("state", name, self._domain) for name in states)
         name, formula = f"{self.name}.d({', '.join(states)})", self._formula.d(*states)
         wider = self._wider and partial(_derivative_of, self._wider, states)
         return Output(name, formula, self._system, self._estimate, self._domain, wider)
@@ -159,9 +158,7 @@ def checked_states(
     """The states as arrays of one shape, in the model's order, all inside the domain or else within `reach`."""
     if not isinstance(states, Mapping):
         raise InputError(f"Give the states by name, as in {dict.fromkeys(domain, 0.5)}, not {states!r}.")
-    for name in states:
-        if name not in domain:
-            raise unknown_name("state", name, domain)
+    states = by_known_name("state", states, domain)
     if missing := [name for name in domain if name not in states]:
         raise InputError(f"Give a value for each state by name. Missing: {', '.join(missing)}.")
     try:

@@ -16,12 +16,13 @@ from chebeq._discrete.box import full_domain
 from chebeq._discrete.layout import Grid
 from chebeq._discrete.method import METHODS
 from chebeq._discrete.single_series import single_series
-from chebeq._errors import ChebeqWarning, ConvergenceError, NoSolutionError, unknown_name
+from chebeq._errors import ChebeqWarning, ConvergenceError, NoSolutionError
 from chebeq._measure.estimate import Estimate
 from chebeq._model.expression import Expr
 from chebeq._model.program import Array
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
+from chebeq._names import as_known, known_name
 from chebeq._solve import diagnosis
 from chebeq._solve.loglinear import expand
 from chebeq._solve.newton import Runaway
@@ -99,8 +100,7 @@ class Result:
         return [dict(zip(self.system.states, map(float, part), strict=True)) for part in measured]
 
     def output(self, name: str) -> Output:
-        if not isinstance(name, str) or name not in self.system.outputs:
-            raise unknown_name("output", name, self.system.outputs)
+        name = known_name("output", name, self.system.outputs)
         formula = self.system.outputs[name]
         return Output(
             name, formula, self.system, self.estimate_for([formula]), self.domain, partial(self._beyond, name)
@@ -166,8 +166,8 @@ class Result:
         if asked is None:
             failures = self.failures(default)
             return [name for name in default if name not in failures]
-        names = [asked] if isinstance(asked, str) else asked
-        return [name if with_states and name in self.domain else self.output(name).name for name in names]
+        names, states = [asked] if isinstance(asked, str) else asked, self.domain if with_states else {}
+        return [name if as_known(name, states) in states else self.output(name).name for name in names]
 
     def missing(self, asked: Sequence[str] | None) -> list[str]:
         """Why any outputs were left out of a default choice."""

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
 from chebeq._discrete.points import Points
-from chebeq._errors import ConvergenceError, InputError, unknown_name
+from chebeq._errors import ConvergenceError, InputError
 from chebeq._files.table import Table
 from chebeq._model.expression import ONE, Expr
 from chebeq._model.program import Array
+from chebeq._names import known_name
 from chebeq._solution import Solution, result_of
 from chebeq._solve.output import checked_point
 from chebeq._solve.quiet import quiet_numerics
@@ -92,8 +93,7 @@ def impulse_response(
     """
     result = result_of(solution)
     system, times = Dynamics.of(result).system, checked_times(horizons, "The horizons").ravel()
-    if state not in system.states:
-        raise unknown_name("state", state, system.states)
+    state = known_name("state", state, system.states)
     point, index = checked_point(result.domain, at or result.centre()), list(system.states).index(state)
     if size is None:
         size = float(np.sqrt(_at_point(result, [system.variances[index]], point)[0]))

@@ -15,6 +15,7 @@ from chebeq._model.calculus import partials
 from chebeq._model.expression import ZERO, Expr, jet
 from chebeq._model.program import Array
 from chebeq._model.system import System
+from chebeq._names import as_known
 from chebeq._solution import Solution, result_of
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.output import Output
@@ -47,6 +48,7 @@ def sensitivity(solution: Solution, output: str, parameter: str) -> Any:
     boundaries = {name + _SUFFIX: name for name in result.free_boundaries} | {
         name: name for name in result.free_boundaries
     }
+    output, parameter = as_known(output, [*result.outputs, *boundaries]), as_known(parameter, result.system.parameters)
     if output not in result.outputs and output in boundaries:
         return _of_boundary(result, boundaries[output], parameter)
     if output not in result.outputs:

@@ -14,6 +14,7 @@ from chebeq._discrete.problem import Breakdown
 from chebeq._errors import InputError, NoSolutionError
 from chebeq._model.expression import Expr, state
 from chebeq._model.program import Array
+from chebeq._names import by_known_name
 from chebeq._solution import Solution, result_of
 from chebeq._solve.quiet import quiet_numerics
 from chebeq._solve.result import Result
@@ -78,7 +79,7 @@ class Distribution:
     def density(self, /, **states: ArrayLike) -> Bounded:
         """The joint density of the states that are given, with the others integrated out."""
         names = list(self._result.system.states)
-        own = [name for name in names if name in states] if set(states) <= set(names) else names
+        own = [name for name in names if name in by_known_name("state", states, names)]
         given = Dynamics.of(self._result).checked(states, own)
         dynamics, arrays = self._fitted([state(name) for name in given]), list(given.values())
         if len(dynamics.states) == 1:
