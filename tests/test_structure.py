@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import chebeq
-from chebeq._model.program import Program
 from chebeq._model.structure import Role, differential_roles, staying_condition
 from chebeq._model.trace import trace
 from chebeq_models import BrunnermeierSannikovLog
@@ -16,16 +15,16 @@ def traced(residual):
     return trace(model_of(lambda s, u: chebeq.Equations(brownian(), v=residual(s.x, u.v))))
 
 
-def at(formula, x):
+def at(system, formula, x):
     """With the unknown and its derivatives at zero."""
-    return Program([formula])(lambda leaf: np.float64(x if leaf.op == "state" else 0))[0]
+    return system.program([formula])(lambda leaf: np.float64(x if leaf.op == "state" else 0))[0]
 
 
 def test_a_regime_holds_each_switch_on_one_branch():
     system = traced(lambda x, v: np.clip(x, 0.2, 0.6) + abs(x - 0.5) - v)
     assert {switch.name for switch in system.switches} == {"maximum in v", "minimum in v", "abs in v"}
     for regime, value in ({"minimum in v"}, 0.2 + 0.4), ({"abs in v", "maximum in v"}, 0.6 - 0.4):
-        assert at(system.residuals(frozenset(regime))[0], 0.9) == pytest.approx(value)
+        assert at(system, system.residuals(frozenset(regime))[0], 0.9) == pytest.approx(value)
 
 
 def test_a_switch_inside_a_branch_that_is_not_taken_does_not_matter():
@@ -35,8 +34,10 @@ def test_a_switch_inside_a_branch_that_is_not_taken_does_not_matter():
 
 
 def test_the_drift_of_a_kink_holds_a_delta_function():
-    [impulse] = traced(lambda x, v: brownian().drift_of(v + abs(x - 0.5)) - v).equations["v"].impulses
-    assert at(impulse.weight, 0.5) * (at(impulse.formula, 0.6) - at(impulse.formula, 0.4)) == pytest.approx(0.3**2)
+    system = traced(lambda x, v: brownian().drift_of(v + abs(x - 0.5)) - v)
+    [impulse] = system.equations["v"].impulses
+    jump = at(system, impulse.formula, 0.6) - at(system, impulse.formula, 0.4)
+    assert at(system, impulse.weight, 0.5) * jump == pytest.approx(0.3**2)
 
 
 def test_a_first_order_condition_can_be_the_equation_for_a_price():

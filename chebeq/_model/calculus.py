@@ -1,11 +1,17 @@
 """Linearizing formulas in the unknowns."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
-from chebeq._model.expression import ONE, Expr, gradients, jets_in
+from chebeq._model.expression import CACHE_SIZE, ONE, Expr, gradients, jets_in
 
 
 def partials(formulas: Sequence[Expr], by: Sequence[Expr] | None = None) -> list[dict[Expr, Expr]]:
     """Each formula's derivatives by the given leaves, which by default are the unknowns and their derivatives."""
+    return [dict(own) for own in _partials(tuple(formulas), None if by is None else tuple(by))]
+
+
+@lru_cache(CACHE_SIZE)
+def _partials(formulas: tuple[Expr, ...], by: tuple[Expr, ...] | None) -> list[dict[Expr, Expr]]:
     leaves = set(jets_in(formulas) if by is None else by)
     return gradients(formulas, lambda leaf: {leaf: ONE} if leaf in leaves else {})

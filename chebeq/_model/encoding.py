@@ -45,8 +45,11 @@ def decode_state(data: dict[str, Any]) -> State:
     return State(*pair(data["range"]), typical=typical, coordinate=data["coordinate"], edges=(lower, upper))
 
 
-def encode_system(system: System) -> dict[str, Any]:
-    """Formulas appear as indices into "terms", each of which is an operation and its arguments."""
+def encode_system(system: System, for_pickle: bool = False) -> dict[str, Any]:
+    """Formulas appear as indices into "terms", each of which is an operation and its arguments.
+
+    A file has the constants written in. A pickle keeps them apart, as the formulas that are pickled beside it do.
+    """
     index: dict[Expr, int] = {}
     terms: list[list[Any]] = []
 
@@ -54,7 +57,10 @@ def encode_system(system: System) -> dict[str, Any]:
         for term in walk([] if formula is None or formula in index else [formula]):
             if term not in index:
                 index[term] = len(terms)
-                terms.append([term.op, *(index[arg] if isinstance(arg, Expr) else arg for arg in term.args)])
+                if term.op == "parameter" and not for_pickle:
+                    terms.append(["constant", system.constants[term.args[0]]])
+                else:
+                    terms.append([term.op, *(index[arg] if isinstance(arg, Expr) else arg for arg in term.args)])
         return None if formula is None else index[formula]
 
     def refs(formulas: dict[str, Expr]) -> dict[str, int | None]:
@@ -87,11 +93,13 @@ def encode_system(system: System) -> dict[str, Any]:
     return plain(data | {"terms": terms})
 
 
-def decode_system(data: dict[str, Any]) -> System:
+def decode_system(data: dict[str, Any], constants: tuple[float, ...] = ()) -> System:
     terms: list[Expr] = []
     for op, *args in data["terms"]:
         if op in OPERATIONS:
             terms.append(node(op, *(terms[arg] for arg in args)))
+        elif op == "parameter" and constants:
+            terms.append(node(op, *args))
         else:
             leaves: dict[str, Any] = {
                 "constant": lambda v: as_expr(float(v)),
@@ -127,8 +135,9 @@ def decode_system(data: dict[str, Any]) -> System:
         labels=data["labels"],
         featured=tuple(data["featured"]),
         moments=tuple(data["moments"]),
+        constants=constants,
     )
 
 
 # This form is flat, where pickle would recurse through the formulas and overflow the stack.
-copyreg.pickle(System, lambda system: (decode_system, (encode_system(system),)))
+copyreg.pickle(System, lambda system: (decode_system, (encode_system(system, for_pickle=True), system.constants)))

@@ -9,7 +9,8 @@ from __future__ import annotations
 import numbers
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from functools import lru_cache, partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -20,7 +21,10 @@ from chebeq._names import as_in_code
 
 # "constant" holds (value,), "state" (name,), and "jet" (unknown, the sorted states it is differentiated by).
 # "impulse" holds (formula, states). It is the delta function in that derivative of a formula that may jump.
-LEAVES = ("constant", "state", "jet", "impulse")
+# "parameter" holds (index,), and stands for that one of its system's `constants`.
+LEAVES = frozenset(["constant", "parameter", "state", "jet", "impulse"])
+
+CACHE_SIZE = 1024  # results kept of each kind of work on formulas. A model needs about fifty
 
 # Drifts carry a derivative by time. Tracing reads off its coefficient, for pseudo-time steps, and then drops it.
 TIME = "@time"
@@ -33,9 +37,17 @@ _interning = threading.Lock()  # sweeps may trace models in several threads
 def _operator(op: str, reflected: bool = False) -> Callable[..., Any]:
     def method(self: Expr, *other: Any) -> Any:
         args = (*other, self) if reflected else (self, *other)
-        return getattr(np, op)(*args) if other and isinstance(other[0], np.ndarray) else apply(op, *args)
+        if other and isinstance(other[0], np.ndarray) and other[0].ndim:
+            return _by_item(partial(apply, op), args)
+        return apply(op, *args)
 
     return method
+
+
+def _by_item(function: Callable[..., Any], args: Sequence[Any]) -> Any:
+    """A function of formulas, taken over vectors such as those of loadings."""
+    vectors = [np.array(arg, dtype=object) if isinstance(arg, Expr) else arg for arg in args]
+    return np.frompyfunc(function, len(args), 1)(*vectors)
 
 
 def _refuse(what: str) -> NoReturn:
@@ -82,9 +94,8 @@ class Expr:
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
         if method != "__call__":
             _refuse(f"np.{ufunc.__name__}.{method}")
-        if any(isinstance(arg, np.ndarray) and arg.ndim for arg in args):  # a vector, such as one of loadings
-            vectors = [np.array(arg, dtype=object) if isinstance(arg, Expr) else arg for arg in args]
-            return np.frompyfunc(lambda *items: ufunc(*map(as_expr, items)), len(args), 1)(*vectors)
+        if any(isinstance(arg, np.ndarray) and arg.ndim for arg in args):
+            return _by_item(lambda *items: self.__array_function__(ufunc, (), tuple(map(as_expr, items)), {}), args)
         return self.__array_function__(ufunc, (), args, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Mapping[str, Any]) -> Expr:
@@ -116,24 +127,29 @@ Term = Expr | float
 
 def node(op: str, *args: Any) -> Expr:
     """The one formula with this operation and these arguments."""
+    found = _interned.get((op, args))
+    if found is not None:
+        return found
+    new = Expr()
+    new.op, new.args = op, args
+    if op in LEAVES:
+        new.jets, new.may_jump = frozenset([args] if op == "jet" else []), False
+    else:
+        jets, may_jump = args[0].jets, op in INEQUALITIES
+        for arg in args:
+            jets = jets if arg.jets <= jets else jets | arg.jets
+            may_jump = may_jump or arg.may_jump
+        new.jets, new.may_jump = jets, may_jump
     with _interning:
-        found = _interned.get((op, args))
-        if found is None:
-            found = _interned[op, args] = Expr()
-            found.op, found.args = op, args
-            if op in LEAVES:
-                found.jets = frozenset([args] if op == "jet" else [])
-                found.may_jump = False
-            else:
-                found.jets = args[0].jets.union(*[arg.jets for arg in args[1:]])
-                found.may_jump = op in INEQUALITIES or any(arg.may_jump for arg in args)
-    return found
+        return _interned.setdefault((op, args), new)
 
 
+@lru_cache(CACHE_SIZE)
 def state(name: str) -> Expr:
     return node("state", name)
 
 
+@lru_cache(CACHE_SIZE)
 def jet(unknown: str, *by: str) -> Expr:
     """An unknown, as it is solved for (in logs if positive), or one of its derivatives."""
     return node("jet", unknown, tuple(sorted(by)))
@@ -142,10 +158,10 @@ def jet(unknown: str, *by: str) -> Expr:
 def as_expr(value: Any, what: str = "A term of the equations") -> Expr:
     if isinstance(value, Expr):
         return value
+    if isinstance(value, (float, int, numbers.Real)):
+        return node("constant", float(value)) if value == value else _NAN
     if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         return as_expr(value.item(), what)
-    if isinstance(value, float | numbers.Real):
-        return node("constant", float(value)) if value == value else _NAN
     if isinstance(value, np.ndarray | list | tuple):
         raise InputError(
             f"{what} has the wrong shape: it holds {len(value)} values where one is needed. The equations are "
@@ -154,41 +170,53 @@ def as_expr(value: Any, what: str = "A term of the equations") -> Expr:
     raise InputError(f"{what} must be a real number or a formula in the states and unknowns, not {value!r}.")
 
 
-ZERO, ONE, _NAN = node("constant", 0.0), node("constant", 1.0), node("constant", float("nan"))
+ZERO, ONE, TWO, _MINUS_ONE, _NAN = (node("constant", value) for value in (0.0, 1.0, 2.0, -1.0, float("nan")))
 
 
 def apply(op: str, *terms: Any) -> Expr:
     """Record an operation, dropping terms that are zero so that the structure of the equations shows."""
-    args = [as_expr(term) for term in terms]
+    args = [term if type(term) is Expr else as_expr(term) for term in terms]
     first, last = args[0], args[-1]
-    if all(arg.op == "constant" for arg in args):
-        with np.errstate(all="ignore"):
-            return as_expr(OPERATIONS[op](*(np.float64(arg.args[0]) for arg in args)))
-    if (op == "multiply" and last is ZERO) or (op in ("multiply", "divide") and first is ZERO):
-        return ZERO
-    if (op in ("add", "subtract") and last is ZERO) or (op in ("multiply", "divide", "power") and last is ONE):
+    if first.op == "constant" == last.op and args[len(args) // 2].op == "constant":
+        return _folded(op, [arg.args[0] for arg in args])
+    if last is ZERO:
+        if op in ("add", "subtract"):
+            return first
+        if op in ("multiply", "power"):
+            return ZERO if op == "multiply" else ONE
+    elif last is ONE and op in ("multiply", "divide", "power"):
         return first
-    if (op == "add" and first is ZERO) or (op == "multiply" and first is ONE) or (op == "where" and args[1] is last):
+    if first is ZERO and op in ("add", "multiply", "divide"):
+        return last if op == "add" else ZERO
+    if first is ONE and op == "multiply":
         return last
-    if op == "power" and last is ZERO:
-        return ONE
-    if op == "where" and first.op == "constant":
-        return args[1] if first.args[0] else last
+    if first is last and first.op == "parameter" and op in ("subtract", "divide"):  # as in max(x, k) − k, below k
+        return ZERO if op == "subtract" else ONE
+    if op == "where" and (args[1] is last or first.op == "constant"):
+        return args[1] if args[1] is last or first.args[0] else last
     if op == "log" and first.op == "exp":
         return first.args[0]
     return node(op, *args)
 
 
-def walk(formulas: Iterable[Expr]) -> list[Expr]:
-    """Every term of the formulas once, each after its arguments."""
+def _folded(op: str, values: list[float]) -> Expr:
+    if op in ("add", "multiply"):  # the usual cases, in which Python's arithmetic raises no error
+        return as_expr(values[0] + values[1] if op == "add" else values[0] * values[1])
+    with np.errstate(all="ignore"):
+        return as_expr(OPERATIONS[op](*map(np.float64, values)))
+
+
+def walk(formulas: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
+    """Every term of the formulas once, each after its arguments. It does not enter terms that are `known`."""
     order: dict[Expr, None] = {}
-    pending = list(formulas)[::-1]
+    pending = [formula for formula in formulas if formula not in known][::-1]
     while pending:
-        term = pending[-1]
-        missing = [] if term in order or term.op in LEAVES else [arg for arg in term.args if arg not in order]
-        if missing:
-            pending.extend(missing)
-        else:
+        term, count = pending[-1], len(pending)
+        if term.op not in LEAVES and term not in order:
+            for arg in term.args:
+                if arg not in order and arg not in known:
+                    pending.append(arg)
+        if len(pending) == count:
             order[pending.pop()] = None
     return list(order)
 
@@ -239,12 +267,19 @@ def gradients(formulas: Sequence[Expr], seed: Callable[[Expr], Gradient]) -> lis
                 if known[arg]:
                     slope = as_expr(rule(term, *term.args))
                     for key, inner in known[arg].items():
-                        product = inner if slope is ONE else apply("multiply", slope, inner)
-                        gradient[key] = apply("add", gradient[key], product) if key in gradient else product
+                        gradient[key] = _plus_product(gradient.get(key, ZERO), slope, inner)
         known[term] = {key: value for key, value in gradient.items() if value is not ZERO}
     return [known[formula] for formula in formulas]
 
 
+def _plus_product(total: Expr, slope: Expr, inner: Expr) -> Expr:
+    if slope is _MINUS_ONE and total is not ZERO:
+        return apply("subtract", total, inner)
+    product = inner if slope is ONE else apply("multiply", slope, inner)
+    return product if total is ZERO else apply("add", total, product)
+
+
+@lru_cache(CACHE_SIZE)
 def total_derivative(formula: Expr, name: str) -> Expr:
     """The derivative by a state, counting its effect through the unknowns.
 

@@ -97,18 +97,24 @@ def snapshot(model: M) -> M:
 def check_parameters(model: Model) -> None:
     for name, field in parameter_fields(model).items():
         value, limits = getattr(model, name), field.metadata
-        described = f"The parameter {name}" + (f" ({limits['meaning']})" if limits.get("meaning") else "")
         if "choices" in limits and value not in limits["choices"]:
             raise unknown_name(name, value, limits["choices"])
-        if isinstance(field.default, bool) or not isinstance(field.default, numbers.Real):
+        if not _is_number(field.default):
             continue
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-            raise InputError(
-                f"{described} must be a finite number, such as its default {field.default}, not {value!r}."
-            )
-        for bound, holds in _BOUNDS.items():
-            if bound in limits and not holds(value, limits[bound]):
-                raise InputError(f"{described} must be {bound.replace('_', ' ')} {limits[bound]:g}, not {value}.")
+        if not _is_number(value) or not math.isfinite(value):
+            raise _bad_parameter(field, f"a finite number, such as its default {field.default}, not {value!r}")
+        for bound, limit in limits.items():
+            if bound in _BOUNDS and not _BOUNDS[bound](value, limit):
+                raise _bad_parameter(field, f"{bound.replace('_', ' ')} {limit:g}, not {value}")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, float) or (isinstance(value, numbers.Real) and not isinstance(value, bool))
+
+
+def _bad_parameter(field: dataclasses.Field[Any], wanted: str) -> InputError:
+    meaning = f" ({field.metadata['meaning']})" if field.metadata.get("meaning") else ""
+    return InputError(f"The parameter {field.name}{meaning} must be {wanted}.")
 
 
 class Model:

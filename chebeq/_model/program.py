@@ -1,69 +1,71 @@
 """Evaluating formulas on arrays."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from chebeq._model.calculus import partials
-from chebeq._model.expression import LEAVES, Expr, jets_in, walk
-from chebeq._model.operations import OPERATIONS
+from chebeq._model.expression import CACHE_SIZE, Expr, jets_in
+from chebeq._model.routine import routine_for
 
 Array = np.ndarray[Any, Any]
 Inputs = Callable[[Expr], Any]  # gives the values of a state or jet leaf
+_NUMPY = (np.ndarray, np.generic)
 
 
 class Program:
-    """Formulas flattened into a list of numpy calls."""
+    """Formulas ready to evaluate. A system's formulas need its `constants`, so get those from `System.program`."""
 
-    def __init__(self, formulas: Iterable[Expr]) -> None:
-        self.formulas = list(formulas)
-        terms = walk(self.formulas)
-        slot = {term: i for i, term in enumerate(terms)}
-        self._constants = [np.float64(term.args[0] if term.op == "constant" else 0) for term in terms]
-        self._leaves = [(slot[term], term) for term in terms if term.op in ("state", "jet")]
-        self._results = [slot[formula] for formula in self.formulas]
-        self._steps = []
-        needed_later = set(self._results)
-        for term in reversed(terms):
-            if term.op not in LEAVES:
-                args = [slot[arg] for arg in term.args]
-                self._steps.append((slot[term], OPERATIONS[term.op], args, set(args) - needed_later))
-                needed_later.update(args)
-        self._steps.reverse()
+    def __init__(self, formulas: Iterable[Expr], constants: Sequence[float] = ()) -> None:
+        self.formulas, self.constants = list(formulas), constants
+        self._routine = routine_for(tuple(self.formulas))
+        self._fixed: list[Any] | None = None
+
+    @property
+    def leaves(self) -> list[Expr]:
+        """The states and jets that it asks its inputs for."""
+        return self._routine.leaves
 
     def __call__(self, inputs: Inputs, noise: Callable[[Any], Any] | None = None) -> list[Any]:
         """The value of each formula. It may be a scalar or need broadcasting, and may be NaN.
 
         `noise` disturbs the result of every operation, to show what rounding does.
         """
-        values: list[Any] = self._constants.copy()
+        routine = self._routine
         with np.errstate(all="ignore"):
-            for i, leaf in self._leaves:
-                values[i] = inputs(leaf)
-            for i, function, args, finished in self._steps:
-                values[i] = function(*[values[j] for j in args])
-                if noise:
-                    values[i] = noise(values[i])
-                for j in finished:
-                    values[j] = None
-        return [values[i] for i in self._results]
+            if self._fixed is None:
+                self._fixed = routine.fixed_values(self.constants)
+            # Python's own numbers would raise an error where numpy's give infinity.
+            leaves = [
+                value if isinstance(value, _NUMPY) else np.float64(value) for value in map(inputs, routine.leaves)
+            ]
+            return routine.run(self._fixed, leaves, noise)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Program, (self.formulas, self.constants)
 
 
 class Pointwise:
     """Residuals, with their derivatives by each unknown and its derivatives, and by any further leaves."""
 
-    def __init__(self, formulas: Sequence[Expr], also_by: Sequence[Expr] = ()) -> None:
-        self.values, self._also_by = Program(formulas), also_by
+    def __init__(self, formulas: Sequence[Expr], also_by: Sequence[Expr] = (), constants: Sequence[float] = ()) -> None:
+        self.values, self._also_by = Program(formulas, constants), tuple(also_by)
 
     @cached_property
     def _slopes(self) -> tuple[list[tuple[int, Expr]], Program]:
-        found = partials(self.values.formulas, [*jets_in(self.values.formulas), *self._also_by])
-        keys = [(row, leaf) for row, gradient in enumerate(found) for leaf in gradient]
-        return keys, Program(found[row][leaf] for row, leaf in keys)
+        keys, slopes = _nonzero_slopes(tuple(self.values.formulas), self._also_by)
+        return keys, Program(slopes, self.values.constants)
 
     def partials(self, inputs: Inputs) -> list[tuple[int, Expr, Any]]:
         """(residual's index, jet leaf, derivative) for each derivative that is not identically zero."""
         keys, program = self._slopes
         return [(row, leaf, value) for (row, leaf), value in zip(keys, program(inputs), strict=True)]
+
+
+@lru_cache(CACHE_SIZE)
+def _nonzero_slopes(formulas: tuple[Expr, ...], also_by: tuple[Expr, ...]) -> tuple[list[tuple[int, Expr]], list[Expr]]:
+    found = partials(formulas, [*jets_in(formulas), *also_by])
+    keys = [(row, leaf) for row, gradient in enumerate(found) for leaf in gradient]
+    return keys, [found[row][leaf] for row, leaf in keys]

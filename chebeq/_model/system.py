@@ -2,16 +2,29 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import chain, zip_longest
 from typing import Any, TypeVar
 
 from chebeq._errors import InputError
 from chebeq._model.calculus import partials
 from chebeq._model.diffusion import Diffusion, dot
-from chebeq._model.expression import TIME, ZERO, Expr, apply, impulses_in, jet, jets_in, state, substitute
+from chebeq._model.expression import (
+    CACHE_SIZE,
+    TIME,
+    TWO,
+    ZERO,
+    Expr,
+    apply,
+    impulses_in,
+    jet,
+    node,
+    state,
+    substitute,
+)
 from chebeq._model.pricing import DiscountFactor
 from chebeq._model.program import Pointwise, Program
 from chebeq._model.switches import Regime, Switch, deciding, find_switches, taking
@@ -19,6 +32,15 @@ from chebeq._model.variables import Names, State
 
 T = TypeVar("T")
 Side = tuple[int, int]  # a state's index, and 0 for its lower end or 1 for its upper
+_STRUCTURES = 64  # how many kinds of system keep their work for the next one like them
+_MOST_WORK = 4096  # results kept for one of them, which only ever new formulas from a user could reach
+
+
+class _Thread(threading.local):
+    is_sharing = False  # whether it is doing work that other systems will be given
+
+
+_thread = _Thread()
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +74,11 @@ class FreeEdge:
 
 @dataclass(frozen=True, eq=False)
 class System:
+    """The formulas hold numbered leaves in place of the model's numbers, which are in `constants`.
+
+    So the same model at other parameters has the very same formulas, and a formula has values only with its system.
+    """
+
     name: str
     parameters: dict[str, Any]
     states: dict[str, State]
@@ -69,6 +96,7 @@ class System:
     labels: dict[str, str] = field(default_factory=dict)
     featured: tuple[str, ...] = ()
     moments: tuple[str, ...] = ()
+    constants: tuple[float, ...] = ()
 
     @cached_property
     def constraints(self) -> tuple[str, ...]:
@@ -76,29 +104,29 @@ class System:
 
     @cached_property
     def variances(self) -> tuple[Expr, ...]:
-        return tuple(dot(row, row) for row in self.loadings)
+        return self.remembered("variances", lambda: tuple(dot(row, row) for row in self.loadings))
 
     @cached_property
     def motion(self) -> Diffusion:
         return Diffusion(**dict(zip(self.states, zip(self.drift, self.loadings, strict=True), strict=True)))
 
     def has_same_formulas(self, other: System) -> bool:
-        """Equal formulas are one object, so this is quick."""
+        """Whether the two state the same equations and outputs, with the same numbers."""
 
         def formulas(system: System) -> list[Expr]:
             edges = [f for edge in system.conditions.values() for f in edge.values()]
-            return [
-                *system.residuals(),
-                *system.outputs.values(),
-                *edges,
-                *(e.condition for e in system.free_edges.values()),
-            ]
+            edges += [edge.condition for edge in system.free_edges.values()]
+            return substitute([*system.residuals(), *system.outputs.values(), *edges], system._numbers)
 
         return all(own is theirs for own, theirs in zip_longest(formulas(self), formulas(other)))
 
     def with_numbers(self, formula: Expr) -> Expr:
         """One of this system's formulas with its constants written in, so that it may join another system's."""
-        return formula
+        return substitute([formula], self._numbers)[0]
+
+    @property
+    def _numbers(self) -> dict[Expr, float]:
+        return {node("parameter", index): value for index, value in enumerate(self.constants)}
 
     def discount(self) -> DiscountFactor:
         if self.rate is None:
@@ -113,10 +141,10 @@ class System:
 
     def claims_in(self, formulas: Iterable[Expr]) -> tuple[str, ...]:
         """The claims that must be priced before these formulas can be evaluated."""
-        used = {leaf.args[0] for leaf in jets_in(formulas)} & set(self.claims)
+        used = {name for formula in formulas for name, _ in formula.jets if name in self.claims}
         for name in reversed(self.claims):  # a claim's cash flow may depend on earlier claims
             if name in used:
-                used |= {leaf.args[0] for leaf in jets_in([self.claims[name].residual])}
+                used |= {other for other, _ in self.claims[name].residual.jets}
         return tuple(name for name in self.claims if name in used)
 
     @cached_property
@@ -136,15 +164,17 @@ class System:
 
     def residuals(self, regime: Regime | None = None) -> list[Expr]:
         """One residual for each unknown. With no regime, each switch takes whichever branch its arguments choose."""
-        stated = [
-            e.residual if e.slack is None else complementarity(e.slack, e.residual) for e in self.equations.values()
-        ]
-        return stated if regime is None else self.in_regime(stated, regime)
+        return list(self._stated) if regime is None else self.in_regime(self._stated, regime)
+
+    @cached_property
+    def _stated(self) -> tuple[Expr, ...]:
+        equations = self.equations.values()
+        return tuple(e.residual if e.slack is None else complementarity(e.slack, e.residual) for e in equations)
 
     @cached_property
     def switches(self) -> tuple[Switch, ...]:
         boundaries = {name: self.equations[name].boundary for name in self.constraints}
-        return find_switches(self._with_kinks, boundaries)
+        return self.remembered("switches", lambda: find_switches(self._with_kinks, boundaries))
 
     @cached_property
     def _with_kinks(self) -> dict[str, list[Expr]]:
@@ -172,43 +202,89 @@ class System:
     def in_regime(self, formulas: Iterable[Expr], regime: Regime) -> list[Expr]:
         """The formulas with every active switch held on the branch that the regime gives it."""
         given = tuple(formulas)
-        choices = {switch.inequality: float(switch.key in regime) for switch in self.active_switches(regime)}
-        return self.remembered((regime, *given), lambda: taking(given, choices)) if choices else list(given)
+
+        def held() -> list[Expr]:
+            choices = {switch.inequality: float(switch.key in regime) for switch in self.active_switches(regime)}
+            return taking(given, choices) if choices else list(given)
+
+        return list(self.remembered((regime, *given), held))
 
     @cached_property
     def differential(self) -> tuple[bool, ...]:
         """For each unknown, whether its own equation holds its derivatives, so that it takes boundary conditions."""
         return tuple(
-            any(leaf.args[0] == name and leaf.args[1] for leaf in jets_in([residual]))
+            any(unknown == name and by for unknown, by in residual.jets)
             for name, residual in zip(self.equations, self.residuals(), strict=True)
         )
 
     @cached_property
     def _known(self) -> dict[Any, Any]:
-        return {}
+        """The work of every system with these formulas and names."""
+
+        def parts(impulse: Impulse) -> tuple[Any, ...]:
+            return impulse.weight, impulse.formula, impulse.by
+
+        def of(equations: dict[str, Equation]) -> tuple[Any, ...]:
+            return tuple(
+                (name, e.residual, e.mass, e.guess, e.positive, e.slack, e.boundary, *map(parts, e.impulses))
+                for name, e in equations.items()
+            )
+
+        structure = (
+            (tuple(self.states), self.drift, self.loadings, self.rate, self.prices_of_risk),
+            (of(self.equations), of(self.claims), self.priced),
+            (tuple(self.outputs.items()), tuple(self.warn_if.values())),
+            tuple((side, *edge.items()) for side, edge in self.conditions.items()),
+            tuple((side, edge.condition) for side, edge in self.free_edges.items()),
+        )
+        if len(_work_on(structure)) > _MOST_WORK:
+            _work_on.cache_clear()
+        return _work_on(structure)
 
     def remembered(self, key: Any, work: Callable[[], T]) -> T:
-        """Work on the formulas that every grid needs, done once."""
-        if key not in self._known:
-            self._known[key] = work()
-        return self._known[key]
+        """Work on the formulas, done once for all systems that have them.
+
+        It may use no number of the model: no program, constant or range of a state.
+        """
+        known = self._known
+        if key not in known:
+            was_sharing, _thread.is_sharing = _thread.is_sharing, True
+            try:
+                known.setdefault(key, work())  # of two threads, both get the first result
+            finally:
+                _thread.is_sharing = was_sharing
+        return known[key]
+
+    @cached_property
+    def _pointwise(self) -> dict[Any, Pointwise]:
+        return {}
 
     def pointwise(self, formulas: Iterable[Expr], by_states: bool = False) -> Pointwise:
-        """These formulas ready to evaluate and linearize, compiled once for all grids."""
-        key = tuple(formulas)
-        also_by = [state(name) for name in self.states] if by_states else []
-        return self.remembered((by_states, *key), lambda: Pointwise(key, also_by))
+        """These formulas with this system's constants, ready to evaluate and linearize."""
+        assert not _thread.is_sharing, "remembered work goes to other models, so it may not use this one's constants"
+        key = tuple(formulas), by_states
+        if key not in self._pointwise:
+            also_by = [state(name) for name in self.states] if by_states else []
+            self._pointwise[key] = Pointwise(key[0], also_by, self.constants)
+        return self._pointwise[key]
 
     def program(self, formulas: Iterable[Expr]) -> Program:
         return self.pointwise(formulas).values
 
 
+@lru_cache(_STRUCTURES)
+def _work_on(structure: tuple[Any, ...]) -> dict[Any, Any]:
+    return {}
+
+
+@lru_cache(CACHE_SIZE)
 def steady(formula: Expr) -> Expr:
     """The formula with its derivatives by time set to zero, and so are its impulses, which tracing has noted."""
     dropped = [jet(name, *by) for name, by in formula.jets if TIME in by] + impulses_in(formula)
     return substitute([formula], dict.fromkeys(dropped, ZERO))[0] if dropped else formula
 
 
+@lru_cache(CACHE_SIZE)
 def impulses_of(residual: Expr) -> tuple[Impulse, ...]:
     leaves = impulses_in(residual)
     weights = partials([residual], by=leaves)[0] if leaves else {}
@@ -220,6 +296,7 @@ def complementarity(slack: Expr, multiplier: Expr) -> Expr:
     return -apply("minimum", slack, multiplier)
 
 
+@lru_cache(CACHE_SIZE)
 def mass_of(name: str, residual: Expr) -> Expr:
     return steady(partials([residual], by=[jet(name, TIME)])[0].get(jet(name, TIME), ZERO))
 
@@ -230,7 +307,7 @@ def claim_equation(name: str, residual: Expr) -> Equation:
     return Equation(
         steady(residual),
         mass_of(name, residual),
-        ZERO + 2.0,
+        TWO,
         positive=True,
         runaway=runaway,
         impulses=impulses_of(residual),

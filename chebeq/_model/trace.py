@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from chebeq._errors import ChebeqError, InputError, unknown_name
+from chebeq._model.constants import Constants
 from chebeq._model.diffusion import Diffusion
 from chebeq._model.equations import Constraint, Edge, Equations
 from chebeq._model.expression import ZERO, Expr, apply, as_expr, jet, jets_in, state
@@ -65,7 +66,7 @@ def _failure_in_model(model: Model, error: Exception) -> InputError:
 
 
 def _declared(model: Model, attribute: str, kind: type) -> dict[str, Any]:
-    given = getattr(model, attribute) if attribute in dir(model) else None
+    given = getattr(model, attribute) if hasattr(type(model), attribute) or attribute in vars(model) else None
     if not isinstance(given, Mapping) or not given or not all(isinstance(item, kind) for item in given.values()):
         raise InputError(f'{type(model).__name__} needs {attribute} = {{"name": chebeq.{kind.__name__}(...), ...}}.')
     for name in given:
@@ -100,47 +101,55 @@ def _system(model: Model) -> System:
     claims = discount._pricing_equations if discount else {}
     if clash := set(claims) & set(unknowns):
         raise InputError(f"{clash.pop()!r} names both a claim and an unknown. Rename one of them.")
-    outputs = {name: steady(as_expr(f, f"The output {name}")) for name, f in stated._outputs.items()}
+    constants = Constants()
+
+    def final(term: Any, what: str = "") -> Expr:
+        return steady(constants.taken_out(as_expr(term, what)))
+
+    outputs = {name: final(f, f"The output {name}") for name, f in stated._outputs.items()}
     outputs |= {name: level for name, level in levels.items() if as_known(name, outputs) not in outputs}
-    conditions, free_edges = _edges(stated._edges, states, unknowns)
+    conditions, free_edges = _edges(stated._edges, states, unknowns, constants)
     system = System(
         name=type(model).__name__,
         parameters=parameter_values(model),
         states=states,
-        equations={name: _equation(name, unknowns[name], residuals[name], s) for name in unknowns},
-        drift=tuple(steady(motion._drift[name]) for name in states),
-        loadings=tuple(tuple(map(steady, motion._loadings[name])) for name in states),
+        equations={name: _equation(name, unknowns[name], residuals[name], s, constants) for name in unknowns},
+        drift=tuple(final(motion._drift[name]) for name in states),
+        loadings=tuple(tuple(map(final, motion._loadings[name])) for name in states),
         outputs=outputs,
         conditions=conditions,
         free_edges=free_edges,
-        rate=steady(discount._rate) if discount else None,
-        prices_of_risk=tuple(map(steady, discount._prices)) if discount else (),
-        claims={name: claim_equation(name, residual) for name, residual in claims.items()},
-        warn_if={text: steady(as_expr(test, f"The condition for {text!r}")) for text, test in stated._warn_if.items()},
+        rate=final(discount._rate) if discount else None,
+        prices_of_risk=tuple(map(final, discount._prices)) if discount else (),
+        claims={name: claim_equation(name, constants.taken_out(residual)) for name, residual in claims.items()},
+        warn_if={text: final(test, f"The condition for {text!r}") for text, test in stated._warn_if.items()},
         labels=dict(model.labels),
         featured=tuple(as_known(name, outputs) for name in model.featured),
         moments=tuple(as_known(name, outputs) for name in model.moments),
+        constants=tuple(constants.values),
     )
-    _check(system)
+    system.remembered(("checked", system.featured, system.moments), lambda: _check(system))
     return system
 
 
-def _equation(name: str, unknown: Unknown, stated: Any, s: Names) -> Equation:
+def _equation(name: str, unknown: Unknown, stated: Any, s: Names, constants: Constants) -> Equation:
     given = unknown.guess(s) if callable(unknown.guess) else unknown.guess
     guess = as_expr(float(unknown.positive) if given is None else given, f"The guess for {name}")
     slack, boundary = None, ""
     if isinstance(stated, Constraint):
-        slack, boundary = steady(as_expr(stated.slack, f"The slack of {name}")), stated.name or name
+        slack = steady(constants.taken_out(as_expr(stated.slack, f"The slack of {name}")))
+        boundary = stated.name or name
         residual = as_expr(stated.multiplier, f"The multiplier of {name}")
     else:
         residual = as_expr(stated, f"The equation for {name}")
     if residual.op in ("equal", "not_equal"):
         raise InputError(f"The equation for {name} is a comparison. Give its residual: left side minus right side.")
+    residual = constants.taken_out(residual)
     return Equation(
         residual=steady(residual),
         mass=mass_of(name, residual) if slack is None else ZERO,
         impulses=impulses_of(residual if slack is None else complementarity(slack, residual)),
-        guess=apply("log", guess) if unknown.positive else guess,
+        guess=constants.taken_out(apply("log", guess) if unknown.positive else guess),
         positive=unknown.positive,
         runaway=unknown.runaway,
         slack=slack,
@@ -148,17 +157,17 @@ def _equation(name: str, unknown: Unknown, stated: Any, s: Names) -> Equation:
     )
 
 
-def _residual(stated: Any, what: str) -> Expr:
+def _residual(stated: Any, what: str, constants: Constants) -> Expr:
     residual = as_expr(stated, what)
     if residual.op in COMPARISONS or not residual.jets:
         raise InputError(
             f"{what} must be a residual that is zero there, such as u.v - 1, and not a value or a comparison."
         )
-    return steady(residual)
+    return steady(constants.taken_out(residual))
 
 
 def _edges(
-    edges: list[Edge], states: dict[str, State], unknowns: dict[str, Unknown]
+    edges: list[Edge], states: dict[str, State], unknowns: dict[str, Unknown], constants: Constants
 ) -> tuple[dict[Side, dict[str, Expr]], dict[Side, FreeEdge]]:
     conditions: dict[Side, dict[str, Expr]] = {}
     free_edges = {}
@@ -174,12 +183,12 @@ def _edges(
         for name, condition in by_known_name("unknown", edge._conditions, unknowns).items():
             if name in conditions.setdefault(side, {}):
                 raise InputError(f"{name} has two conditions at {place}. Remove the superfluous one.")
-            conditions[side][name] = _residual(condition, f"The condition for {name} at {place}")
+            conditions[side][name] = _residual(condition, f"The condition for {name} at {place}", constants)
         if edge._free:
             condition, guess = edge._free
             if not declared.lower < guess < declared.upper:
                 raise InputError(f"The guess for {place}, {guess:g}, must lie inside the state's range.")
-            free_edges[side] = FreeEdge(_residual(condition, f"The free condition at {place}"), guess)
+            free_edges[side] = FreeEdge(_residual(condition, f"The free condition at {place}", constants), guess)
     return conditions, free_edges
 
 

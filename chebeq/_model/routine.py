@@ -1,0 +1,113 @@
+"""Formulas flattened into numpy calls. A routine holds none of a model's numbers, so that many models can share it."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from chebeq._model.expression import CACHE_SIZE, LEAVES, TWO, Expr, walk
+from chebeq._model.operations import OPERATIONS
+
+_RUNS_BEFORE_FUSING = 8  # compiling costs as much as a few dozen runs save, so a routine must first show that it recurs
+# Python's operators are ten times quicker than numpy's functions on numpy's scalars, and give the same bits.
+_SYMBOLS = {"add": "{} + {}", "subtract": "{} - {}", "multiply": "{} * {}", "divide": "{} / {}", "negative": "-{}"}
+_FUNCTIONS: dict[str, Callable[..., Any]] = OPERATIONS | {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negative": operator.neg,
+}
+
+
+class _Step(NamedTuple):
+    op: str
+    result: int
+    args: tuple[int, ...]
+
+
+class Routine:
+    """Values sit in numbered registers: first the terms that are the same at every point, then the leaves."""
+
+    def __init__(self, formulas: Sequence[Expr]) -> None:
+        terms, fixed = walk(formulas), dict[Expr, int]()
+        for term in terms:
+            if term.op not in ("state", "jet") and (term.op in LEAVES or all(arg in fixed for arg in term.args)):
+                fixed[term] = len(fixed)
+        self._fixed = [(t.op, t.args if t.op in LEAVES else [fixed[arg] for arg in t.args]) for t in fixed]
+        self.leaves = [term for term in terms if term.op in ("state", "jet")]
+        register = fixed | {leaf: i for i, leaf in enumerate(self.leaves, len(fixed))}
+        varying = [term for term in terms if term not in register]
+        last_use = {arg: term for term in varying for arg in term.args}
+        kept, free = {*formulas, *fixed}, list[int]()
+        self._steps, self._size = list[_Step](), len(register)
+        for term in varying:
+            # A register is used again once its value has served, which frees that array.
+            free += {register[arg] for arg in term.args if last_use[arg] is term and arg not in kept}
+            if not free:
+                free.append(self._size)
+                self._size += 1
+            op, args = term.op, term.args
+            if op == "power" and args[1] is TWO:
+                op, args = "multiply", (args[0], args[0])
+            register[term] = free.pop()
+            self._steps.append(_Step(op, register[term], tuple(register[arg] for arg in args)))
+        self._results = [register[formula] for formula in formulas]
+        self._runs = 0
+        self._fused: Callable[..., list[Any]] | None = None
+
+    def fixed_values(self, constants: Sequence[float]) -> list[Any]:
+        """The terms that are the same at every point. An impulse is zero wherever it can be evaluated."""
+        values: list[Any] = []
+        for op, args in self._fixed:
+            if op in LEAVES:
+                values.append(
+                    np.float64(constants[args[0]] if op == "parameter" else 0 if op == "impulse" else args[0])
+                )
+            else:
+                values.append(_FUNCTIONS[op](*[values[i] for i in args]))
+        return values
+
+    def run(self, fixed: list[Any], leaves: list[Any], noise: Callable[[Any], Any] | None) -> list[Any]:
+        if noise is None:
+            self._runs += 1
+            if self._fused is None and self._runs > _RUNS_BEFORE_FUSING:
+                self._fused = self._compiled()
+            if self._fused is not None:
+                return self._fused(*fixed, *leaves)
+        values = fixed + leaves + [None] * (self._size - len(fixed) - len(leaves))
+        for op, result, args in self._steps:
+            function = _FUNCTIONS[op]
+            value = (
+                function(values[args[0]], values[args[1]]) if len(args) == 2 else function(*[values[i] for i in args])
+            )
+            values[result] = noise(value) if noise else value
+        return [values[i] for i in self._results]
+
+    def _compiled(self) -> Callable[..., list[Any]]:
+        """The steps as one Python function.
+
+        Its text is made of register numbers and keys of `OPERATIONS` alone, so a saved file can put no code in it.
+        """
+
+        def names(registers: Sequence[int]) -> list[str]:
+            return [f"r{i:d}" for i in registers]
+
+        calls = {op: _SYMBOLS.get(op) for op in OPERATIONS}
+        lines = [f"def fused({', '.join(names(range(len(self._fixed) + len(self.leaves))))}):"]
+        for op, result, args in self._steps:
+            call = calls[op] or f"{op}({', '.join(['{}'] * len(args))})"
+            lines.append(f" r{result:d} = {call.format(*names(args))}")
+        lines.append(f" return [{', '.join(names(self._results))}]")
+        scope: dict[str, Any] = {"__builtins__": {}, **OPERATIONS}
+        exec(compile("\n".join(lines), "<formulas>", "exec"), scope)
+        return scope["fused"]
+
+
+@lru_cache(CACHE_SIZE)
+def routine_for(formulas: tuple[Expr, ...]) -> Routine:
+    return Routine(formulas)
