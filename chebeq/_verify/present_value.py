@@ -32,10 +32,14 @@ def has_own_edges(system: System, name: str) -> bool:
 
 def along_ray(system: System, name: str) -> list[Expr]:
     """An equation's rate of change with its unknown at 1, 2 and 3 times its value. For a price, these are in line."""
-    equation = system.equations[name]
-    rate = equation.residual / equation.mass
-    own = [leaf for leaf in jets_in([rate]) if leaf.args[0] == name]
-    return [substitute([rate], {leaf: times * leaf for leaf in own})[0] for times in (1, 2, 3)]
+
+    def scaled() -> list[Expr]:
+        equation = system.equations[name]
+        rate = equation.residual / equation.mass
+        own = [leaf for leaf in jets_in([rate]) if leaf.args[0] == name]
+        return [substitute([rate], {leaf: times * leaf for leaf in own})[0] for times in (1, 2, 3)]
+
+    return system.remembered(("along a ray", name), scaled)
 
 
 def is_in_line(values: Array, scale: Array | float) -> bool:

@@ -6,8 +6,10 @@ no real root, as when b² < 4ac in a w″ + b w′ + c w, no finite price exists
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,7 @@ from chebeq._verify.present_value import along_ray, has_own_edges, is_in_line
 _DISTANCES = (1e9, 1e7, 1e5)  # in half-widths of the typical range. A verdict must hold at them all
 _LOG_DISTANCES = (60.0, 40.0, 20.0)  # the same, for a state that moves geometrically
 _SLOPES = np.geomspace(1e-13, 1e40, 107)  # by half-width, each of which is tried with both signs
+_BOTH_WAYS = np.concatenate([-_SLOPES[::-1], _SLOPES])
 _NEARER = 0.7 ** np.arange(90)
 _BACK, _SLACK = 0.999, 1e-9  # the step over which a power is measured, and the error that this leaves in it
 _CAPS = (100.0, 150.0)
@@ -33,11 +36,11 @@ _NEWTON_STEPS = 8
 
 def check_tails(system: System, domain: Mapping[str, Interval]) -> None:
     """Raise if some unknown has no finite value because of what happens far out along one state."""
-    if not all(np.isinf(ends).any() for ends in domain.values()) and len(domain) > 1:
+    if not all(any(map(math.isinf, ends)) for ends in domain.values()) and len(domain) > 1:
         return  # a bounded state ties the tails of the others together
     for name, declared in system.states.items():
         for side, end in enumerate(domain[name]):
-            is_far = np.isinf(end) or (end == 0 == (declared.lower, declared.upper)[side] and len(domain) == 1)
+            is_far = math.isinf(end) or (end == 0 == (declared.lower, declared.upper)[side] and len(domain) == 1)
             if not is_far or (list(system.states).index(name), side) in {**system.free_edges, **system.conditions}:
                 continue
             verdicts = (_Far(system, domain, name, side, k).first_infinite() for k in range(len(_DISTANCES)))
@@ -62,20 +65,23 @@ class _Far:
     settled: dict[Expr, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.point = {name: float(np.mean(self._typical(name))) for name in self.domain}
+        self.point = {name: sum(self._typical(name)) / 2 for name in self.domain}
         self.outward, centre, end = 2 * self.side - 1, self.point[self.state], self.domain[self.state][self.side]
-        half = float(np.ptp(self._typical(self.state))) / 2
+        (low, high), is_endless = self._typical(self.state), math.isinf(end)
+        half = (high - low) / 2
         motion = self.system.program([self.system.drift[self._index], self.system.variances[self._index]])
         # A state moves geometrically if its variance grows as its square. Its log is then what the price is affine in.
-        far = [centre + self.outward * half * d if np.isinf(end) else centre / d for d in _DISTANCES[:2]]
-        laws = [np.abs(motion(lambda leaf, s=s: self._probe(leaf, s))) / [abs(s), s * s] for s in far]  # type: ignore[misc]
+        laws = []
+        for s in (centre + self.outward * half * d if is_endless else centre / d for d in _DISTANCES[:2]):
+            drift, variance = motion(partial(self._probe, s))
+            laws.append((abs(drift / s), abs(variance / (s * s))))
         rates = [own[1] or own[0] for own in laws]
-        self.is_log = bool(0.5 < rates[0] / rates[1] < 2) and bool(laws[0][1] or not np.isinf(end))
-        self.is_valid = self.is_log or bool(np.isinf(end))
+        self.is_log = bool(0.5 < rates[0] / rates[1] < 2) and bool(laws[0][1] or not is_endless)
+        self.is_valid = self.is_log or is_endless
         self.distance = (_LOG_DISTANCES if self.is_log else _DISTANCES)[self.which]
         if self.is_log:
-            s = self.outward * half * np.exp(self.distance) if np.isinf(end) else centre * np.exp(-self.distance)
-            self.unit = s if np.isinf(end) else -s  # the change in the state for one unit of distance
+            s = self.outward * half * np.exp(self.distance) if is_endless else centre * np.exp(-self.distance)
+            self.unit = s if is_endless else -s  # the change in the state for one unit of distance
         else:
             s, self.unit = centre + self.outward * half * self.distance, self.outward * half
         self.point[self.state] = s
@@ -87,16 +93,16 @@ class _Far:
     def _typical(self, name: str) -> Interval:
         return self.system.states[name].typical or self.domain[name]
 
-    def _probe(self, leaf: Expr, s: float) -> float:
+    def _probe(self, s: float, leaf: Expr) -> float:
         """A state at the far point, with 1 for every unknown and slope."""
-        return np.float64(1.0 if leaf.op == "jet" else s if leaf.args[0] == self.state else self.point[leaf.args[0]])
+        return 1.0 if leaf.op == "jet" else s if leaf.args[0] == self.state else self.point[leaf.args[0]]
 
     def first_infinite(self) -> str | None:
         system = self.system
         differential = [name for name, own in zip(system.equations, system.differential, strict=True) if own]
         for name in differential if self.is_valid else ():
             equation = system.equations[name]
-            others = {leaf.args[0] for leaf in jets_in([equation.residual])} & set(differential) - {name}
+            others = {other for other, _ in equation.residual.jets if other in differential and other != name}
             if equation.mass is ZERO or any(jet(other) not in self.settled for other in others):
                 continue
             in_levels = not equation.positive and self._is_price(name)
@@ -106,45 +112,42 @@ class _Far:
                 return name
         return None
 
-    def _jets(self, name: str, level: Any, slope: Any, across: Mapping[str, Any]) -> dict[Expr, Any]:
-        """An affine function, given its slope by the distance and its slopes by the other states."""
-        jets = {jet(name): level, jet(name, self.state): slope / self.unit}
-        jets[jet(name, self.state, self.state)] = -slope / self.unit / self.point[self.state] if self.is_log else 0.0
-        return jets | {jet(name, other): own for other, own in across.items()}
+    def _jets(self, name: str, level: Any, slope: Any) -> dict[Expr, Any]:
+        """An affine function along the state, given its slope by the distance."""
+        curvature = -slope / self.unit / self.point[self.state] if self.is_log else 0.0
+        return {
+            jet(name): level,
+            jet(name, self.state): slope / self.unit,
+            jet(name, self.state, self.state): curvature,
+        }
 
     def _values(
         self, formulas: list[Expr], jets: Mapping[Expr, Any], moved: Mapping[str, Any] | None = None
     ) -> list[Any]:
         known, point = {**self.settled, **jets}, {**self.point, **(moved or {})}
         program = self.system.program(formulas)
-        return program(lambda leaf: np.float64(point[leaf.args[0]]) if leaf.op == "state" else known.get(leaf, 0.0))
+        return program(lambda leaf: point[leaf.args[0]] if leaf.op == "state" else known.get(leaf, 0.0))
 
     def _rate(self, name: str, jets: Mapping[Expr, Any]) -> Any:
         """An unknown's rate of change. Its exponential would overflow, so that is capped at two levels.
 
         If the two disagree, a term goes on growing with it, and decides the sign.
         """
-        equation = self.system.equations[name]
-        rate, level = equation.residual / equation.mass, jet(name)
-        if not equation.positive:
-            return self._values([rate], jets)[0]
-        capped = [
-            substitute(
-                [rate], {apply("exp", level): apply("exp", apply("minimum", apply("maximum", level, -cap), cap))}
-            )[0]
-            for cap in _CAPS
-        ]
-        lower, higher = self._values(capped, jets)
+        values = self._values(self.system.remembered(("capped rates", name), lambda: _rates(self.system, name)), jets)
+        if len(values) == 1:
+            return values[0]
+        lower, higher = values
         return np.where(np.abs(higher - lower) > 1e-6 * np.abs(lower), (higher - lower) * np.inf, higher)
 
     def _is_price(self, name: str) -> bool:
         """Whether this is a pricing equation for the unknown's level, in one state and with nothing else unknown."""
+        if len(self.domain) > 1 or any(f.jets for f in (*self.system.drift, *self.system.variances)):
+            return False
         leaves = jets_in([self.system.equations[name].residual])
-        is_controlled = any(f.jets for f in (*self.system.drift, *self.system.variances))
-        if is_controlled or len(self.domain) > 1 or any(leaf.args[0] != name for leaf in leaves):
+        if any(leaf.args[0] != name for leaf in leaves):
             return False
         trial = {leaf: np.array([1.0, 0.7]) ** len(leaf.args[1]) * (1 + len(leaf.args[1])) for leaf in leaves}
-        centre = {self.state: float(np.mean(self._typical(self.state)))}
+        centre = {self.state: sum(self._typical(self.state)) / 2}
         return is_in_line(np.array(np.broadcast_arrays(*self._values(along_ray(self.system, name), trial, centre))), 0)
 
     def _as_price(self, name: str) -> bool:
@@ -180,20 +183,23 @@ class _Far:
         system, others = self.system, [other for other in self.domain if other != self.state]
         residual = system.equations[name].residual
         algebraic = [k for k, own in zip(system.equations, system.differential, strict=True) if not own]
-        controls = [k for k in algebraic if any(leaf.args[0] == k for leaf in jets_in([residual]))]
+        controls = [k for k in algebraic if any(own == k for own, _ in residual.jets)]
         # The slopes across must leave the equation the same wherever the other states are.
         conditions = [residual.d(other) for other in others] + [system.equations[k].residual for k in controls]
         if any(system.equations[k].slack is not None for k in controls) or any(
             by for f in (residual, *conditions[len(others) :]) for k, by in f.jets if k in controls
         ):
             return False
-        if (controls and others) or order_in(residual, name) < 2 or np.isfinite(self.domain[self.state][self.side]):
+        if (controls and others) or order_in(residual, name) < 2 or math.isfinite(self.domain[self.state][self.side]):
             return False
 
+        sought = [jet(name, other) for other in others] + [jet(k) for k in controls]
+
         def solved(slope: Array, level: Array) -> tuple[dict[Expr, Any], Array]:
+            along = self._jets(name, level, slope)
+
             def jets(x: Array) -> dict[Expr, Any]:
-                own = self._jets(name, level, slope, dict(zip(others, x, strict=False)))
-                return own | {jet(k): value for k, value in zip(controls, x[len(others) :], strict=True)}
+                return along | dict(zip(sought, x, strict=True))
 
             x, is_solved = _newton(lambda x: self._values(conditions, jets(x)), len(conditions), len(slope))
             return jets(x), is_solved
@@ -203,8 +209,9 @@ class _Far:
             values = self._rate(name, jets) + 0 * slope
             return np.where(is_solved | np.isinf(values), values, np.nan)
 
-        if (root := _root(rate, precisely=sum(system.differential) > 1)) is not None:
-            if np.isfinite(root):
+        has_followers = sum(system.differential) > 1  # whose equations may hold this unknown
+        if (root := _root(rate, precisely=has_followers)) is not None:
+            if has_followers and np.isfinite(root):
                 slope = np.array([root])
                 self.settled |= solved(slope, slope * self.distance)[0]
             return False
@@ -221,36 +228,54 @@ class _Far:
         return bool(is_quadratic) and all(np.allclose(a, b, atol=1e-6) for a, b in zip(here, there, strict=True))
 
 
+def _rates(system: System, name: str) -> list[Expr]:
+    """An unknown's rate of change, once for each cap on its logarithm if it has one."""
+    equation, level = system.equations[name], jet(name)
+    rate = equation.residual / equation.mass
+    if not equation.positive:
+        return [rate]
+    capped = (apply("minimum", apply("maximum", level, -cap), cap) for cap in _CAPS)
+    return [substitute([rate], {apply("exp", level): apply("exp", own)})[0] for own in capped]
+
+
 def _newton(conditions: Callable[[Array], list[Any]], size: int, count: int) -> tuple[Array, Array]:
     """Many small systems at once, from zero. It returns zero for any that it cannot solve, and says which."""
     x, is_solved = np.zeros((size, count)), np.full(count, size == 0)
+    moves = np.eye(size, size + 1, 1)[:, :, None]  # the point itself, and then one step in each unknown
     for _ in range(_NEWTON_STEPS if size else 0):
-        steps = 1e-4 * (1 + np.abs(x))
-        rows, *moved = (
-            np.array([own + np.zeros(count) for own in conditions(v)])
-            for v in (x, *(x + steps * e[:, None] for e in np.eye(size)))
-        )
-        matrix = np.transpose([(own - rows) / step for own, step in zip(moved, steps, strict=True)])
-        is_regular = np.isfinite(determinant := np.linalg.det(matrix)) & (determinant != 0)
-        matrix[~is_regular] = np.eye(size)
-        change = np.where(is_regular, np.linalg.solve(matrix, np.nan_to_num(rows).T[..., None])[..., 0].T, 0)
-        x, is_solved = x - change, is_regular & np.all(np.abs(change) <= 1e-7 * (1 + np.abs(x)), axis=0)
-        if np.all(is_solved | ~is_regular):
+        steps, rows = 1e-4 * (1 + abs(x)), np.empty((size, size + 1, count))
+        for row, values in zip(rows, conditions(x[:, None] + steps[:, None] * moves), strict=True):
+            row[...] = values
+        change, is_regular = _solved((rows[:, 1:] - rows[:, :1]) / steps, rows[:, 0])
+        x, is_solved = x - change, is_regular & (abs(change) <= 1e-7 * (1 + abs(x))).all(axis=0)
+        if (is_solved == is_regular).all():
             break
     return np.where(is_solved, x, 0), is_solved
 
 
+def _solved(matrices: Array, rows: Array) -> tuple[Array, Array]:
+    """Linear systems, stacked along the last axis, and which of them are regular. The others get zero."""
+    is_scalar, stack = len(rows) == 1, matrices.transpose(2, 0, 1)
+    determinant = matrices[0, 0] if is_scalar else np.linalg.det(stack)
+    is_regular = np.isfinite(determinant) & (determinant != 0)
+    if is_scalar:
+        return np.where(is_regular, rows / determinant, 0), is_regular
+    stack[~is_regular] = np.eye(len(rows))
+    return np.where(is_regular, np.linalg.solve(stack, np.nan_to_num(rows).T[..., None])[..., 0].T, 0), is_regular
+
+
 def _root(rate: Callable[[Array], Array], precisely: bool = False) -> float | None:
     """The smallest slope at which the rate changes sign. None if it surely does not, and NaN if that cannot be told."""
-    slopes, found = np.concatenate([-_SLOPES[::-1], _SLOPES]), None
+    slopes, found = _BOTH_WAYS, None
     for _ in range(_ZOOMS):
         values = rate(slopes)
-        told = np.flatnonzero(~np.isnan(values))
-        crossings = np.flatnonzero(np.diff(values[told] > 0))
+        [told] = (~np.isnan(values)).nonzero()
+        is_above = values[told] > 0
+        [crossings] = (is_above[1:] != is_above[:-1]).nonzero()
         if crossings.size:
-            nearest = crossings[np.argmin(np.abs(slopes[told[crossings]]))]
+            nearest = crossings[abs(slopes[told[crossings]]).argmin()]
             around = slopes[told[nearest : nearest + 2]]
-            found = float(around.mean())
+            found = float(around[0] + around[1]) / 2
             if not precisely:
                 break
         elif told.size < len(slopes):
