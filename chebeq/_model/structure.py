@@ -37,6 +37,9 @@ def differential_roles(residuals: Sequence[Expr], unknowns: Sequence[str]) -> li
     effect the differential equation for that price, while market clearing fixes the control.
     """
     orders = np.array([[order_in(residual, name) for name in unknowns] for residual in residuals])
+    own = orders.diagonal()
+    if (own == orders.max(axis=0)).all() or (own == orders.max(axis=1)).all():  # no other match can do better
+        return [Role(k, k, int(order)) for k, order in enumerate(own) if order > 0]
     preference_for_own = np.eye(len(unknowns)) / (len(unknowns) + 1)
     pairs = zip(*scipy.optimize.linear_sum_assignment(orders + preference_for_own, maximize=True), strict=True)
     return [Role(int(row), int(column), int(orders[row, column])) for row, column in pairs if orders[row, column] > 0]
@@ -69,13 +72,17 @@ def staying_condition(system: System, unknown: str, state: str, regime: Regime |
 
 def is_steering(system: System, unknown: str) -> bool:
     """Whether controls hang on an unknown's slope."""
-    is_inverted = any(term.op == "jet" and term.args[0] == unknown for term in signed_terms(system))
-    return is_inverted or any(staying_condition(system, unknown, state) is not None for state in system.states)
+
+    def find() -> bool:
+        is_inverted = any(term.op == "jet" and term.args[0] == unknown for term in signed_terms(system))
+        return is_inverted or any(staying_condition(system, unknown, state) is not None for state in system.states)
+
+    return system.remembered(("steering", unknown), find)
 
 
 def is_scale_free(system: System, unknown: str) -> bool:
     """Whether an unknown's slope must be right however small the unknown gets. In logs, that comes by itself."""
-    return is_steering(system, unknown) and not system.equations[unknown].positive
+    return not system.equations[unknown].positive and is_steering(system, unknown)
 
 
 def _staying(system: System, unknown: str, state: str, regime: Regime | None) -> Expr | None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from chebeq._model.expression import LEAVES, Expr, Term, apply, as_expr, branch_condition, walk
 from chebeq._model.operations import INEQUALITIES
@@ -23,7 +24,7 @@ class Switch:
     inequality: Expr
     declared: bool  # whether it is a `Constraint`
 
-    @property
+    @cached_property
     def margin(self) -> Expr:
         """Positive where the switch is on, negative where it is off, and zero where it flips."""
         left, right = self.inequality.args

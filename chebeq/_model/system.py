@@ -195,9 +195,13 @@ class System:
 
     def flipping(self, left: Regime, right: Regime) -> list[Switch]:
         """The switches that flip between two neighbouring regimes, with any declared constraint first."""
-        shared = set(self.active_switches(left)) & set(self.active_switches(right))
-        flips = [switch for switch in self.switches if switch in shared and switch.key in left ^ right]
-        return sorted(flips, key=lambda switch: not switch.declared)
+
+        def find() -> list[Switch]:
+            shared = set(self.active_switches(left)) & set(self.active_switches(right))
+            flips = [switch for switch in self.switches if switch in shared and switch.key in left ^ right]
+            return sorted(flips, key=lambda switch: not switch.declared)
+
+        return list(self.remembered(("flipping", left, right), find))
 
     def in_regime(self, formulas: Iterable[Expr], regime: Regime) -> list[Expr]:
         """The formulas with every active switch held on the branch that the regime gives it."""
