@@ -5,6 +5,7 @@ from math import prod
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dgbtrf, dgbtrs
 
 from chebeq._discrete.problem import Breakdown, Operator, factorize
 from chebeq._model.program import Array
@@ -26,6 +27,36 @@ def assemble(bands: Bands, grid: tuple[int, ...], blocks: int) -> sparse.csc_arr
         values.append(band.ravel()[where])
     entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
     return sparse.csc_array(entries, shape=(blocks * size, blocks * size))
+
+
+def line_inverse(bands: Bands, n: int, blocks: int) -> Operator:
+    """The inverse for one state. With the unknowns of each node side by side, the matrix has a narrow band."""
+    reach = max(abs(offset) for _, _, (offset,) in bands)
+    half, sizes = (reach + 1) * blocks - 1, np.zeros((blocks, n))
+    for (row, _, _), entries in bands.items():
+        sizes[row] += abs(entries)
+    check_row_sizes(sizes)
+    band = np.zeros((n + 2 * reach, blocks, 3 * half + 1))  # with room for the neighbours that are off the grid
+    for (row, column, (offset,)), entries in bands.items():
+        diagonal = 2 * half + row - column - offset * blocks
+        np.divide(entries, sizes[row], band[reach + offset : reach + offset + n, column, diagonal])
+    solve = band_inverse(band[reach : reach + n].reshape(n * blocks, -1), half)
+    return lambda rhs: solve((rhs.reshape(blocks, n) / sizes).T.ravel()).reshape(n, blocks).T.ravel()
+
+
+def check_row_sizes(sizes: Array) -> None:
+    if not np.isfinite(sizes).all():
+        raise Breakdown("the Jacobian is not finite")
+    if not sizes.all():
+        raise Breakdown("the Jacobian is singular")
+
+
+def band_inverse(band: Array, half: int) -> Operator:
+    """The inverse of the matrix whose entry (i, j) is band[j, 2 half + i − j]. It overwrites the band."""
+    factors, pivots, zero_pivot = dgbtrf(band.T, half, half, overwrite_ab=True)
+    if zero_pivot:
+        raise Breakdown("the Jacobian is singular")
+    return lambda rhs: dgbtrs(factors, half, half, rhs, pivots)[0]
 
 
 def block_sweep(matrix: sparse.csc_array, size: int, differential: Collection[int]) -> Operator:

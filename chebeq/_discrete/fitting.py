@@ -6,13 +6,15 @@ from collections.abc import Callable
 from itertools import product
 
 import numpy as np
-import scipy
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.basis import Basis
 from chebeq._discrete.box import artificial_walls
-from chebeq._discrete.mesh import Mesh, Sites
+from chebeq._discrete.chebyshev import Chebyshev
+from chebeq._discrete.designs import from_slopes, from_values
+from chebeq._discrete.mesh import ROOT, Mesh
 from chebeq._discrete.points import Points
+from chebeq._discrete.powers import exprel
 from chebeq._model.expression import jet
 from chebeq._model.program import Array
 from chebeq._model.system import System
@@ -22,27 +24,50 @@ _NEARLY = 0.25
 Source = Callable[[Array, int], Array]  # (states, 0 or 1) → each unknown's values or slopes there
 
 
-def fitted(system: System, mesh: Mesh, basis: Basis, n: int, source: Source) -> Array:
-    """Coefficients by segment and unknown.
+def kept_series(
+    names: list[str], mesh: Mesh, basis: Basis, n: int, previous: Approximant | None
+) -> tuple[Array, Array]:
+    """The coefficients that a previous solution has on the very same segments, and which segments it lacks."""
+    series, is_missing = np.zeros((len(mesh), len(names), n)), np.ones(len(mesh), bool)
+    if previous is None or previous.basis != basis or previous.unknowns != names:
+        return series, is_missing
+    if isinstance(basis, Chebyshev) or previous.grid == (n,):  # a Chebyshev series may be cut short or padded
+        terms, wanted = min(n, previous.grid[0]), {key: k for k, key in enumerate(mesh.keys)}
+        for piece in previous.meshed:
+            if pairs := [(wanted[key], k) for k, key in enumerate(piece.mesh.keys) if key in wanted]:
+                new, old = np.array(pairs).T
+                is_missing[new] = False
+                for k, name in enumerate(names):
+                    series[new, k, :terms] = piece.coefficients[name][old, :terms]
+    return series, is_missing
+
+
+def fitted(system: System, mesh: Mesh, basis: Basis, n: int, source: Source, which: Array | None = None) -> Array:
+    """Coefficients by segment and unknown, on all segments or on the marked ones.
 
     An unknown with a differential equation is fitted by its slope, which its values lose on a short segment.
     """
+    k = (np.arange(len(mesh)) if which is None else which.nonzero()[0])[:, None]
 
-    def at(x: Array, order: int, by_slope: bool) -> tuple[Array, Array]:
-        sites = Sites(basis, n, np.repeat(np.arange(len(mesh)), len(x)), np.tile(x, len(mesh)))
-        s = mesh.states(sites.segments, sites.x)
-        values = source(s, order).reshape(-1, len(mesh), len(x)).transpose(1, 2, 0)
-        return sites.rows(mesh, s, order, by_slope).reshape(len(mesh), len(x), n), values
+    def at(x: Array, order: int) -> tuple[Array, Array]:
+        s = mesh.states(k, x)
+        return s, source(s.ravel(), order).reshape(-1, *s.shape).swapaxes(0, 1)
 
-    series, differential = np.empty((len(mesh), n, len(system.equations))), np.array(system.differential)
-    if differential.any():
-        middle, slopes = at(np.zeros(1), 0, True), at(basis.inner_points(n - 1), 1, True)
-        rows, values = (np.concatenate(parts, axis=1) for parts in zip(middle, slopes, strict=True))
-        series[:, :, differential] = np.linalg.solve(rows, values[:, :, differential])
+    differential = np.array(system.differential)
+    values = at(np.zeros(1) if differential.all() else np.append(basis.inner_points(n), 0), 0)[1]
+    series = np.empty((len(k), len(differential), n))
     if not differential.all():
-        rows, values = at(basis.inner_points(n), 0, False)
-        series[:, :, ~differential] = np.linalg.solve(rows, values[:, :, ~differential])
-    return series.swapaxes(1, 2)
+        series[:, ~differential] = values[:, ~differential, :n] @ from_values(basis, n).T
+    if differential.any():
+        s, slopes = at(basis.inner_points(n - 1), 1)
+        middle, slopes = values[:, differential, -1:], slopes[:, differential]
+        given = np.concatenate([middle, slopes / mesh.slopes(k, s, 1)[0][:, None]], axis=2)
+        series[:, differential] = given @ from_slopes(basis, n, 0).T
+        for row, segment in enumerate(k[:, 0]) if mesh.has_roots else ():
+            if mesh.powers[segment] == ROOT:
+                given[row, :, 1:] = slopes[row] * (mesh.breaks[segment + 1] - mesh.breaks[segment])
+                series[row, differential] = given[row] @ from_slopes(basis, n, mesh.anchor_side(segment)).T
+    return series
 
 
 def starting_source(system: System, previous: Approximant | None) -> Source:
@@ -68,7 +93,7 @@ def starting_source(system: System, previous: Approximant | None) -> Source:
                 elasticity = slope * offset / level
                 powers = np.where(np.abs(elasticity - powers) < _NEARLY * np.abs(powers), elasticity, powers)
                 logs = np.log(np.maximum((s[beyond] - end.anchor) / offset, 1e-60))
-                rise = slope * offset * logs * scipy.special.exprel(powers * logs)
+                rise = slope * offset * logs * exprel(powers * logs)
                 values[:, beyond] = slope * np.exp((powers - 1) * logs) if order else level + rise
         return values
 

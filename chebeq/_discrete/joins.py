@@ -6,11 +6,12 @@ so its second-order part has no jump in slope. Which side gives up a row for tha
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from chebeq._discrete.axis import NATURAL, SOFT
 from chebeq._discrete.edges import NEGLIGIBLE, may_be_held, prescribed, time_direction
@@ -53,10 +54,19 @@ class Coefficients:
     c: Array
 
 
+class Added(NamedTuple):
+    """Multiples of single slots, each added to a row."""
+
+    rows: Array
+    kinds: Array
+    sites: Array
+    weights: Array
+
+
 @dataclass(eq=False)
 class Rows:
-    kept: Array  # where the equation itself still counts
-    linear: sparse.csr_array  # what is added, by slot
+    dropped: Array  # the rows in which the equation itself no longer counts
+    added: Added
     terms: list[Term]
     choices: list[Any]  # the decisions behind all this, to tell when they change
     coefficients: list[dict[int, Coefficients]]  # by zone and unknown
@@ -91,11 +101,10 @@ class Joins:
         self, system: System, layout: Layout, slots: Slots, z: Array, slopes: list[Any], masses: list[Any]
     ) -> None:
         self.system, self.layout, self.slots, self.names = system, layout, slots, slots.names
-        [self.state], self.s = system.states, slots.node_states(z)
-        self.size = int(np.prod(slots.shape))
-        self.numbers = np.arange(self.size).reshape(slots.shape)
-        self.kept = np.arange(self.size + len(slots.moving)) < self.size
-        self.entries: list[tuple[Any, Any, Any]] = []
+        [self.state], self.s = system.states, slots.by_node(z[-1])
+        self.size, self.gaps = prod(slots.shape), self.s[:, 1:] - self.s[:, :-1]
+        self.dropped: set[int] = set()
+        self.added: list[tuple[int, int, int, float]] = []
         self.terms: list[Term] = []
         self.choices: list[Any] = []
         self.stopped: set[tuple[int, int]] = set()
@@ -116,49 +125,51 @@ class Joins:
                 self._between_zones(index, row)
             else:
                 side = int(index > 0)
-                self._replace(row, self.system.free_edges[0, side].condition, int(self.slots.end(-side, side)))
-        triples = [np.broadcast_arrays(*map(np.ravel, entry)) for entry in [*self.entries, (0.0, 0, 0)]]
-        values, rows, columns = map(np.concatenate, zip(*triples, strict=True))
-        linear = sparse.csr_array((values, (rows, columns)), shape=(len(self.kept), self.slots.size))
-        linear.eliminate_zeros()
+                self._replace(row, self.system.free_edges[0, side].condition, self.slots.end(-side, side))
+        rows, kinds, sites, weights = np.array([own for own in self.added if own[3] != 0]).reshape(-1, 4).T
         return Rows(
-            self.kept,
-            linear,
+            np.array([row for row in self.dropped if row < self.size], int),
+            Added(rows.astype(int), kinds.astype(int), sites.astype(int), weights),
             self.terms,
-            [self.kept.tobytes(), self.stopped, *self.choices],
+            [self.dropped, self.stopped, *self.choices],
             self.coefficients,
             self.far,
             self.stopped,
         )
 
     def _coefficients(self, slopes: list[dict[Any, Any]], masses: list[Any]) -> list[dict[int, Coefficients]]:
-        found: list[dict[Role, list[Array]]] = []
-        for zone, own, span, mass in zip(self.layout.zones, slopes, self.slots.spans, masses, strict=True):
-            roles, zero = roles_in(self.system, zone.regime), np.zeros_like(self.s[span])
+        found: list[dict[Role, Array]] = []  # a, b, c and the mass, by segment and node
+        for zone, own, sites, mass in zip(self.layout.zones, slopes, self.slots.sites, masses, strict=True):
+            roles = roles_in(self.system, zone.regime)
             found.append({})
             for role in roles:
-                a, b, c = (own.get((role.row, self._jet(role.column, k)), 0.0) + zero for k in (2, 1, 0))
-                is_own = role.row == role.column
-                found[-1][role] = [
-                    a,
-                    b,
-                    c if is_own else self._net_level(role, roles, own, zero),
-                    mass[role.row] + zero,
-                ]
+                parts = np.empty((4, sites.stop - sites.start))
+                parts[0], parts[1], parts[2] = (own.get((role.row, self._jet(role.column, k)), 0.0) for k in (2, 1, 0))
+                parts[3] = mass[role.row]
+                if role.row != role.column:
+                    parts[2] = self._net_level(role, roles, own, np.zeros(parts.shape[1]))
+                found[-1][role] = self.slots.by_node(parts)
 
-        def sign(role: Role) -> float:
-            alike = [v for zone in found for r, v in zone.items() if (r.row, r.column) == (role.row, role.column)]
-            a, b, c, mass = (np.concatenate([np.ravel(v[k]) for v in alike]) for k in range(4))
-            if role.row != role.column:
-                return time_direction([a, -c])
-            name = self.names[role.row]
-            given = [(2 * k - 1) * b[-k] for k in (0, 1) if name in prescribed(self.system, self.layout.box, (0, k))]
-            return time_direction([mass, a, float(name in self.system.constraints), *given, -c])
+        def clues(row: int, column: int) -> Iterator[Any]:
+            alike = [v for zone in found for role, v in zone.items() if (role.row, role.column) == (row, column)]
+            a, b, c, mass = np.concatenate(alike, axis=1).reshape(4, -1)
+            if row == column:
+                yield mass
+            yield a
+            if row == column:
+                name = self.names[row]
+                yield float(name in self.system.constraints)
+                for side in (side for side in (0, 1) if name in prescribed(self.system, self.layout.box, (0, side))):
+                    yield (2 * side - 1) * b[-side]
+            yield -c
 
-        return [
-            {r.column: Coefficients(r, s := sign(r), s * a, s * b, s * c) for r, (a, b, c, _) in zone.items()}
-            for zone in found
-        ]
+        signs = {pair: time_direction(clues(*pair)) for pair in {(r.row, r.column) for zone in found for r in zone}}
+
+        def signed(role: Role, parts: Array) -> Coefficients:
+            sign = signs[role.row, role.column]
+            return Coefficients(role, sign, *sign * parts[:3])
+
+        return [{role.column: signed(role, parts) for role, parts in zone.items()} for zone in found]
 
     def _net_level(self, role: Role, roles: list[Role], slopes: dict[Any, Any], zero: Array) -> Array:
         """The coefficient on an unknown's level once the algebraic unknowns have responded to it."""
@@ -171,16 +182,21 @@ class Joins:
     def _jet(self, unknown: int, order: int, suffix: str = "") -> Expr:
         return jet(self.names[unknown] + suffix, *[self.state] * order)
 
-    def _add(self, rows: Any, weight: Any, sites: Any, unknown: int, order: int) -> None:
-        self.entries.append((weight, rows, self.slots.index(sites, self.names[unknown], order)))
+    def _row(self, segment: int, equation: int, node: int) -> int:
+        """Segments and nodes may count from the end."""
+        count, equations, n = self.slots.shape
+        return (segment % count * equations + equation) * n + node % n
 
-    def _add_jump(self, rows: Any, weight: Any, sites: tuple[Any, Any], unknown: int, order: int) -> None:
-        """Add the jump in a derivative from the first sites to the second."""
-        self._add(rows, -weight, sites[0], unknown, order)
-        self._add(rows, weight, sites[1], unknown, order)
+    def _add(self, row: int, weight: float, site: int, unknown: int, order: int) -> None:
+        self.added.append((row, self.slots.kind(unknown, order), site, weight))
+
+    def _add_jump(self, row: int, weight: float, sites: tuple[int, int], unknown: int, order: int) -> None:
+        """Add the jump in a derivative from the first site to the second."""
+        kind = self.slots.kind(unknown, order)
+        self.added += (row, kind, sites[0], -weight), (row, kind, sites[1], weight)
 
     def _replace(self, row: int, formula: Expr, site: int) -> None:
-        self.kept[row] = False
+        self.dropped.add(row)
         self.terms.append(Term(row, formula, (site, site)))
 
     def _between_segments(self, zone: int, own: Coefficients) -> None:
@@ -190,48 +206,43 @@ class Joins:
         is felt, and where it is not, the join is upwind and passes no error against the drift.
         """
         span, (row, column) = self.slots.spans[zone], (own.role.row, own.role.column)
-        left, s = np.arange(span.start, span.stop - 1), self.s[span]
-        sites, rightward = (self.slots.end(left, 1), self.slots.end(left + 1, 0)), own.b[:-1, -1] + own.b[1:, 0] > 0
-        ends = self.numbers[left, row, -1], self.numbers[left + 1, row, 0]
-        leaving, receiving = np.where(rightward, *ends), np.where(rightward, *ends[::-1])
-        deltas = own.sign / (_END_WEIGHT * np.diff(s))
-        self._add_jump(
-            receiving,
-            np.where(rightward, (own.a * deltas[:, :1])[1:, 0], (own.a * deltas[:, -1:])[:-1, -1]),
-            sites,
-            column,
-            1,
-        )
-        if row == column:
-            self.kept[leaving] = False
-            self._add_jump(leaving, 1.0, sites, column, 0)
-        else:
-            # The equation also fixes a control, which could not be told from the value alone where its slope counts
-            # for little. So it stays, and counts the delta function of a jump in the value.
-            weight = np.where(rightward, (own.b * deltas[:, -1:])[:-1, -1], (own.b * deltas[:, :1])[1:, 0])
-            self._add_jump(leaving, weight, sites, column, 0)
+        at_ends = np.s_[:, :: self.slots.shape[2] - 1]  # the first and last nodes of each segment
+        deltas, drifts = own.sign / (_END_WEIGHT * self.gaps[span][:, [0, -1]]), own.b[at_ends]
+        by_slope, by_value, b = (own.a[at_ends] * deltas).tolist(), (drifts * deltas).tolist(), drifts.tolist()
+        for k, left in enumerate(range(span.start, span.stop - 1)):
+            sites = self.slots.end(left, 1), self.slots.end(left + 1, 0)
+            ends = (self._row(left, row, -1), k, 1), (self._row(left + 1, row, 0), k + 1, 0)
+            (leaving, i, end), (receiving, j, other_end) = ends if b[k][1] + b[k + 1][0] > 0 else ends[::-1]
+            self._add_jump(receiving, by_slope[j][other_end], sites, column, 1)
+            if row == column:
+                self.dropped.add(leaving)
+                self._add_jump(leaving, 1.0, sites, column, 0)
+            else:
+                # The equation also fixes a control, which could not be told from the value alone where its slope
+                # counts for little. So it stays, and counts the delta function of a jump in the value.
+                self._add_jump(leaving, by_value[i][end], sites, column, 0)
 
     def _face(self, zone: int, side: int, unknown: int) -> _Face | None:
         if (own := self.coefficients[zone].get(unknown)) is None:
             return None
         segment, at = range(len(self.s))[self.slots.spans[zone]][-side], (-side, -side)
-        row, site, s = self.numbers[segment, own.role.row, -side], self.slots.end(segment, side), self.s[segment]
+        row, site, s = self._row(segment, own.role.row, -side), self.slots.end(segment, side), self.s[segment]
         a, b, c = own.a[at], (2 * side - 1) * own.b[at], own.c[at]
-        return _Face(int(row), int(site), own.sign, a, b, c, np.diff(s)[-side], s[-1] - s[0])
+        return _Face(row, site, own.sign, a, b, c, self.gaps[segment, -side], s[-1] - s[0])
 
     def _at_end(self, side: int) -> None:
         system, box, end = self.system, self.layout.box, self.layout.ends[side]
-        given, site = prescribed(system, box, (0, side)), int(self.slots.end(-side, side))
+        given, site = prescribed(system, box, (0, side)), self.slots.end(-side, side)
         for name, condition in given.items():
-            self._replace(int(self.numbers[-side, self.names.index(name), -side]), condition, site)
+            self._replace(self._row(-side, self.names.index(name), -side), condition, site)
         # With the drift at zero, the equation has a double root in the slope, and hardly ties the value down from the
         # next node. On the edge itself it does, so it is enforced there instead.
         for k in (k for k, name in enumerate(self.names) if name in end.held):
             on_edge = system.residuals(self.layout.zones[-side].regime)[k]
-            self._replace(int(self.numbers[-side, k, 1 - 3 * side]), on_edge, site)
+            self._replace(self._row(-side, k, 1 - 3 * side), on_edge, site)
         for unknown in self.coefficients[-side] if box[0].ends[side] != NATURAL else ():
             face, name = self._face(-side, side, unknown), self.names[unknown]
-            if face is None or not self.kept[face.row]:
+            if face is None or face.row in self.dropped:
                 continue
             if box[0].ends[side] == SOFT:
                 self._at_artificial_end(side, unknown, face)
@@ -258,7 +269,7 @@ class Joins:
         if not is_stiff:
             self.far.append((side, unknown, face.row))
         if power is None and not is_stiff:
-            self.kept[face.row] = False
+            self.dropped.add(face.row)
             self._add(face.row, 1.0, face.site, unknown, 1)
             return
         # The equation stays, and the power's curvature takes the place of its own, in its diffusion and in as much
@@ -271,10 +282,7 @@ class Joins:
     def _between_zones(self, right: int, place_row: int) -> None:
         """Join each unknown. Smooth pasting fixes the place if the switch replaces an equation, or else its margin."""
         left, zones = right - 1, self.layout.zones
-        sites = (
-            int(self.slots.end(self.slots.spans[left].stop - 1, 1)),
-            int(self.slots.end(self.slots.spans[right].start, 0)),
-        )
+        sites = self.slots.end(self.slots.spans[left].stop - 1, 1), self.slots.end(self.slots.spans[right].start, 0)
         switch, pasted = next(iter(self.system.flipping(zones[left].regime, zones[right].regime)), None), None
         for unknown in sorted(self.coefficients[left].keys() | self.coefficients[right].keys()):
             conditions = self._join(unknown, left, sites)
@@ -307,7 +315,7 @@ class Joins:
         needy.sort(key=lambda pair: (pair[1].diffuses, not pair[1].leaves))
         for order, (side, face) in enumerate(needy):
             if order == 0 or not face.diffuses:
-                self.kept[face.row] = False
+                self.dropped.add(face.row)
                 self._add_jump(face.row, 1.0, sites, unknown, order)
                 continue
             weight = face.sign * face.diffusion / (_END_WEIGHT * face.gap)

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from chebeq._discrete.approximant import Approximant, MeshPiece
 from chebeq._discrete.axis import JOIN
 from chebeq._discrete.basis import Basis
-from chebeq._discrete.fitting import fitted, sharpened, starting_source
+from chebeq._discrete.fitting import fitted, kept_series, sharpened, starting_source
 from chebeq._discrete.joins import OTHER, Joins, Rows
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.mesh import LOG, ROOT, Mesh
+from chebeq._discrete.noise import Noise
 from chebeq._discrete.powers import Tail
-from chebeq._discrete.problem import Linear, Problem, factorize
+from chebeq._discrete.problem import Linear, Problem
 from chebeq._discrete.slots import Slots
+from chebeq._discrete.staircase import Staircase
 from chebeq._model.calculus import partials
 from chebeq._model.expression import Expr, apply, jet
 from chebeq._model.program import Array, Inputs, Pointwise
@@ -26,9 +28,8 @@ from chebeq._model.structure import is_scale_free
 from chebeq._model.switches import Regime
 from chebeq._model.system import System
 
-_DENSE_LIMIT = 150  # the number of values up to which a dense LU is faster than a sparse one
 _STEEPEST_FALL = 1e-4  # of a scale-free unknown's size from one segment to the next. A smaller one counts as zero
-_EPS = float(np.finfo(float).eps)
+_SAME_POINT = 1e-9  # a choice that a smaller relative change would flip sits on a tie, so either way is right
 
 
 def _per_unit(system: System, regime: Regime) -> list[Expr]:
@@ -42,6 +43,15 @@ def _per_unit(system: System, regime: Regime) -> list[Expr]:
     return residuals
 
 
+@dataclass(eq=False)
+class _Point:
+    """What is known at one vector."""
+
+    key: bytes
+    z: Array
+    partials: list[list[tuple[int, Expr, Any]]] | None = None  # by zone
+
+
 class Line(Problem):
     """The vector holds the coefficients, by segment and unknown, and then the places that move.
 
@@ -53,46 +63,56 @@ class Line(Problem):
         self.system, self.layout, self.basis, self.names = system, layout, basis, list(system.equations)
         self.slots = Slots(system, layout, basis)
         self.shape = self.slots.shape
-        self._size = int(np.prod(self.shape))
+        self._size = prod(self.shape)
         moves = bool(self.slots.moving)
         residuals = (
             system.remembered(("per unit", z.regime), partial(_per_unit, system, z.regime)) for z in layout.zones
         )
         self._equations = [system.pointwise(own, moves) for own in residuals]
         self.rows: Rows | None = None
-        self._latest: tuple[Array, Array, list[Any]] | None = None
+        self._chosen_at: Array | None = None
+        self._latest: _Point | None = None
+        self._scale_free = [k for k, name in enumerate(self.names) if is_scale_free(system, name)]
 
-    def _values(self, u: Array) -> Array:
-        if self._latest is None or not np.array_equal(self._latest[0], u):
-            self._latest = u.copy(), self.slots.values(u), []
-        return self._latest[1]
+    def _at(self, u: Array) -> _Point:
+        key, point = u.tobytes(), self._latest
+        if point is None or point.key != key:
+            point = self._latest = _Point(key, self.slots.values(u))
+        return point
 
-    def _at_nodes(self, z: Array, zone: int) -> Inputs:
-        return lambda leaf: z[self.slots.at_nodes(zone, leaf)]
+    def _in_zone(self, z: Array, zone: int) -> Inputs:
+        """At all of a zone's sites. That takes in the segments' ends, which is quicker than leaving them out."""
+        return lambda leaf: z[self.slots.kind_of(leaf), ..., self.slots.sites[zone]]
 
     def _at_sites(self, z: Array, sites: tuple[int, int]) -> Inputs:
-        return lambda leaf: z[self._slot_of(leaf, sites)]
+        def value(leaf: Expr) -> Any:
+            kind, site = self._slot_of(leaf, sites)
+            return z[kind].T[site]
+
+        return value
 
     def _partials(self, u: Array) -> list[list[tuple[int, Expr, Any]]]:
-        z = self._values(u)
-        assert self._latest is not None
-        if not self._latest[2]:
-            self._latest[2].extend(f.partials(self._at_nodes(z, k)) for k, f in enumerate(self._equations))
-        return self._latest[2]
+        point = self._at(u)
+        if point.partials is None:
+            point.partials = [own.partials(self._in_zone(point.z, k)) for k, own in enumerate(self._equations)]
+        return point.partials
 
-    def _slot_of(self, leaf: Expr, sites: tuple[int, int]) -> Any:
+    def _slot_of(self, leaf: Expr, sites: tuple[int, int]) -> tuple[int, int]:
         name = leaf.args[0]
         if name.endswith(OTHER):
-            return self.slots.index(sites[1], name.removesuffix(OTHER), len(leaf.args[1]))
-        return self.slots.at_site(sites[0], leaf)
+            return self.slots.kind(self.names.index(name.removesuffix(OTHER)), len(leaf.args[1])), sites[1]
+        return self.slots.kind_of(leaf), sites[0]
 
     def start(self, previous: Approximant | None) -> Array:
-        source = starting_source(self.system, previous)
-        if previous and not previous.is_split:
-            source = sharpened(
-                source, previous.pieces[0].nodes().s[0], self.slots.places, self.slots.mesh.powers[[0, -1]] == ROOT
-            )
-        series = fitted(self.system, self.slots.mesh, self.basis, self.shape[2], source)
+        mesh = self.slots.mesh
+        series, is_missing = kept_series(self.names, mesh, self.basis, self.shape[2], previous)
+        if is_missing.any():
+            source = starting_source(self.system, previous)
+            if previous and not previous.is_split:
+                source = sharpened(
+                    source, previous.pieces[0].nodes().s[0], self.slots.places, mesh.powers[[0, -1]] == ROOT
+                )
+            series[is_missing] = fitted(self.system, mesh, self.basis, self.shape[2], source, is_missing)
         return np.concatenate([series.ravel(), self.slots.places[self.slots.moving]])
 
     def vector_of(self, solved: Approximant) -> Array:
@@ -101,78 +121,96 @@ class Line(Problem):
         return np.concatenate([np.concatenate(series).ravel(), places[self.slots.moving]])
 
     def _joins(self, u: Array) -> Joins:
-        z = self._values(u)
+        z = self._at(u).z
         masses = self.system.program(equation.mass for equation in self.system.equations.values())
-        by_zone = [masses(self._at_nodes(z, k)) for k in range(len(self.layout.zones))]
+        by_zone = [masses(self._in_zone(z, k)) for k in range(len(self.layout.zones))]
         return Joins(self.system, self.layout, self.slots, z, self._partials(u), by_zone)
 
     def choose_rows(self, u: Array) -> bool:
-        before, self.rows = self.rows, self._joins(u).rows()
+        if self._chosen_at is not None and (abs(u - self._chosen_at) < _SAME_POINT * self.scale(u)).all():
+            return False
+        before, self.rows, self._chosen_at = self.rows, self._joins(u).rows(), u.copy()
         return before is None or before.choices != self.rows.choices
 
     def choose_rows_like(self, like: Problem, u: Array) -> None:
         assert isinstance(like, Line)
-        self.rows = self._joins(u).rows(like.rows)
+        self.rows, self._chosen_at = self._joins(u).rows(like.rows), None
 
-    def residual(self, u: Array, noise: Any = None) -> Array:
+    def residual(self, u: Array) -> Array:
+        return self._residual(self._at(u).z) if self.slots.in_order(u) else np.full(u.size, np.nan)
+
+    def _residual(self, z: Array, noise: Noise | None = None) -> Array:
+        """With noise, the slots are by kind, draw and site, and the rows by draw."""
         assert self.rows is not None
-        if not self.slots.in_order(u):
-            return np.full(u.size, np.nan)
-        z, rows = self._values(u), np.zeros(u.size)
-        if noise:
-            sizes = self.slots.magnitudes(u)
-            z = z + (noise(sizes) - sizes)
-        at_nodes = rows[: self._size].reshape(self.shape)
-        for zone, equations in enumerate(self._equations):
-            for k, values in enumerate(equations.values(self._at_nodes(z, zone), noise)):
-                at_nodes[self.slots.spans[zone], k] = values
-        rows = np.where(self.rows.kept, rows, 0) + self.rows.linear @ z
+        draws, added = z.shape[1:-1], self.rows.added
+        at_sites = np.empty((len(self.names), *z.shape[1:]))
+        for zone, (equations, sites) in enumerate(zip(self._equations, self.slots.sites, strict=True)):
+            for k, values in enumerate(equations.values(self._in_zone(z, zone), noise)):
+                at_sites[k, ..., sites] = values
+        rows = np.zeros((self._size + len(self.slots.moving), *draws))
+        by_node = self.slots.by_node(at_sites)
+        rows[: self._size].reshape(*self.shape, *draws)[...] = by_node.transpose((2, 0, 3, 1) if draws else (1, 0, 2))
+        rows[self.rows.dropped] = 0
+        np.add.at(rows, added.rows, (added.weights * z[added.kinds, ..., added.sites].T).T)
         for term in self.rows.terms:
             [value] = self._compiled(term.formula).values(self._at_sites(z, term.sites), noise)
             rows[term.row] += term.weight * value
-        return rows
+        return rows.T
 
     def _compiled(self, formula: Expr) -> Pointwise:
         return self.system.pointwise([formula], bool(self.slots.moving))
 
-    def _by_slots(self, u: Array) -> sparse.csr_array:
-        """The residual's derivatives by the slots."""
+    def _by_slots(self, u: Array) -> tuple[Array, Array, Array, Array]:
+        """The derivatives by the slots: the equations' by site, equation and kind, and then those of the other rows.
+
+        Each of those has its row, its one site, and its derivatives by kind.
+        """
         assert self.rows is not None
-        z, entries = self._values(u), list[tuple[Any, Any, Any]]()
-        numbers = np.arange(self._size).reshape(self.shape)
-        for zone, slopes in enumerate(self._partials(u)):
+        z, slots, added = self._at(u).z, self.slots, self.rows.added
+        equations = np.zeros((z.shape[1], len(self.names), slots.kinds))
+        for sites, slopes in zip(slots.sites, self._partials(u), strict=True):
             for k, leaf, slope in slopes:
-                rows = numbers[self.slots.spans[zone], k]
-                # A formula such as a root may have no slope by the state on an edge, which does not move.
-                slope = np.where(np.isfinite(slope), slope, 0) if leaf.op == "state" else slope
-                entries.append((np.where(self.rows.kept[rows], slope, 0), rows, self.slots.at_nodes(zone, leaf)))
-        for term in self.rows.terms:
-            for _, leaf, slope in self._compiled(term.formula).partials(self._at_sites(z, term.sites)):
-                slope = 0.0 if leaf.op == "state" and not np.isfinite(slope) else slope
-                entries.append((term.weight * slope, term.row, self._slot_of(leaf, term.sites)))
-        values, rows, columns = (np.concatenate([np.ravel(a) for a in part]) for part in zip(*entries, strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=(u.size, z.size)) + self.rows.linear
+                equations[sites, k, slots.kind_of(leaf)] = slope
+        segment, equation, node = np.unravel_index(self.rows.dropped, self.shape)
+        equations[segment * (self.shape[2] + 2) + node, equation] = 0
+        more = [
+            (term.row, *self._slot_of(leaf, term.sites), term.weight * slope)
+            for term in self.rows.terms
+            for _, leaf, slope in self._compiled(term.formula).partials(self._at_sites(z, term.sites))
+        ]
+        rows, kinds, at, weights = map(np.append, added, zip(*more, strict=True)) if more else added
+        others = np.zeros((len(rows), 1, slots.kinds))
+        others[np.arange(len(rows)), 0, kinds] = weights
+        for by_state in (equations[:, :, -1], others[:, :, -1]):
+            by_state[~np.isfinite(by_state)] = 0  # as a root has no slope on an edge, which does not move
+        return equations, rows, at, others
+
+    def _staircase(self, u: Array) -> Staircase:
+        (count, unknowns, n), slots = self.shape, self.slots
+        equations, rows, sites, others = self._by_slots(u)
+        by_places = slots.by_places(u)
+
+        def by_vector(where: Array | slice, slopes: Array) -> Array:
+            entries = np.empty((*slopes.shape[:2], unknowns * n + len(slots.moving)))
+            slots.by_coefficients(u, where, slopes, entries[:, :, : unknowns * n])
+            entries[:, :, unknowns * n :] = slopes @ by_places[where]
+            return entries
+
+        with np.errstate(all="ignore"):
+            blocks = by_vector(slice(None), equations).reshape(count, n + 2, unknowns, -1)[:, :n]
+            return Staircase(blocks, rows, sites // (n + 2), by_vector(sites, others)[:, 0], slots.homes)
 
     def jacobian(self, u: Array) -> Any:
-        by_slots = self._by_slots(u)
-        matrix = by_slots @ self.slots.operator(u)
-        if self.slots.moving:
-            matrix = sparse.hstack([matrix, sparse.csr_array(by_slots @ self.slots.by_places(u))], format="csr")
-        return matrix.toarray() if u.size <= _DENSE_LIMIT else matrix
+        return self._staircase(u).matrix()
 
     def linearize(self, u: Array, shift: Array | None = None, reuse: Linear | None = None) -> Linear:
-        """The columns are scaled, so that pivoting cannot mix a large segment's rounding into a small one."""
         assert shift is None
-        scale, matrix = self.scale(u), self.jacobian(u)
-        inverse = factorize(matrix @ sparse.diags_array(scale) if sparse.issparse(matrix) else matrix * scale)
-        return Linear(lambda rows: scale * inverse(rows))
+        return Linear(self._staircase(u).inverse(self.scale(u)))
 
     def rounding(self, u: Array, random: np.random.Generator, draws: int) -> list[Array]:
-        def noise(value: Any) -> Any:
-            return value * ((1 - 4 * _EPS) + 8 * _EPS * random.random(np.shape(value)))
-
-        clean = self.residual(u)
-        return [(self.residual(u, noise) - clean) / 2 for _ in range(draws)]
+        noise, z = Noise(random), self._at(u).z[:, None]
+        sizes = np.repeat(self.slots.magnitudes(u)[:, None], draws, axis=1)
+        return list((self._residual(z + (noise(sizes) - sizes), noise) - self.residual(u)) / 2)
 
     def series(self, u: Array) -> Array:
         """The coefficients, by segment and unknown."""
@@ -183,26 +221,26 @@ class Line(Problem):
         return self.series(u) @ self.basis.design(self.basis.nodes(self.shape[2]), self.shape[2], 0).T
 
     def node_states(self, u: Array) -> Array:
-        return self.slots.node_states(self._values(u))
+        return self.slots.by_node(self._at(u).z[-1])
 
     def tails(self, u: Array, side: int, fifths: int = 0) -> list[Tail]:
         """How each unknown goes toward an end, where the last segment begins, or some fifths of the way back."""
         assert self.rows is not None
-        z, mesh, anchor = self._values(u), self.slots.mesh_at(u), self.layout.ends[side].anchor
+        z, mesh, anchor = self._at(u).z, self.slots.mesh_at(u), self.layout.ends[side].anchor
         inward = np.arange(len(mesh))[self.slots.spans[-side]][:: 1 - 2 * side]
         alike = np.cumprod((mesh.anchors[inward] == anchor) & (mesh.powers[inward] == LOG)).sum()
         site, inner = self.slots.end(inward[0], 1 - side), mesh.breaks[inward[0] + 1 - side] - anchor
         window = np.minimum([fifths * alike // 5, (fifths + 1) * alike // 5 + 1], alike - 1)
         back = inward[window] if fifths and alike > 2 else None
         offset, tails = self.node_states(u)[-side, -side] - anchor, []
-        for k, name in enumerate(self.names):
+        for k in range(len(self.names)):
             own = self.rows.coefficients[-side].get(k)
             a, b, c = (part[-side, -side] for part in (own.a, own.b, own.c)) if own else (0.0, 0.0, 0.0)
             if back is None:
-                tails.append(Tail.at(inner, z[self.slots.index(site, name, 0) + np.arange(3)], offset, a, b, c))
+                tails.append(Tail.at(inner, z[k : -1 : len(self.names), site], offset, a, b, c))
             else:
                 slopes, offsets = (
-                    z[self.slots.index(self.slots.end(back, side), name, 1)],
+                    z[self.slots.kind(k, 1), self.slots.end(back, side)],
                     mesh.breaks[back + side] - anchor,
                 )
                 power = 1 + np.log(slopes[0] / slopes[1]) / np.log(offsets[0] / offsets[1])
@@ -214,15 +252,16 @@ class Line(Problem):
 
     def sizes(self, u: Array) -> Array:
         """Each unknown's size on each segment. Errors count against 1 unless controls hang on its relative slope."""
-        sizes = np.abs(self.series(u)).max(axis=2)
-        fall = _STEEPEST_FALL ** np.abs(np.subtract.outer(*[np.arange(len(sizes))] * 2))
-        for k, name in enumerate(self.names):
-            own = is_scale_free(self.system, name) and sizes[:, k].max() > 1e-8
-            sizes[:, k] = np.maximum((fall * sizes[:, k]).max(axis=1), 1e-200) if own else np.maximum(sizes[:, k], 1)
+        largest = abs(self.series(u)).max(axis=2)
+        sizes = np.maximum(largest, 1)
+        for k in self._scale_free:
+            if largest[:, k].max() > 1e-8:
+                fall = _STEEPEST_FALL ** np.abs(np.subtract.outer(*[np.arange(len(sizes))] * 2))
+                sizes[:, k] = np.maximum((fall * largest[:, k]).max(axis=1), 1e-200)
         return sizes
 
     def scale(self, u: Array) -> Array:
-        return np.concatenate([np.repeat(self.sizes(u).ravel(), self.shape[2]), self.slots.leeway(u)])
+        return np.concatenate([self.sizes(u).repeat(self.shape[2]), self.slots.leeway(u)])
 
     def approximant(self, u: Array) -> Approximant:
         return self._approximant(self.slots.mesh_at(u), self.series(u), self._boundaries(self.slots.places_at(u)))

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,15 @@ class Segment:
     anchor: float = 0.0
 
 
+class _Maps(NamedTuple):
+    """A share t of the way along a segment, the state is origin + start exp(rate t) + length t, but for a root."""
+
+    origin: Array
+    start: Array
+    rate: Array
+    length: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Mesh:
     """The arrays may be complex, which gives exact derivatives by the breaks."""
@@ -41,53 +51,88 @@ class Mesh:
         breaks = [segments[0].lower, *(segment.upper for segment in segments)]
         return cls(np.array(breaks), np.array([s.power for s in segments]), np.array([s.anchor for s in segments]))
 
+    @classmethod
+    def joined(cls, meshes: Sequence[Mesh]) -> Mesh:
+        """Neighbouring meshes as one."""
+        if len(meshes) == 1:
+            return meshes[0]
+        breaks = np.concatenate([meshes[0].breaks[:1], *(own.breaks[1:] for own in meshes)])
+        return cls(breaks, np.concatenate([m.powers for m in meshes]), np.concatenate([m.anchors for m in meshes]))
+
     def __len__(self) -> int:
         return len(self.powers)
 
     @property
+    def keys(self) -> list[tuple[float, float, float, float]]:
+        """Each segment's ends, power and anchor."""
+        breaks, powers, anchors = (part.astype(float).tolist() for part in (self.breaks, self.powers, self.anchors))
+        return list(zip(breaks, breaks[1:], powers, anchors, strict=False))
+
+    @property
     def segments(self) -> list[Segment]:
-        rows = zip(self.breaks[:-1], self.breaks[1:], self.powers, self.anchors, strict=True)
-        return [Segment(*map(float, row)) for row in rows]
+        return [Segment(*key) for key in self.keys]
 
     def owners(self, s: Array) -> Array:
-        return np.searchsorted(self.breaks[1:-1], s)
+        return self.breaks[1:-1].searchsorted(s)
 
-    def _ends(self, k: Array) -> tuple[Array, Array, Array]:
-        """For these segments: which side of the anchor they are on, and both ends' distances from it."""
-        anchor = np.where(self.powers[k] == LINEAR, self.breaks[k], self.anchors[k])
-        sign = np.where((self.breaks[k + 1] - anchor).real > 0, 1, -1)
-        return sign, sign * (self.breaks[k] - anchor), sign * (self.breaks[k + 1] - anchor)
+    @cached_property
+    def has_roots(self) -> bool:
+        return ROOT in self.powers.tolist()
 
-    def _by_map(self, k: Array, linear: Any, root: Any, log: Any) -> Array:
-        return np.where(self.powers[k] == LINEAR, linear, np.where(self.powers[k] == LOG, log, root))
+    @cached_property
+    def _maps(self) -> _Maps:
+        is_log, lower, upper = self.powers == LOG, self.breaks[:-1], self.breaks[1:]
+        origin = np.where(is_log, self.anchors, lower)
+        start, stop = lower - origin, upper - origin
+        with np.errstate(all="ignore"):
+            return _Maps(origin, start, np.where(is_log, np.log(stop / start), 0), np.where(is_log, 0, stop))
+
+    def _roots(self, k: Array) -> tuple[Array, Array, Array]:
+        """For these segments: which side of the anchor they are on, and the roots of both ends' distances from it."""
+        first, last = self.breaks[k] - self.anchors[k], self.breaks[k + 1] - self.anchors[k]
+        sign = np.where(last.real > 0, 1, -1)
+        return sign, np.sqrt(sign * first), np.sqrt(sign * last)
 
     def states(self, k: Array, x: Array) -> Array:
-        """The states at positions in [−1, 1] on segments k."""
-        (sign, first, last), share = self._ends(k), (x + 1) / 2
-        with np.errstate(all="ignore"):
-            root = (np.sqrt(first) * (1 - share) + np.sqrt(last) * share) ** 2
-            mapped = self.anchors[k] + sign * self._by_map(k, 0, root, first * np.exp(share * np.log(last / first)))
-        s = np.where(self.powers[k] == LINEAR, self.breaks[k] + last * share, mapped)
-        return np.where(x == -1, self.breaks[k], np.where(x == 1, self.breaks[k + 1], s))
+        """The states at positions in [−1, 1] on segments k. The two broadcast together."""
+        (origin, start, rate, length), share = self._maps, (x + 1) / 2
+        s = origin[k] + (start[k] * np.exp(rate[k] * share) + length[k] * share)
+        if self.has_roots:
+            with np.errstate(all="ignore"):
+                sign, first, last = self._roots(k)
+                root = self.anchors[k] + sign * (first * (1 - share) + last * share) ** 2
+            s = np.where(self.powers[k] == ROOT, root, s)
+        return np.where(x == -1, self.breaks[k], np.where(x == 1, self.breaks[1:][k], s))
 
     def positions(self, k: Array, s: Array) -> Array:
-        (_, first, last), distance = self._ends(k), np.abs(s - self.anchors[k])
+        origin, start, rate, length = self._maps
+        offset, powers = s - origin[k], self.powers[k]
         with np.errstate(all="ignore"):
-            root = (np.sqrt(distance) - np.sqrt(first)) / (np.sqrt(last) - np.sqrt(first))
-            share = self._by_map(k, (s - self.breaks[k]) / last, root, np.log(distance / first) / np.log(last / first))
-        return np.clip(2 * share - 1, -1, 1)
+            share = np.where(powers == LOG, np.log(abs(offset / start[k])) / rate[k], offset / length[k])
+            if self.has_roots:
+                _, first, last = self._roots(k)
+                share = np.where(powers == ROOT, (np.sqrt(abs(s - self.anchors[k])) - first) / (last - first), share)
+        return np.minimum(np.maximum(2 * share - 1, -1), 1)
 
     def slopes(self, k: Array, s: Array, order: int) -> list[Array]:
         """The first `order` derivatives of the position by the state."""
-        sign, first, last = self._ends(k)
-        offset = np.where(self.powers[k] == LINEAR, 1, s - self.anchors[k])
-        offset = np.where(offset == 0, sign * 1e-100, offset)  # at the anchor of a root, where the slopes are infinite
+        if not order:
+            return []
+        powers = self.powers[k]
+        offset = np.where(powers == LINEAR, 1, s - self.anchors[k])
         with np.errstate(all="ignore"):
-            root = np.sqrt(sign * offset) / offset / (np.sqrt(last) - np.sqrt(first))
-            slopes = [self._by_map(k, 2 / last, root, 2 / offset / np.log(last / first))]
+            slopes = [2 / (offset * self._maps.rate[k] + self._maps.length[k])]
+            if self.has_roots:
+                sign, first, last = self._roots(k)
+                offset = np.where(offset == 0, sign * 1e-100, offset)  # at the anchor, where the slopes are infinite
+                slopes = [np.where(powers == ROOT, np.sqrt(sign * offset) / offset / (last - first), slopes[0])]
             for j in range(1, order):
-                slopes.append(slopes[-1] * (self.powers[k] - j) / offset)
-        return slopes[:order]
+                slopes.append(slopes[-1] * (powers - j) / offset)
+        return slopes
+
+    def anchor_side(self, k: int) -> int:
+        """The position, −1 or 1, of a root segment's anchor."""
+        return -1 if self.anchors[k] == self.breaks[k] else 1
 
 
 class Sites:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import isfinite
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,12 @@ _ATTAINABLE = 1e-3
 _DOMINANT = 30.0  # how many times the rest a term must be, at the last node, to decide what an edge is
 _FAST, _REGULAR = 10.0, 0.9  # how many times the other terms, and the least power
 _STEEPEST = 200.0  # no power is taken to be beyond this
+
+
+def exprel(x: Any) -> Array:
+    """(exp x − 1)/x, which is 1 at zero."""
+    with np.errstate(all="ignore"):
+        return np.where(x == 0, 1.0, np.expm1(x) / x)
 
 
 @dataclass(frozen=True)
@@ -32,16 +40,16 @@ class Tail:
     def of(cls, power: float | None, inner: float, offset: float, a: float, b: float, c: float) -> Tail:
         """`inner` and `offset` are a point further in and the end, less the anchor. a, b and c are by the state."""
         outward = 1 if abs(offset) > abs(inner) else -1
-        power = float(np.clip(power, -_STEEPEST, _STEEPEST)) if power is not None and np.isfinite(power) else None
+        power = float(min(max(power, -_STEEPEST), _STEEPEST)) if power is not None and isfinite(power) else None
         terms = np.array([a / offset**2, outward * (b / offset - a / offset**2), c])
-        return cls(power, outward, *(terms / (np.abs(terms).max() or 1)))  # only their ratios count
+        return cls(power, outward, *(terms / (abs(terms).max() or 1)))  # only their ratios count
 
     @classmethod
     def through(cls, offsets: Array, values: Array, offset: float, a: float, b: float, c: float) -> Tail:
         """From the values at three points."""
         y = np.log(np.abs(offsets))
-        slopes = np.diff(values) / np.diff(y)
-        moves = np.abs(slopes).min() > _FLAT * np.abs(values).max()
+        slopes = (values[1] - values[0]) / (y[1] - y[0]), (values[2] - values[1]) / (y[2] - y[1])
+        moves = min(abs(slopes[0]), abs(slopes[1])) > _FLAT * abs(values).max()
         return cls.of(2 * np.log(slopes[1] / slopes[0]) / (y[2] - y[0]) if moves else None, offsets[2], offset, a, b, c)
 
     @classmethod

@@ -1,71 +1,101 @@
 """Slots: every unknown's value, slope and curvature, and the state itself, at each site of a mesh.
 
 All terms of the equations are slots, and the slots are linear in the coefficients. So a row of the discrete problem
-may draw on any sites that it likes, as the joins do.
+may draw on the sites of the next segment, as the joins do.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from chebeq._discrete.axis import NATURAL
 from chebeq._discrete.basis import Basis
+from chebeq._discrete.designs import ORDERS, sites
 from chebeq._discrete.layout import Layout
-from chebeq._discrete.mesh import LINEAR, ROOT, Mesh, Sites
+from chebeq._discrete.mesh import LINEAR, ROOT, Mesh
+from chebeq._discrete.mesh_series import MeshSeries
 from chebeq._model.expression import Expr
 from chebeq._model.program import Array
 from chebeq._model.system import System
 
-_ORDERS = 3
-_INSET = 0.3  # of the way to the next node, where the equations are enforced in place of a singular edge
 _STEP = 1e-40  # relative, for derivatives by a complex step, which has no rounding
 
 
+class _Chain(NamedTuple):
+    """By site: slope = first × d/dx, and curvature = second × d²/dx² + bend × d/dx. With roots, by unknown too."""
+
+    s: Array
+    first: Array
+    second: Array
+    bend: Array
+
+
 class Slots:
-    """Each segment's sites are its nodes, and then its lower and upper end."""
+    """Each segment's sites are its nodes, and then its lower and upper end.
+
+    The slots are an array by kind and site. The kinds are the values, the slopes, the curvatures, and the state.
+    """
 
     def __init__(self, system: System, layout: Layout, basis: Basis) -> None:
         self.names, zones, [n] = list(system.equations), layout.zones, layout.grid
         self.by_slope = frozenset(name for name, own in zip(self.names, system.differential, strict=True) if own)
-        self.mesh = Mesh.of(layout.segments)
-        self.shape = (len(self.mesh), len(self.names), n)
-        starts = np.cumsum([0, *(len(zone.mesh) for zone in zones)])
-        self.spans = [slice(int(starts[k]), int(starts[k + 1])) for k in range(len(zones))]
-        self._starts, self.places = starts, self.mesh.breaks[starts]
+        self.mesh, self._basis = Mesh.joined([zone.mesh for zone in zones]), basis
+        count = len(self.mesh)
+        self.shape, self.kinds = (count, len(self.names), n), ORDERS * len(self.names) + 1
+        self._starts = [0, *accumulate(len(zone.mesh) for zone in zones)]
+        self.spans = [slice(*ends) for ends in pairwise(self._starts)]
+        self.sites = [slice(span.start * (n + 2), span.stop * (n + 2)) for span in self.spans]  # by zone
+        self.places = self.mesh.breaks[self._starts]
         self.moving = sorted([*range(1, len(zones)), *(side * len(zones) for _, side in system.free_edges)])
+        self.homes = tuple(max(self._starts[index] - 1, 0) for index in self.moving)
         self._limits = layout.box[0].declared.lower, layout.box[0].declared.upper
         # A zone stretches evenly when its ends move, and takes along the anchors that sit on them.
-        self._shares = np.transpose([np.interp(self.mesh.breaks, self.places, own) for own in np.eye(len(starts))])
-        self._anchored = (self.mesh.anchors[:, None] == self.places) * 1.0
+        units = np.eye(len(self.places))
+        self._shares = np.array([np.interp(self.mesh.breaks, self.places, own) for own in units]).T
+        self._anchored, self._anchors_at = (self.mesh.anchors[:, None] == self.places).nonzero()
 
-        x = np.tile([*basis.nodes(n), -1.0, 1.0], (len(self.mesh), 1))
-        for side, inward in enumerate((1, -1)):
-            if layout.ends[side].singular or layout.box[0].ends[side] == NATURAL or self.mesh.powers[-side] == ROOT:
-                x[-side, side * (n - 1)] += inward * _INSET * (x[0, 1] + 1)
-        self._sites = Sites(basis, n, np.repeat(np.arange(len(self.mesh)), n + 2), x.ravel())
-        self._first_state = x.size * len(self.names) * _ORDERS
-        self.size = self._first_state + x.size
-        self._nodes = np.arange(x.size).reshape(x.shape)[:, :n]
-        self._geometry: tuple[Array, Array, Array] | None = None
+        self._segments, self._roots = np.arange(count)[:, None], (self.mesh.powers == ROOT).nonzero()[0].tolist()
+        self._sloped = [k for k, name in enumerate(self.names) if name in self.by_slope] if self._roots else []
+        self._x, self._designs = self._at_sites(layout)
+        self._meshes: tuple[bytes, Mesh, bool] = (
+            self.places[self.moving].tobytes(),
+            self.mesh,
+            self._is_sound(self.mesh),
+        )
+        self._chains: tuple[Mesh, _Chain] | None = None
 
-    def end(self, segment: Array | int, side: int) -> Array:
+    def _at_sites(self, layout: Layout) -> tuple[Array, Array]:
+        """The positions by segment, and the rows by site, unknown (if they differ), order and coefficient."""
+        (count, unknowns, n), mesh = self.shape, self.mesh
+        low, high = (
+            bool(layout.ends[side].singular or layout.box[0].ends[side] == NATURAL or mesh.powers[-side] == ROOT)
+            for side in (0, 1)
+        )
+        x, rows = np.empty((count, n + 2)), np.empty((count, unknowns if self._sloped else 1, n + 2, ORDERS, n))
+        x[:], rows[:] = sites(self._basis, n, (False, False), 0)
+        for k in {*[0] * low, *[count - 1] * high, *self._roots}:
+            insets = (low and k == 0, high and k == count - 1)
+            x[k], rows[k] = sites(self._basis, n, insets, 0)
+            if self._sloped and k in self._roots:
+                rows[k, self._sloped] = sites(self._basis, n, insets, mesh.anchor_side(k))[1]
+        return x, np.ascontiguousarray(rows.swapaxes(1, 2)).reshape(x.size, -1, ORDERS, n)
+
+    def end(self, segment: Any, side: int) -> Any:
         """The site on one end of a segment."""
-        return self._nodes[segment, -1] + 1 + side
+        return segment % self.shape[0] * (self.shape[2] + 2) + self.shape[2] + side
 
-    def index(self, site: Array | int, unknown: str, order: int) -> Any:
-        return (site * len(self.names) + self.names.index(unknown)) * _ORDERS + order
+    def kind(self, unknown: int, order: int) -> int:
+        return order * len(self.names) + unknown
 
-    def at_site(self, site: Array | int, leaf: Expr) -> Any:
-        return self._first_state + site if leaf.op == "state" else self.index(site, leaf.args[0], len(leaf.args[1]))
+    def kind_of(self, leaf: Expr) -> int:
+        return self.kinds - 1 if leaf.op == "state" else self.kind(self.names.index(leaf.args[0]), len(leaf.args[1]))
 
-    def at_nodes(self, zone: int, leaf: Expr) -> Array:
-        return self.at_site(self._nodes[self.spans[zone]], leaf)
-
-    def node_states(self, z: Array) -> Array:
-        return z[self._first_state + self._nodes]
+    def by_node(self, values: Array) -> Array:
+        """Values at the sites of whole segments, along the last axis, as values by segment and node."""
+        return values.reshape(*values.shape[:-1], -1, self.shape[2] + 2)[..., :-2]
 
     def places_at(self, u: Array) -> Array:
         places = self.places.copy()
@@ -73,77 +103,109 @@ class Slots:
         return places
 
     def _moved(self, places: Array) -> Mesh:
-        breaks = self.mesh.breaks + self._shares @ (places - self.places)
-        breaks[self._starts] = places
-        anchors = np.where(self._anchored.any(axis=1), self._anchored @ places, self.mesh.anchors)
+        breaks, anchors = (
+            self.mesh.breaks + self._shares @ (places - self.places),
+            self.mesh.anchors.astype(places.dtype),
+        )
+        breaks[self._starts], anchors[self._anchored] = places, places[self._anchors_at]
         return Mesh(breaks, self.mesh.powers, anchors)
 
+    def _is_sound(self, mesh: Mesh) -> bool:
+        lower, upper = mesh.breaks[:-1], mesh.breaks[1:]
+        clear = (mesh.powers == LINEAR) | (mesh.anchors <= lower) | (mesh.anchors >= upper)
+        return bool(self._limits[0] <= lower[0] and upper[-1] <= self._limits[1] and (clear & (lower < upper)).all())
+
+    def _mesh_at(self, u: Array) -> tuple[Mesh, bool]:
+        key, known = u[u.size - len(self.moving) :].tobytes(), self._meshes
+        if key != known[0]:
+            mesh = self._moved(self.places_at(u))
+            known = self._meshes = key, mesh, self._is_sound(mesh)
+        return known[1:]
+
     def mesh_at(self, u: Array) -> Mesh:
-        return self._moved(self.places_at(u)) if self.moving else self.mesh
+        return self._mesh_at(u)[0]
 
     def in_order(self, u: Array) -> bool:
         """Whether the places are still in order, inside the state's range and clear of the anchors."""
-        mesh = self.mesh_at(u)
-        clear = (mesh.powers == LINEAR) | (mesh.anchors <= mesh.breaks[:-1]) | (mesh.anchors >= mesh.breaks[1:])
-        inside = self._limits[0] <= mesh.breaks[0] and mesh.breaks[-1] <= self._limits[1]
-        return bool(inside and clear.all() and np.all(np.diff(mesh.breaks) > 0))
+        return self._mesh_at(u)[1]
 
     def leeway(self, u: Array) -> Array:
         """For each place that moves, the distance against which its moves are measured."""
-        places = self.places_at(u)
-        nearest = np.minimum(np.diff(places, prepend=-np.inf), np.diff(places, append=np.inf))
-        return np.maximum(np.abs(places), np.minimum(nearest, 1))[self.moving]
+        places = [-np.inf, *self.places_at(u).tolist(), np.inf]
+        around = (places[index : index + 3] for index in self.moving)
+        return np.array([max(abs(place), min(place - before, after - place, 1.0)) for before, place, after in around])
 
-    def _rows(self, mesh: Mesh, sites: Sites, s: Array) -> Array:
-        """By site, unknown and order."""
-        has_roots = bool((mesh.powers == ROOT).any())
-        kinds = [has_roots and name in self.by_slope for name in self.names]
-        rows = {kind: np.stack([sites.rows(mesh, s, k, kind) for k in range(_ORDERS)], axis=1) for kind in set(kinds)}
-        return np.stack([rows[kind] for kind in kinds], axis=1)
+    def _chain(self, mesh: Mesh) -> _Chain:
+        s = mesh.states(self._segments, self._x)
+        first, bend = mesh.slopes(self._segments, s, 2)
+        factors = [first, first * first, bend]
+        if self._sloped:
+            factors = [np.repeat(factor[None], len(self.names), axis=0) for factor in factors]
+            for k in self._roots:
+                length = mesh.breaks[k + 1] - mesh.breaks[k]
+                for factor, own in zip(factors, (1 / length, first[k] / length, 0), strict=True):
+                    factor[self._sloped, k] = own
+        return _Chain(s.ravel(), *[factor.reshape(-1, s.size) for factor in factors])
 
-    def _at(self, u: Array) -> tuple[Array, Array]:
-        places = self.places_at(u)
-        if self._geometry is None or not np.array_equal(self._geometry[0], places):
-            mesh = self.mesh_at(u)
-            s = mesh.states(self._sites.segments, self._sites.x)
-            self._geometry = places, s, self._rows(mesh, self._sites, s)
-        return self._geometry[1:]
+    def _chain_at(self, u: Array) -> _Chain:
+        mesh, known = self.mesh_at(u), self._chains
+        if known is None or known[0] is not mesh:
+            known = self._chains = mesh, self._chain(mesh)
+        return known[1]
 
-    def _applied(self, rows: Array, u: Array, segments: Array) -> Array:
-        return np.einsum("pkon,pkn->pko", rows, u[: u.size - len(self.moving)].reshape(self.shape)[segments])
+    def _by_position(self, rows: Array, u: Array) -> Array:
+        """By order, unknown and site."""
+        count, unknowns, n = self.shape
+        series = u[: count * unknowns * n].reshape(self.shape).swapaxes(1, 2)
+        sums = (rows.reshape(count, -1, n) @ series).reshape(len(rows), -1, ORDERS, unknowns)
+        return (sums.diagonal(axis1=1, axis2=3) if self._sloped else sums[:, 0]).transpose(1, 2, 0)
+
+    def _chained(self, chain: _Chain, by_position: Array) -> Array:
+        value, slope, curvature = by_position
+        curvature = chain.second * curvature + chain.bend * slope
+        return np.concatenate([value, chain.first * slope, curvature, chain.s[None]])
 
     def values(self, u: Array) -> Array:
-        s, rows = self._at(u)
-        return np.concatenate([self._applied(rows, u, self._sites.segments).ravel(), s])
+        return self._chained(self._chain_at(u), self._by_position(self._designs, u))
 
     def magnitudes(self, u: Array) -> Array:
         """The sizes of the terms that each slot sums, which its rounding goes by."""
-        s, rows = self._at(u)
-        return np.concatenate([self._applied(np.abs(rows), np.abs(u), self._sites.segments).ravel(), np.abs(s)])
-
-    def operator(self, u: Array) -> sparse.csr_array:
-        """The slots' derivatives by the coefficients."""
-        rows, n = self._at(u)[1], self.shape[2]
-        numbers = np.arange(np.prod(self.shape), dtype=np.int32).reshape(self.shape)
-        columns = np.broadcast_to(numbers[self._sites.segments, :, None], rows.shape)
-        starts = n * np.minimum(np.arange(self.size + 1, dtype=np.int32), self._first_state)
-        return sparse.csr_array((rows.ravel(), columns.ravel(), starts), shape=(self.size, numbers.size))
+        return self._chained(_Chain(*map(abs, self._chain_at(u))), self._by_position(abs(self._designs), abs(u)))
 
     def by_places(self, u: Array) -> Array:
-        """The slots' derivatives by the places that move, one column for each."""
-        columns = []
-        for index, step in zip(self.moving, _STEP * self.leeway(u), strict=True):
-            mesh = self._moved(self.places_at(u) + 1j * step * (np.arange(len(self.places)) == index))
-            s = mesh.states(self._sites.segments, self._sites.x)
-            jets = self._applied(self._rows(mesh, self._sites, s).imag, u, self._sites.segments)
-            columns.append(np.concatenate([jets.ravel(), s.imag]) / step)
-        return np.transpose(columns)
+        """The slots' derivatives by the places that move: by site, kind and place."""
+        slopes = np.empty((self._x.size, self.kinds, len(self.moving)))
+        for k, (index, step) in enumerate(zip(self.moving, _STEP * self.leeway(u), strict=True)):
+            places = self.places_at(u).astype(complex)
+            places[index] += 1j * step
+            change = _Chain(*(part.imag / step for part in self._chain(self._moved(places))))
+            slopes[:, :, k] = self._chained(change, self._by_position(self._designs, u)).T
+        slopes[:, : len(self.names)] = 0  # values go with their sites
+        return slopes
+
+    def by_coefficients(self, u: Array, where: Array | slice, slopes: Array, out: Array) -> None:
+        """Take rows' derivatives by the slots of their sites to those by that segment's coefficients.
+
+        `slopes` is by site, row and kind, and `out` by site, row and coefficient.
+        """
+        (_, unknowns, n), (count, rows, _) = self.shape, slopes.shape
+        first, second, bend = (factor.T[where, :, None] for factor in self._chain_at(u)[1:])
+        value, slope, curvature = slopes[:, :, :-1].reshape(count, rows, ORDERS, unknowns).transpose(2, 0, 3, 1)
+        weights = np.empty((count, unknowns, rows, ORDERS))
+        weights[..., 0], weights[..., 1], weights[..., 2] = value, first * slope + bend * curvature, second * curvature
+        np.matmul(weights, self._designs[where], out.reshape(count, rows, unknowns, n).swapaxes(1, 2))
 
     def carried(self, u: Array, moves: Array, s: Array, order: int) -> Array:
         """How each unknown (order 0) or its slope (1) changes at fixed states, as the places move."""
         mesh, moved = self.mesh_at(u), self._moved(self.places_at(u) + 1j * _STEP * moves)
-        segments = mesh.owners(s)
-        sites = Sites(self._sites.basis, self.shape[2], segments, mesh.positions(segments, s))
-        shifted = moved.states(segments, sites.x)
-        jets = self._applied(self._rows(moved, sites, shifted), u, segments)
-        return (jets[:, :, order].imag - jets[:, :, order + 1].real * shifted.imag[:, None]).T / _STEP
+        series = u[: u.size - len(self.moving)].reshape(self.shape)
+        jets = MeshSeries(mesh, self._basis, self.names, series, self.by_slope).jets(s, order + 2)
+        k = mesh.owners(s)
+        shifted = moved.states(k, mesh.positions(k, s))
+        change = -jets[order + 1] * shifted.imag
+        if order:  # a slope also changes as its segment stretches
+            factors = np.repeat(moved.slopes(k, shifted, 1), len(self.names), axis=0)
+            for root in self._roots:
+                factors[np.ix_(self._sloped, k == root)] = 1 / (moved.breaks[root + 1] - moved.breaks[root])
+            change += jets[1] * factors.imag / factors.real
+        return change / _STEP

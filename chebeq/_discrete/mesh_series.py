@@ -1,0 +1,133 @@
+"""Evaluating the unknowns' series on a mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from chebeq._discrete.axis import bell_factors
+from chebeq._discrete.basis import Basis
+from chebeq._discrete.chebyshev import Chebyshev
+from chebeq._discrete.designs import ORDERS, designs
+from chebeq._discrete.mesh import ROOT, Mesh
+from chebeq._model.expression import Expr
+from chebeq._model.program import Array, Inputs
+
+_KEPT_SETS, _KEPT_POINTS = 3, 2000  # an error bar comes back to the same few sets of sample points
+
+
+class MeshSeries:
+    """`series` is by segment, unknown and coefficient. `by_slope` names those whose slopes are expanded on roots."""
+
+    def __init__(
+        self, mesh: Mesh, basis: Basis, names: Sequence[str], series: Array, by_slope: Collection[str]
+    ) -> None:
+        self.mesh, self.basis, self.series, self._by_slope = mesh, basis, series, by_slope
+        self._index = {name: k for k, name in enumerate(names)}
+        self._sloped = [k for k, name in enumerate(names) if name in by_slope] if mesh.has_roots else []
+        self._recent: tuple[tuple[bytes, Array], ...] = ()
+
+    @classmethod
+    def of(cls, mesh: Mesh, basis: Basis, coefficients: Mapping[str, Array], by_slope: Collection[str]) -> MeshSeries:
+        return cls(mesh, basis, list(coefficients), np.array(list(coefficients.values())).swapaxes(0, 1), by_slope)
+
+    @classmethod
+    def joined(cls, parts: Sequence[MeshSeries]) -> MeshSeries:
+        first, mesh = parts[0], Mesh.joined([part.mesh for part in parts])
+        series = np.concatenate([part.series for part in parts])
+        return cls(mesh, first.basis, list(first._index), series, first._by_slope)
+
+    def inputs(self, s: Array, leaves: Sequence[Expr]) -> Inputs:
+        """The values of these leaves at states on the mesh."""
+        orders = 1 + max([len(leaf.args[1]) for leaf in leaves if leaf.op == "jet"], default=-1)
+        jets = self.jets(s, orders) if orders else s
+        return lambda leaf: s if leaf.op == "state" else jets[len(leaf.args[1]), self._index[leaf.args[0]]]
+
+    def jets(self, s: Array, orders: int) -> Array:
+        """At least so many derivatives by the state, from the value up: by order, unknown and point."""
+        if len(s) > _KEPT_POINTS:
+            return self._jets(s, orders)
+        key, recent = s.tobytes(), self._recent
+        for own, jets in recent:
+            if own == key and len(jets) >= orders:
+                return jets
+        jets = self._jets(s, orders)
+        jets.flags.writeable = False
+        self._recent = ((key, jets), *recent[: _KEPT_SETS - 1])
+        return jets
+
+    def _jets(self, s: Array, orders: int) -> Array:
+        mesh = self.mesh
+        k = mesh.owners(s)
+        if len(k) > 1 and (k[1:] < k[:-1]).any():
+            order, jets = k.argsort(kind="stable"), np.empty((orders, len(self._index), len(s)))
+            jets[:, :, order] = self._jets(s[order], orders)
+            return jets
+        x = mesh.positions(k, s)
+        starts = k.searchsorted(np.arange(len(mesh) + 1)).tolist()
+        runs = [(segment, slice(*ends)) for segment, ends in enumerate(pairwise(starts)) if ends[0] < ends[1]]
+        slopes = mesh.slopes(k, s, orders - 1)
+        with np.errstate(all="ignore"):
+            jets = _chained(self._by_position(x, runs, orders), slopes)
+            for segment, run in runs if self._sloped else ():
+                if mesh.powers[segment] == ROOT:
+                    rows = designs(self.basis, self.series.shape[2], x[run], orders, mesh.anchor_side(segment))
+                    own = (rows @ self.series[segment, self._sloped].T).transpose(1, 2, 0)
+                    own[1:] /= mesh.breaks[segment + 1] - mesh.breaks[segment]
+                    _chained(own[1:], [slope[run] for slope in slopes])
+                    jets[:, self._sloped, run] = own
+        return jets
+
+    def _by_position(self, x: Array, runs: list[tuple[int, slice]], orders: int) -> Array:
+        _, unknowns, n = self.series.shape
+        values = np.empty((orders, unknowns, len(x)))
+        if isinstance(self.basis, Chebyshev):
+            table, polynomials = self.series[:, None] @ _differentiation(n, orders), _polynomials(x, n)
+            for segment, run in runs:  # one product for each order, so that its bits do not depend on the others
+                np.matmul(table[segment], polynomials[:, run], values[:, :, run])
+        else:
+            for segment, run in runs:
+                values[:, :, run] = [self.basis.along(self.series[segment], x[run], 1, j) for j in range(orders)]
+        return values
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_recent": ()}
+
+
+def _chained(jets: Array, slopes: list[Array]) -> Array:
+    """Turn derivatives by the position into derivatives by the state, in place and from the highest down."""
+    if len(jets) > ORDERS:
+        for order, factors in reversed(list(enumerate(bell_factors(slopes[: len(jets) - 1])))):
+            jets[order] = sum(factor * jets[j] for j, factor in factors.items())
+        return jets
+    if len(jets) > 2:
+        jets[2] = slopes[0] * slopes[0] * jets[2] + slopes[1] * jets[1]
+    if len(jets) > 1:
+        jets[1] *= slopes[0]
+    return jets
+
+
+@lru_cache(maxsize=32)
+def _differentiation(n: int, orders: int) -> Array:
+    """By order, the matrix that takes a row of coefficients to those of the derivative."""
+    matrices = np.zeros((orders, n, n))
+    for order in range(min(orders, n)):
+        matrices[order, :, : n - order] = chebyshev.chebder(np.eye(n), order).T
+    return matrices
+
+
+def _polynomials(x: Array, n: int) -> Array:
+    """The first n Chebyshev polynomials, by rows. Each pass doubles their number: T(m + j) = 2 T(m) T(j) − T(m − j)."""
+    rows, m = np.empty((max(n, 2), len(x))), 1
+    rows[0], rows[1] = 1, x
+    while m < n - 1:
+        count = min(m, n - 1 - m)
+        new = np.multiply(2 * rows[m], rows[1 : count + 1], rows[m + 1 : m + count + 1])
+        new -= rows[m - count : m][::-1]
+        m += count
+    return rows[:n]

@@ -1,0 +1,31 @@
+"""Random errors of the size of rounding, to put on every operation of a program."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from chebeq._model.program import Array
+
+_SPREAD = 4 * float(np.finfo(float).eps)  # each way. A narrower range would hold too few distinct numbers
+_STORED = 2**18  # factors, which is more than the draws of a usual solve use up
+
+
+@cache
+def _stored() -> Array:
+    return np.random.default_rng(0).uniform(1 - _SPREAD, 1 + _SPREAD, _STORED)
+
+
+class Noise:
+    """Multiplies values by factors near 1. Drawing those takes longer than the work, so it reads them from a store."""
+
+    def __init__(self, random: np.random.Generator) -> None:
+        self._random, self._unused = random, _stored()
+
+    def __call__(self, value: Any) -> Any:
+        if value.size > len(self._unused):
+            return value * self._random.uniform(1 - _SPREAD, 1 + _SPREAD, value.shape)
+        factors, self._unused = self._unused[: value.size], self._unused[value.size :]
+        return value * factors.reshape(value.shape)
