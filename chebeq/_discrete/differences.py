@@ -7,17 +7,17 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import scipy
 
 from chebeq._discrete.axis import HARD
-from chebeq._discrete.bands import Bands, assemble, block_sweep
+from chebeq._discrete.bands import Bands, assemble, block_sweep, line_inverse
 from chebeq._discrete.deltas import Deltas
 from chebeq._discrete.edges import face, prescribed
 from chebeq._discrete.layout import End
 from chebeq._discrete.nodal import Condition, NodalProblem
 from chebeq._discrete.points import Orders, along
-from chebeq._discrete.powers import Tail
+from chebeq._discrete.powers import Tail, exprel
 from chebeq._discrete.problem import Linear, Problem
+from chebeq._discrete.windows import largest_nearby
 from chebeq._model.expression import ZERO, Expr, jet
 from chebeq._model.program import Array
 from chebeq._model.structure import is_scale_free, is_steering
@@ -90,7 +90,7 @@ class UpwindDifferences(NodalProblem):
             return np.where(self.flows[k].reaches(side), _MIRROR, np.nan)
         y = np.log(np.abs(self.points.s[0][[-1, -2, -3] if side[1] else [0, 1, 2]] - self.ends[side[1]].anchor))
         last, ghost = y[0] - y[1], (y[0] - y[1]) ** 2 / (y[1] - y[2])
-        return float(ghost * scipy.special.exprel(power * ghost) / (last * scipy.special.exprel(-power * last)))
+        return float(ghost * exprel(power * ghost) / (last * exprel(-power * last)))
 
     def steps_over(self, k: int, side: Side) -> Array:
         """Where on a wall the boundary layer is thinner than a few cells."""
@@ -146,11 +146,8 @@ class UpwindDifferences(NodalProblem):
             return forward
         if not self.flows[k].diffusion[axis].any():
             # With a control and no diffusion, neither side may be upwind at a steady state, so go central near it.
-            forward[
-                scipy.ndimage.maximum_filter1d(
-                    np.gradient(forward, axis=axis) < 0, 2 * (self.grid[axis] // 40) + 3, axis
-                )
-            ] = 0.5
+            turns = np.gradient(forward, axis=axis) < 0
+            forward[largest_nearby(turns, 2 * (self.grid[axis] // 40) + 3, axis)] = 0.5
         for own, (along_axis, end), where, condition in self.conditions:
             if (own, along_axis) == (k, axis) and any(by for f in condition.values.formulas for _, by in f.jets) | bool(
                 self.held.get((k, (axis, end)), np.False_).any()
@@ -165,7 +162,6 @@ class UpwindDifferences(NodalProblem):
         system, names = self.system, [axis.name for axis in self.box]
         moments = self.evaluate([*system.drift, *system.variances], u)
         motion = [self._along_grid(axis, moments[axis], moments[len(names) + axis] / 2) for axis in range(len(names))]
-        slopes = self.unconstrained_slopes(u)
         drifts = []
         for k, (name, equation) in enumerate(system.equations.items()):
             slack = system.pointwise([ZERO if equation.slack is None else equation.slack])
@@ -175,18 +171,25 @@ class UpwindDifferences(NodalProblem):
             elif k in self.flows:
                 drifts.append([self._own_drift(k, axis, b, equation.mass is ZERO) for axis, b in enumerate(motion)])
             else:
-                drifts.append([self._algebraic_drift(k, by, b, slopes, u) for by, b in zip(names, motion, strict=True)])
+                drifts.append([self._algebraic_drift(k, by, b, u) for by, b in zip(names, motion, strict=True)])
         return drifts
 
-    def _algebraic_drift(self, k: int, by: str, motion: Array, slopes: dict[Any, Any], u: Array) -> Array:
+    def _algebraic_drift(self, k: int, by: str, motion: Array, u: Array) -> Array:
         """Where another algebraic equation holds this unknown's slope, that decides, and elsewhere the drift does."""
+        if not any(
+            name == self.names[k] and own for e in self.system.equations.values() for name, own in e.residual.jets
+        ):
+            return np.zeros(self.grid)
+        slopes = self.unconstrained_slopes(u)
         implied, leaf = self.implied_drift(k, by, slopes), jet(self.names[k], by)
         if not any(row in self.flows and own.args[0] == self.names[k] and own.args[1] for row, own in slopes):
             return implied
         in_force = np.zeros(self.grid, bool)
         for row, own, slope in self.partials(self.equations, u):
             in_force |= (row not in self.flows and own is leaf) & (slope != 0)
-        return np.where(scipy.ndimage.maximum_filter(in_force, 5), implied, motion)
+        for axis in range(len(self.grid)):
+            in_force = largest_nearby(in_force, 5, axis)
+        return np.where(in_force, implied, motion)
 
     def _own_drift(self, k: int, axis: int, motion: Array, ignores_motion: bool) -> Array:
         """The equation's drift includes any risk adjustment. It overrules the state's where it beats the diffusion."""
@@ -247,7 +250,7 @@ class UpwindDifferences(NodalProblem):
         """With one state, an unknown may grow or vanish along it, so each node goes by its neighbourhood."""
         if len(self.grid) > 1:
             return super().scale(u)
-        sizes = scipy.ndimage.maximum_filter1d(np.abs(u).reshape(self.shape), max(3, self.grid[0] // 8), axis=1)
+        sizes = largest_nearby(np.abs(u).reshape(self.shape), max(3, self.grid[0] // 8))
         least = [
             [1e-100 * own.max() if is_scale_free(self.system, name) and own.max() > 1e-8 else 1]
             for name, own in zip(self.names, sizes, strict=True)
@@ -259,16 +262,24 @@ class UpwindDifferences(NodalProblem):
             return []
         return list(abs(self.jacobian(u)) @ np.abs(u) * np.finfo(float).eps * random.choice([-1, 1], (draws, u.size)))
 
-    def jacobian(self, u: Array) -> Any:
+    def _bands(self, u: Array) -> Bands:
         bands: Bands = {}
         for (row, column, orders), coefficient in self.terms(u).items():
             for offsets, weights in self._stencil(column, orders).items():
                 bands[row, column, offsets] = bands.get((row, column, offsets), 0) + coefficient * weights
-        return assemble(bands, self.grid, len(self.names))
+        return bands
+
+    def jacobian(self, u: Array) -> Any:
+        return assemble(self._bands(u), self.grid, len(self.names))
 
     def linearize(self, u: Array, shift: Array | None = None, reuse: Linear | None = None) -> Linear:
         """One LU of several coupled unknowns fills in heavily, so those are solved by GMRES."""
-        if 1 in (len(self.names), len(self.grid)) or self.system.constraints or shift is not None or u.size < 5000:
+        if len(self.grid) == 1:
+            bands = self._bands(u)
+            for k, own in enumerate(() if shift is None else shift.reshape(self.shape)):
+                bands[k, k, (0,)] = bands.get((k, k, (0,)), 0) - own
+            return Linear(line_inverse(bands, self.grid[0], len(self.names)))
+        if len(self.names) == 1 or self.system.constraints or shift is not None or u.size < 5000:
             return super().linearize(u, shift)
         matrix = self.jacobian(u)
         return Linear(

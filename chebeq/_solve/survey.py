@@ -16,8 +16,8 @@ from chebeq._discrete.axis import EDGE, HARD, NATURAL, SOFT, WALL, Axis
 from chebeq._discrete.box import Box, closed_at, logarithmic
 from chebeq._discrete.differences import RIM, UpwindDifferences
 from chebeq._discrete.edges import missing_condition, prescribed
+from chebeq._discrete.even_cubic import EvenCubic
 from chebeq._discrete.layout import End
-from chebeq._discrete.method import METHODS
 from chebeq._discrete.powers import Tail
 from chebeq._discrete.problem import Breakdown
 from chebeq._discrete.regimes import Partition, margins, partition_from
@@ -89,7 +89,7 @@ def survey(task: Task, box: Box, near: Approximant | None, nodes: int = NODES) -
         rough, nodes = replace(rough, cluster=(0.0, 0.0)), _NODES_FOR_EXPLICIT_STEPS
 
     def build(system: System) -> _Rough:
-        return _Rough(system, (rough,), (nodes,), METHODS["fd"].basis, ends)
+        return _Rough(system, (rough,), (nodes,), EvenCubic(), ends)
 
     problem = build(system)
     u, failure = problem.start(near), None
