@@ -6,12 +6,12 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-import scipy
 
-from chebeq._discrete.approximant import Approximant, MeshPiece
+from chebeq._discrete.approximant import Approximant, MeshPiece, Piece
 from chebeq._discrete.meshing import zones_of
 from chebeq._discrete.points import Points
 from chebeq._discrete.regimes import margins, partition_from
+from chebeq._discrete.windows import largest_nearby
 from chebeq._measure.estimate import Estimate
 from chebeq._model.program import Array
 from chebeq._model.switches import Regime
@@ -35,28 +35,22 @@ def with_right_branches(task: Task, level: Level, estimate: Estimate) -> Step | 
     states, signs, is_wrong = [], [], False
     for k, piece in enumerate(level.solved.pieces):
         assert isinstance(piece, MeshPiece) and piece.regime is not None
-        if np.ptp(piece.axes[0].bounds) < _VANISHED * np.abs(piece.axes[0].bounds).max():
+        if piece.axes[0].bounds[1] - piece.axes[0].bounds[0] < _VANISHED * max(map(abs, piece.axes[0].bounds)):
             is_wrong = True
             continue
-        s = np.unique(piece.states(_POSITIONS))
+        s = piece.states(_POSITIONS)
         s = s[(s > max(lower, piece.axes[0].bounds[0])) & (s < min(upper, piece.axes[0].bounds[1]))]
-        others = estimate.comparisons
-        own, *compared = (
-            _margins(system, Approximant((solved.pieces[k],)), piece.regime, s)
-            for solved in (level.solved, others.finer, *others.perturbed, *others.truncated)
-            if solved
-        )
-        doubt = (
-            scipy.ndimage.maximum_filter1d(np.abs(own - np.array(compared)).sum(axis=0), len(_POSITIONS) // 4, axis=1)
-            if s.size
-            else own
-        )
+        s = s if (s[1:] > s[:-1]).all() else np.unique(s)
+        own, active = _margins(system, piece, piece.regime, s), system.active_switches(piece.regime)
+        doubt: Array | None = None
         for row, switch in enumerate(system.switches):
-            if switch in system.active_switches(piece.regime):
+            if switch in active:
                 sign = 1 if switch.key in piece.regime else -1
-                # The whole of a stretch with the wrong sign flips, if any of it is surely wrong.
-                stretch = np.cumsum(np.diff(sign * own[row] < 0, prepend=False))
-                wrong = np.isin(stretch, stretch[sign * own[row] < -_DOUBT * doubt[row]])
+                if (wrong := sign * own[row] < 0).any():
+                    doubt = _doubt(system, level, estimate, k, s) if doubt is None else doubt
+                    # The whole of a stretch with the wrong sign flips, if any of it is surely wrong.
+                    stretch = np.cumsum(np.diff(wrong, prepend=False))
+                    wrong = np.isin(stretch, stretch[sign * own[row] < -_DOUBT * doubt[row]])
                 own[row] = np.where(wrong, own[row], sign * np.maximum(np.abs(own[row]), 1e-300))
                 is_wrong |= bool(wrong.any())
         states.append(s)
@@ -70,6 +64,17 @@ def with_right_branches(task: Task, level: Level, estimate: Estimate) -> Step | 
     return Step(replace(layout, zones=zones_of(layout.segments, partition)), Start(level.solved))
 
 
-def _margins(system: System, solved: Approximant, regime: Regime, s: Array) -> Array:
-    points = Points.scattered(solved.axes, [s])
+def _doubt(system: System, level: Level, estimate: Estimate, zone: int, s: Array) -> Array:
+    """How far the comparisons move each margin near these states."""
+    others, regime = estimate.comparisons, level.layout.zones[zone].regime
+    own, *compared = (
+        _margins(system, solved.pieces[zone], regime, s)
+        for solved in (level.solved, others.finer, *others.perturbed, *others.truncated)
+        if solved
+    )
+    return largest_nearby(np.abs(own - np.array(compared)).sum(axis=0), len(_POSITIONS) // 4)
+
+
+def _margins(system: System, piece: Piece, regime: Regime, s: Array) -> Array:
+    solved, points = Approximant((piece,)), Points.scattered(piece.axes, [s])
     return margins(system, lambda formulas: solved.evaluate(system.program(formulas), points), regime)
