@@ -29,6 +29,7 @@ from chebeq._model.switches import Regime
 from chebeq._model.system import System
 
 _STEEPEST_FALL = 1e-4  # of a scale-free unknown's size from one segment to the next. A smaller one counts as zero
+_SAME_JACOBIAN = 1e-5  # a relative change that leaves the Jacobian as good as exact
 _SAME_POINT = 1e-9  # a choice that a smaller relative change would flip sits on a tie, so either way is right
 
 
@@ -72,6 +73,8 @@ class Line(Problem):
         self.rows: Rows | None = None
         self._chosen_at: Array | None = None
         self._latest: _Point | None = None
+        self._linearized: tuple[Array, Linear] | None = None
+        self._offered: tuple[Rows | None, Linear | None] = None, None  # by the same layout at nearby parameters
         self._scale_free = [k for k, name in enumerate(self.names) if is_scale_free(system, name)]
 
     def _at(self, u: Array) -> _Point:
@@ -130,7 +133,15 @@ class Line(Problem):
         if self._chosen_at is not None and (abs(u - self._chosen_at) < _SAME_POINT * self.scale(u)).all():
             return False
         before, self.rows, self._chosen_at = self.rows, self._joins(u).rows(), u.copy()
+        (rows, linear), self._offered = self._offered, (None, None)
+        if rows and rows.choices == self.rows.choices:
+            self.latest_linear = linear
         return before is None or before.choices != self.rows.choices
+
+    def borrow(self, like: Problem) -> None:
+        """Its factorization serves only if the same rows are chosen here."""
+        if isinstance(like, Line) and (like.shape, like.slots.homes) == (self.shape, self.slots.homes):
+            self._offered = like.rows, like.latest_linear
 
     def choose_rows_like(self, like: Problem, u: Array) -> None:
         assert isinstance(like, Line)
@@ -205,7 +216,18 @@ class Line(Problem):
 
     def linearize(self, u: Array, shift: Array | None = None, reuse: Linear | None = None) -> Linear:
         assert shift is None
-        return Linear(self._staircase(u).inverse(self.scale(u)))
+        self._linearized = u.copy(), Linear(self._staircase(u).inverse(self.scale(u)))
+        return self._linearized[1]
+
+    def linear_at(self, u: Array) -> Linear:
+        """Newton's method may have finished with an older Jacobian, in which an error would die out at another rate."""
+        if self._linearized and (abs(u - self._linearized[0]) < _SAME_JACOBIAN * self.scale(u)).all():
+            return self._linearized[1]
+        return self.linearize(u)
+
+    @property
+    def has_own_linear(self) -> bool:
+        return self._linearized is not None
 
     def rounding(self, u: Array, random: np.random.Generator, draws: int) -> list[Array]:
         noise, z = Noise(random), self._at(u).z[:, None]

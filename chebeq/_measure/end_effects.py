@@ -41,7 +41,7 @@ def response_to(task: Task, level: Level, side: int) -> Response:
     assert isinstance(line, Line) and line.rows is not None
     moves, sizes = dict[int, Array](), line.sizes(u)
     for count, (unknown, row) in enumerate((k, row) for own, k, row in line.rows.far if own == side):
-        move = level.linear.inverse(np.eye(1, u.size, row)[0])
+        move = line.linear_at(u).inverse(np.eye(1, u.size, row)[0])
         # Unequal weights keep the unknowns' errors from cancelling in an output.
         at_end = line.at_nodes(move)[-side, unknown, -side]
         moves[unknown] = (1 + count / np.pi) * sizes[-side, unknown] * move / at_end

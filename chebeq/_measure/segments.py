@@ -14,6 +14,7 @@ from chebeq._discrete.mesh import LOG, Mesh
 from chebeq._discrete.meshing import Segments as SegmentList
 from chebeq._discrete.meshing import between, cut, divided, least_length, spliced, split_zone, toward, with_end
 from chebeq._discrete.points import Points
+from chebeq._discrete.problem import Problem
 from chebeq._measure.ends import Ends
 from chebeq._measure.estimate import Comparisons, Estimate
 from chebeq._measure.source import Cause, Source
@@ -39,7 +40,7 @@ def degree_for(tol: float) -> int:
     return int(np.clip(6 - 1.5 * np.log10(tol), 14, 24))
 
 
-def finer_level(task: Task, level: Level, n: int) -> Level:
+def finer_level(task: Task, level: Level, n: int, like: Problem | None = None) -> Level:
     """The same problem at a higher degree, which also goes deeper toward edges, where a degree gains little."""
     layout = level.layout
     for side in (0, 1):
@@ -48,7 +49,7 @@ def finer_level(task: Task, level: Level, n: int) -> Level:
         if _is_graded_edge(layout, side):
             parts = toward(last, side, _DEEPER * (last.upper - last.lower), width=3)
             layout = replace(layout, zones=with_end(layout.zones, side, spliced(segments, side, parts)))
-    return solve_level(replace(task, solver="auto"), replace(layout, grid=(n,)), Start(level.solved))
+    return solve_level(replace(task, solver="auto"), replace(layout, grid=(n,)), Start(level.solved, like=like))
 
 
 def _is_graded_edge(layout: Layout, side: int) -> bool:
@@ -85,8 +86,10 @@ def _shallower(task: Task, level: Level, layout: Layout, side: int) -> Layout:
 class Segments(Source):
     cause = Cause.SLOW
 
-    def __init__(self, task: Task, ends: Ends) -> None:
+    def __init__(self, task: Task, ends: Ends, earlier: Level | None = None) -> None:
+        """`earlier` is the comparison that was made at nearby parameters."""
         super().__init__(task)
+        self.comparison = earlier
         self._ends, self._goal = ends, max(_TAIL_SHARE * (task.tol or 0), _LEAST_TAIL)
         self._errors: list[float] = []
         self._singular: list[float] = []
@@ -145,7 +148,11 @@ class Segments(Source):
 
     def compare(self, level: Level, so_far: Estimate) -> Comparisons:
         [n], task = level.grid, replace(self.task, solver="auto")
-        found = replace(so_far.comparisons, finer=finer_level(task, level, n + n // 3).solved)
+        # An old factorization could understate the difference, unless this level's own was just seen to serve.
+        is_near = isinstance(level.problem, Line) and not level.problem.has_own_linear
+        like = self.comparison.problem if self.comparison and is_near else None
+        self.comparison = finer_level(task, level, n + n // 3, like)
+        found = replace(so_far.comparisons, finer=self.comparison.solved)
         at_limit = [side for side in (0, 1) if _is_at_limit(level.layout, side)]
         if at_limit:
             layout = reduce(partial(_shallower, task, level), at_limit, level.layout)

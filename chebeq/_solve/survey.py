@@ -7,6 +7,7 @@ singular edges, and crowd toward them as the logarithm of the distance.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -125,7 +126,7 @@ def survey(task: Task, box: Box, near: Approximant | None, nodes: int = NODES) -
 def first_ends(system: System, axis: Axis) -> tuple[End, End]:
     """What the formulas and the guess show of the ends."""
     declared, (low, high) = axis.declared, axis.declared.typical or axis.bounds
-    ends = []
+    ends, looked = [], cache(partial(_at_edges, system, axis))
     for side, edge in enumerate((declared.lower, declared.upper)):
         if np.isinf(edge):
             # Far out, what grows like a power of the distance from the other edge does so from any nearby point.
@@ -137,32 +138,33 @@ def first_ends(system: System, axis: Axis) -> tuple[End, End]:
         elif declared.is_singular(side):
             ends.append(End(edge, singular=True))
         else:
-            undefined, dies_out = _at_edge(system, axis, side)
+            undefined, dies_out = looked()[side]
             ends.append(End(edge, singular=undefined or dies_out, undefined=undefined and axis.ends[side] == EDGE))
     return ends[0], ends[1]
 
 
-def _at_edge(system: System, axis: Axis, side: int) -> tuple[bool, bool]:
-    """Whether the equations have no value on a finite edge, and whether all motion dies out toward it.
+def _at_edges(system: System, axis: Axis) -> list[tuple[bool, bool]]:
+    """For each side, whether the equations have no value on a finite edge, and whether all motion dies out toward it.
 
     Motion that dies out only because of the guess does not count, so a multiple of the guess is tried too.
     """
-    low, high = axis.declared.typical or axis.bounds
-    edge = axis.bounds[side]
-    s = edge + np.array([0, 1e-9, 1e-3] * 2) * ((low + high) / 2 - edge)
+    middle = sum(axis.declared.typical or axis.bounds) / 2
+    s = np.array([edge + share * (middle - edge) for edge in axis.bounds for share in (0, 1e-9, 1e-3) * 2])
     equations = system.pointwise(system.residuals())
     motion = system.program([system.drift[0], system.variances[0]])
     leaves = jets_in([*equations.values.formulas, *motion.formulas])
     guesses = system.program(system.equations[leaf.args[0]].guess.d(*leaf.args[1]) for leaf in leaves)
-    known = {leaf: value * np.repeat([1, 1.1], 3) for leaf, value in zip(leaves, guesses(lambda _: s), strict=True)}
+    multiples = np.array([1, 1, 1, 1.1, 1.1, 1.1] * 2)
+    known = {leaf: value * multiples for leaf, value in zip(leaves, guesses(lambda _: s), strict=True)}
 
     def inputs(leaf: Expr) -> Any:
         return s if leaf.op == "state" else known[leaf]
 
     everything = [*known.values(), *equations.values(inputs), *(slope for *_, slope in equations.partials(inputs))]
-    finite = np.all([np.isfinite(value + 0 * s) for value in everything], axis=0)
-    pace = np.sum([np.abs(value + 0 * s) for value in motion(inputs)], axis=0).reshape(2, 3)
-    return bool(finite[2] and not finite[0]), bool(np.all(pace[:, 1] < _DYING * pace[:, 2]))
+    finite = np.isfinite(sum((0 * value for value in everything), 0 * s)).reshape(2, 2, 3)
+    pace = sum((abs(value) for value in motion(inputs)), 0 * s).reshape(2, 2, 3)
+    dies_out = (pace[:, :, 1] < _DYING * pace[:, :, 2]).all(axis=1)
+    return [(bool(finite[side, 0, 2] and not finite[side, 0, 0]), bool(dies_out[side])) for side in (0, 1)]
 
 
 def _survey_axis(system: System, axis: Axis, ends: tuple[End, End]) -> Axis:
@@ -176,7 +178,7 @@ def _survey_axis(system: System, axis: Axis, ends: tuple[End, End]) -> Axis:
             # Near an edge that it never reaches, a value held at the last node would only distort the controls.
             given = prescribed(system, (axis,), (0, side))
             is_idle = (
-                all(is_scale_free(system, name) for name in given) and _at_edge(system, axis, side)[1]
+                all(is_scale_free(system, name) for name in given) and _at_edges(system, axis)[side][1]
                 if given
                 else True
             )
