@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy.io import loadmat
 
 import chebeq
-from chebeq._files.parameters import read_parameters
+from chebeq._files.parameter_file import read_parameters
 from chebeq_models import ITheory, LongRunRisk
 from dividend import Dividend
 from leland import Leland

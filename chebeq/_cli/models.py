@@ -14,8 +14,10 @@ from typing import Any
 
 from chebeq._cli.arguments import assignments
 from chebeq._errors import InputError
-from chebeq._files.parameters import matching, read_parameters, typed
+from chebeq._files.parameter_file import read_parameters
+from chebeq._files.parameters import matching, typed
 from chebeq._model.model import Model, parameter_fields
+from chebeq._names import as_in_code
 
 USER_MODULE = "_chebeq_user_model"
 
@@ -66,7 +68,8 @@ def build_model(arguments: argparse.Namespace) -> Model:
     model = find_model(arguments.model)
     values: dict[str, Any] = {}
     if arguments.calibration:
-        values |= model.calibrations[matching("calibration", arguments.calibration, model.calibrations)]
+        calibration = model.calibrations[matching("calibration", arguments.calibration, model.calibrations)]
+        values |= {as_in_code(name): value for name, value in calibration.items()}
     if arguments.params:
         values |= read_parameters(model, arguments.params)
     values |= typed(model, [pair for text in arguments.set for pair in assignments(text, "--set")], "--set")
