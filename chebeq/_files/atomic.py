@@ -20,11 +20,21 @@ def checked_target(path: AnyPath, suffixes: Collection[str] = ()) -> Path:
     target = Path(path).expanduser()
     if suffixes and target.suffix.lower() not in suffixes:
         raise InputError(f"Cannot tell the format of {path} from its name. End it in one of {', '.join(suffixes)}.")
-    if not target.parent.is_dir():
-        raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
-    if target.exists() and not target.is_file():
-        raise InputError(f"Cannot write {path}: it is a folder or a device. Give a file's name.")
+    try:
+        if not target.parent.is_dir():
+            raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
+        if target.exists() and not target.is_file():
+            raise InputError(f"Cannot write {path}: it is a folder or a device. Give a file's name.")
+    except OSError as error:  # such as a name that is too long
+        raise cannot_write(path, error) from None
     return target
+
+
+def cannot_write(path: AnyPath, error: OSError) -> InputError:
+    return InputError(
+        f"Cannot write {path}: {error.strerror or error}. Check its permissions and the disk, and close any program "
+        "that has it open."
+    )
 
 
 @contextmanager
@@ -40,8 +50,6 @@ def atomic_write(path: AnyPath) -> Iterator[BinaryIO]:
             shutil.copymode(target, draft)
         draft.replace(target)
     except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. Check its permissions and the disk."
-        ) from None
+        raise cannot_write(path, error) from None
     finally:
         draft.unlink(missing_ok=True)

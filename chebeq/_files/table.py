@@ -16,6 +16,7 @@ from chebeq._names import ByName, known_name
 from chebeq._spelling import in_latex, printable
 
 TABLE_SUFFIXES = (".csv", ".tex", ".json")
+LATEX_END = "\\bottomrule\n\\end{tabular}\n"
 _IS_SMALL = re.compile(r"error|residual|difference|seconds|bar\b")  # columns that need only a few digits
 
 
@@ -24,7 +25,7 @@ class Table:
 
     def __init__(self, title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 6) -> None:
         self.title, self.columns, self._digits = title, tuple(columns), digits
-        self._cells = [[cell.item() if hasattr(cell, "item") else cell for cell in row] for row in rows]
+        self._cells = [list(map(as_python, row)) for row in rows]
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -39,25 +40,13 @@ class Table:
 
     def to_csv(self) -> str:
         """Numbers keep every digit. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-        text = io.StringIO()
-        csv.writer(text).writerows([_inert(cell) for cell in row] for row in [self.columns, *self._cells])
-        return text.getvalue()
+        return csv_lines([self.columns, *self._cells])
 
     def to_latex(self) -> str:
         """A tabular for the booktabs package."""
-
-        def cell(text: str, is_number: bool) -> str:
-            if not is_number:
-                return in_latex(text)
-            return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text).replace("inf", r"\infty") + "$"
-
-        body = [
-            " & ".join(cell(text, _is_number(value)) for text, value in zip(texts, row, strict=True)) + r" \\"
-            for texts, row in zip(self._texts(), self._cells, strict=True)
-        ]
-        head = " & ".join(cell(column, False) for column in self.columns) + r" \\"
+        head = " & ".join(map(in_latex, self.columns)) + r" \\"
         begin = rf"\begin{{tabular}}{{{''.join(side[0] for side in self._alignments())}}}"
-        return "\n".join([begin, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
+        return "\n".join([begin, r"\toprule", head, r"\midrule", latex_lines(self) + LATEX_END])
 
     def save(self, path: AnyPath) -> None:
         """Write a .csv, .tex or .json file."""
@@ -75,7 +64,7 @@ class Table:
         return [list(map(text, self.columns, row)) for row in self._cells]
 
     def _alignments(self) -> list[str]:
-        return ["right" if any(map(_is_number, self[column])) else "left" for column in self.columns]
+        return ["right" if any(_is_number(row[k]) for row in self._cells) else "left" for k in range(len(self.columns))]
 
     def _laid_out(self, style: str, spelt: Callable[[str], str] = str) -> str:
         from tabulate import tabulate  # it is slow to import
@@ -89,6 +78,26 @@ class Table:
 
     def _repr_html_(self) -> str:
         return self._laid_out("html").replace("<table>", f"<table><caption>{html.escape(self.title)}</caption>", 1)
+
+
+def as_python(cell: Any) -> Any:
+    return cell.item() if hasattr(cell, "item") else cell
+
+
+def csv_lines(rows: Iterable[Iterable[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text).writerows([_inert(as_python(cell)) for cell in row] for row in rows)
+    return text.getvalue()
+
+
+def latex_lines(table: Table) -> str:
+    def cell(text: str, value: Any) -> str:
+        if not _is_number(value):
+            return in_latex(text)
+        return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text).replace("inf", r"\infty") + "$"
+
+    rows = zip(table._texts(), table._cells, strict=True)
+    return "".join(" & ".join(map(cell, texts, values)) + " \\\\\n" for texts, values in rows)
 
 
 def _is_number(cell: Any) -> bool:

@@ -9,17 +9,17 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chebeq import _limits
 from chebeq._discrete.axis import Axis, coordinate
 from chebeq._errors import InputError
 from chebeq._model.program import Array
 from chebeq._model.variables import Interval
+from chebeq._names import ByName
 from chebeq._solution import Solution, result_of
 from chebeq._solve.output import checked_states
 from chebeq._solve.quiet import quiet_numerics
 from chebeq._study.dynamics import Dynamics
 from chebeq._study.expectations import checked_times
-
-_MOST_STEPS = 10_000_000
 
 
 def simulate(
@@ -40,12 +40,12 @@ def simulate(
     dynamics, moments = Dynamics.of(result), checked_times(times, "The times").ravel()
     if np.any(np.diff(moments) < 0):
         raise InputError("The times must increase.")
-    if not isinstance(paths, numbers.Integral) or paths < 1 or not 0 < max_step < np.inf:
+    are_numbers = isinstance(paths, numbers.Integral) and isinstance(max_step, numbers.Real)
+    if not are_numbers or paths < 1 or not 0 < max_step < np.inf:
         raise InputError(
-            f"paths must be a whole number and max_step a number, both above zero, not {paths} and {max_step}."
+            f"paths must be a whole number and max_step a number, both above zero, not {paths!r} and {max_step!r}."
         )
-    if moments[-1] / max_step > _MOST_STEPS or 8.0 * paths * len(moments) * len(result.domain) > result.task.max_memory:
-        raise InputError("That is too many steps or too much memory. Use fewer paths or times, or a larger max_step.")
+    _check_size(int(paths), moments, max_step, len(result.domain), result.task.max_memory)
     starts = checked_states(result.domain, at or result.centre())
     if starts[0].size not in (1, paths):
         raise InputError(f"at must give one starting point, or one for each of the {paths} paths.")
@@ -68,7 +68,19 @@ def simulate(
                 for k, axis in enumerate(axes):
                     y[k] = _reflected(y[k] + _move(axis, states[k], laws[k], shocks, span / steps), axis, domain[k])
             record[:, :, column] = current()
-    return dict(zip(system.states, record, strict=True))
+    return ByName(zip(system.states, record, strict=True))
+
+
+def _check_size(paths: int, moments: Array, max_step: float, states: int, max_memory: float) -> None:
+    steps = max(float(moments[-1]) / float(max_step), len(moments) - 1)
+    _limits.PATHS.check(paths, "The simulation")
+    _limits.STEPS.check(steps, "The simulation")
+    _limits.PATH_STEPS.check(paths * steps, "The simulation")
+    if (needed := 8.0 * paths * len(moments) * states) > max_memory:
+        raise InputError(
+            f"{paths:,} paths at {len(moments):,} times need {needed / 1e9:.3g} GB of memory, over the limit of "
+            f"{max_memory / 1e9:.3g} GB. Use fewer paths or times, or raise max_memory when solving."
+        )
 
 
 def _move(axis: Axis, s: Array, law: Array, shocks: Array, step: float) -> Array:
