@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import math
 import re
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
+from chebeq import _limits
 from chebeq._api import METHOD_NAMES
 from chebeq._errors import InputError
 from chebeq._files.parameters import number
@@ -44,6 +46,7 @@ def ranges(texts: list[str], flag: str) -> dict[str, list[float]] | None:
 def grid(text: str | None) -> int | list[int] | None:
     if text is None:
         return None
+    _limits.NUMBER_LENGTH.check(len(text), "The grid")
     if not re.fullmatch(r"\d+([x×,]\d+)*", text):
         raise InputError(f"A grid is a number of nodes such as 40, or one for each state such as 40x60, not {text!r}.")
     counts = [int(count) for count in re.findall(r"\d+", text)]
@@ -56,15 +59,21 @@ def names(text: str | None) -> list[str] | None:
 
 def swept(texts: list[str]) -> dict[str, list[Any]]:
     """Each parameter's values, from `a,b,c` or `first:last:count`."""
-    found: dict[str, list[Any]] = {}
-    for name, value in _by_name(texts, "--vary").items():
-        found[name] = value.split(",")
-        if ":" in value:
-            parts = [number(part, f"--vary {name}") for part in value.split(":")]
-            if len(parts) != 3 or not parts[2].is_integer() or not 1 <= parts[2] <= 1e6:
-                raise InputError(f"--vary takes {name}=FIRST:LAST:COUNT or {name}=A,B,C, not {name}={value}.")
-            found[name] = [float(f"{v:.15g}") for v in np.linspace(parts[0], parts[1], int(parts[2]))]
-    return found
+    given = _by_name(texts, "--vary")
+    spans = {name: _span(name, text) for name, text in given.items() if ":" in text}
+    counts = (spans[name][2] if name in spans else text.count(",") + 1 for name, text in given.items())
+    _limits.SWEEP_POINTS.check(math.prod(counts), "The product of the --vary counts")
+    return {
+        name: [float(f"{v:.15g}") for v in np.linspace(*spans[name])] if name in spans else text.split(",")
+        for name, text in given.items()
+    }
+
+
+def _span(name: str, text: str) -> tuple[float, float, int]:
+    parts = [number(part, f"--vary {name}") for part in text.split(":")]
+    if len(parts) != 3 or not parts[2].is_integer() or parts[2] < 1 or not math.isfinite(parts[1] - parts[0]):
+        raise InputError(f"--vary takes {name}=FIRST:LAST:COUNT or {name}=A,B,C, not {name}={text}.")
+    return parts[0], parts[1], int(parts[2])
 
 
 def parser() -> argparse.ArgumentParser:
@@ -119,7 +128,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add = command("loglinear", "compare the log-linear solution with the global one", tables)
     add("--around", **around)
-    add = command("sweep", "solve over a grid of parameters", "a .csv, .tex or .json file, rewritten after each point")
+    add = command("sweep", "solve over a grid of parameters", "a .csv, .tex or .json file, which grows by each point")
     add(
         "--vary", action="append", required=True, metavar="NAME=FIRST:LAST:COUNT", help="or NAME=A,B,C; may be repeated"
     )
@@ -127,6 +136,7 @@ def parser() -> argparse.ArgumentParser:
     add("--method", **method)
     add("--workers", type=int, default=1, metavar="N", help="local processes to use")
     add("--dask", metavar="ADDRESS", help="a Dask scheduler to run on")
+    add("--resume", action="store_true", help="keep the points that the --export file shows as solved")
     listing = commands.add_parser(
         "models", help="list the models, with their parameters and meanings", allow_abbrev=False
     )

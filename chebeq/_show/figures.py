@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from chebeq._discrete.axis import HARD, NATURAL, SOFT
-from chebeq._errors import InputError, NoSolutionError, unknown_name
+from chebeq._errors import InputError, NoSolutionError
 from chebeq._model.program import Array
 from chebeq._model.system import System
+from chebeq._names import ByName, known_name
+from chebeq._show.pyplot_figures import open_figure
 from chebeq._solve.result import Result
 
 if TYPE_CHECKING:
@@ -20,14 +22,13 @@ if TYPE_CHECKING:
 
 
 def new_figure(count: int, width: float = 3.6, height: float = 2.8) -> tuple[Figure, list[Any]]:
-    from matplotlib import pyplot
-
     if count == 0:
         raise InputError("There is nothing to draw. Name at least one output that has a value.")
     columns = min(count, 3 if count in (5, 6, 9) else 2 if count == 4 else 4)
     rows = math.ceil(count / columns)
     size = (max(width * columns, 5), max(height * rows, 3.4))
-    figure, grid = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    figure = open_figure(size)
+    grid = figure.subplots(rows, columns, squeeze=False)
     for spare in grid.flat[count:]:
         spare.remove()
     for panel in grid.flat[:count]:
@@ -36,7 +37,29 @@ def new_figure(count: int, width: float = 3.6, height: float = 2.8) -> tuple[Fig
 
 
 def label_of(system: System, name: str) -> str:
-    return system.labels.get(name, name.replace("_", " ").replace("$", r"\$"))
+    label = ByName(system.labels).get(name)
+    return _literal(name.replace("_", " ")) if label is None else drawable(str(label))
+
+
+def drawable(text: str) -> str:
+    """Matplotlib knows only part of TeX, and would fail as late as the drawing. What it rejects is shown as typed."""
+    from matplotlib import rcParams
+    from matplotlib.cbook import is_math_text
+    from matplotlib.mathtext import MathTextParser
+
+    if "$" not in text or rcParams["text.usetex"]:
+        return text
+    lines = text.split("\n")
+    try:
+        for line in filter(is_math_text, lines):
+            MathTextParser("path").parse(line)
+    except (ValueError, RecursionError):
+        return _literal(text)
+    return "\n".join(line if is_math_text(line) else _literal(line) for line in lines)
+
+
+def _literal(text: str) -> str:
+    return text.replace(r"\$", "$").replace("$", r"\$")
 
 
 def add_legend(figure: Figure, panel: Any) -> None:
@@ -66,9 +89,7 @@ def _frame(panel: Any, values: Array, may_blow_up: bool) -> None:
 
 def solution_figure(result: Result, outputs: Sequence[str] | None, along: str | None) -> Figure:
     system, centre = result.system, result.centre()
-    along = along or next(iter(centre))
-    if along not in centre:
-        raise unknown_name("state", along, centre)
+    along = known_name("state", along or next(iter(centre)), centre)
     names = result.chosen(outputs, system.featured or result.outputs[:12])
     figure, panels = new_figure(len(names))
     x = _span(result, along, 600)

@@ -10,7 +10,7 @@ import numpy as np
 from chebeq._files.table import Table
 from chebeq._model.program import Array
 from chebeq._model.system import System
-from chebeq._show.figures import add_legend, label_of, new_figure
+from chebeq._show.figures import add_legend, drawable, label_of, new_figure
 from chebeq._solve.result import Result
 
 if TYPE_CHECKING:
@@ -67,21 +67,24 @@ def response_figure(table: Table, system: System) -> Figure:
         panel.plot(own["horizon"], own["response"], label="global")
         panel.plot(own["horizon"], own["log-linear"], "--", label="log-linear")
         panel.set(title=label_of(system, name), xlabel="horizon")
-    figure.suptitle(table.title)
+    figure.suptitle(drawable(table.title))
     add_legend(figure, panels[0])
     return figure
 
 
-def sweep_figure(table: Table, parameters: Sequence[str], names: Sequence[str], system: System) -> Figure:
+def sweep_figure(table: Table, parameters: Sequence[str], names: Mapping[str, str], system: System) -> Figure:
+    """`names` gives the output that each column to draw holds."""
     figure, panels = new_figure(len(names))
-    for name, panel in zip(names, panels, strict=True):
-        for others, own in _groups(table, *parameters[1:]).items():
+    groups = _groups(table, *parameters[1:])
+    for (column, name), panel in zip(names.items(), panels, strict=True):
+        for others, own in groups.items():
             label = ", ".join(
-                f"{label_of(system, p)} = {value}" for p, value in zip(parameters[1:], others, strict=True)
+                f"{label_of(system, p)} = {drawable(str(value))}"
+                for p, value in zip(parameters[1:], others, strict=True)
             )
-            x, y = own[parameters[0]], [np.nan if isinstance(cell, str) else cell for cell in own[name]]
+            x, y = _ticks(own[parameters[0]]), [np.nan if isinstance(cell, str) else cell for cell in own[column]]
             panel.plot(x, y, ".-", label=label)
-        if failed := [row[parameters[0]] for row in table.rows if row["status"] == "failed"]:
+        if failed := _ticks([row[parameters[0]] for row in table.rows if row["status"] == "failed"]):
             panel.plot(
                 failed,
                 [0.03] * len(failed),
@@ -95,6 +98,10 @@ def sweep_figure(table: Table, parameters: Sequence[str], names: Sequence[str], 
     return figure
 
 
+def _ticks(values: Sequence[Any]) -> list[Any]:
+    return [drawable(value) if isinstance(value, str) else value for value in values]
+
+
 def agreement_figure(table: Table) -> Figure:
     names = list(dict.fromkeys(table["output"]))
     figure, [panel] = new_figure(1, width=7, height=1.5 + 0.2 * len(names))
@@ -103,7 +110,7 @@ def agreement_figure(table: Table) -> Figure:
         panel.plot(ratio, [names.index(name) for name in own["output"]], marker, fillstyle="none", label=pair)
     panel.axvline(1, color="firebrick", label="limit of agreement")
     panel.set(xscale="log", xlabel="largest difference / sum of the error bars", ylim=(len(names) - 0.5, -0.5))
-    panel.set_yticks(range(len(names)), names)
+    panel.set_yticks(range(len(names)), _ticks(names))
     add_legend(figure, panel)
     return figure
 
