@@ -23,6 +23,7 @@ from chebeq._study import figures
 from chebeq._study.report import Report, with_progress
 
 _NO_DIGITS = 1.0  # a solution with this relative error would agree with anything
+_MOST_SHOWN = 8  # outputs, for a model that features none
 _FAILED, _FOUND_NONE = "could not run", "found no solution"
 
 
@@ -48,6 +49,7 @@ def crosscheck(
     By default they are chebyshev, spline and, if it suits the model, fd.
     A row shows the point where the difference is largest relative to the two bars' sum.
     A method that misses its `tol` is compared at the accuracy it reached. The table "methods" says how each one did.
+    The printout leads with the verdict, and shows the featured outputs and any that disagree.
     """
     if methods is None:
         system = make_task(model, domain=domain).system
@@ -84,12 +86,27 @@ def crosscheck(
             ]
     table = Table("Agreement within the error bars", ("output", "methods", "difference", "error bars", "agree"), rows)
     failing = list(dict.fromkeys(row["output"] for row in table.rows if not row["agree"]))
+    by_method = Table("The methods", ("method", "status", "error"), [run[:3] for run in runs])
+    notes, verdict = [*notes, *(run.note for run in runs if run.note)], _verdict(list(solutions), failing, left_out)
+    featured = first.system.featured or first.outputs[:_MOST_SHOWN]
+    hidden = set() if outputs else set(first.outputs) - {*featured, *failing}
     return Report(
-        {"agreement": table, "methods": Table("The methods", ("method", "status", "error"), [run[:3] for run in runs])},
+        {"agreement": table, "methods": by_method},
         partial(figures.agreement_figure, table),
-        [*notes, *(run.note for run in runs if run.note), _verdict(list(solutions), failing, left_out)],
+        [*notes, verdict],
         not (failing or left_out),
+        [verdict, *_abridged(table, hidden), by_method, *notes],
     )
+
+
+def _abridged(table: Table, hidden: Collection[str]) -> list[Table | str]:
+    """The table without these outputs, and with any disagreements first."""
+    rows = sorted((row for row in table.rows if row["output"] not in hidden), key=lambda row: row["agree"])
+    shown = Table(table.title, table.columns, [list(row.values()) for row in rows])
+    if others := len({name for name in table["output"] if name in hidden}):
+        count = f"{others} more outputs agree" if others > 1 else "One more output agrees"
+        return [shown, f"{count}. The whole table is in report.table, or --csv on the command line."]
+    return [shown]
 
 
 def _solved(model: Model, options: Mapping[str, Any], progress: bool) -> tuple[dict[str, Result], list[_Run]]:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import html
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from chebeq._files.atomic import AnyPath, checked_target
 from chebeq._files.table import TABLE_SUFFIXES, Table, as_json, write_text
+from chebeq._spelling import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,9 +28,15 @@ class Report:
     """A study's tables, its notes and its figure. `passed` is False if methods disagree or sweep points failed."""
 
     def __init__(
-        self, tables: Mapping[str, Table], draw: Callable[[], Figure], notes: Sequence[str] = (), passed: bool = True
+        self,
+        tables: Mapping[str, Table],
+        draw: Callable[[], Figure],
+        notes: Sequence[str] = (),
+        passed: bool = True,
+        printout: Sequence[Table | str] = (),
     ) -> None:
         self.tables, self.notes, self.passed, self._draw = dict(tables), tuple(notes), passed, draw
+        self._printout = tuple(printout) or (*self.tables.values(), *self.notes)
 
     @property
     def table(self) -> Table:
@@ -50,11 +58,12 @@ class Report:
             self.table.save(path)
 
     def __repr__(self) -> str:
-        return "\n\n".join([*map(repr, self.tables.values()), *self.notes])
+        return printable("\n\n".join(map(str, self._printout)))
 
     def _repr_html_(self) -> str:
-        notes = (f"<p>{html.escape(note)}</p>" for note in self.notes)
-        return "".join([*(table._repr_html_() for table in self.tables.values()), *notes])
+        return "".join(
+            f"<p>{html.escape(part)}</p>" if isinstance(part, str) else part._repr_html_() for part in self._printout
+        )
 
 
 def bounded(measured: tuple[Any, Any]) -> Bounded:
@@ -63,8 +72,9 @@ def bounded(measured: tuple[Any, Any]) -> Bounded:
 
 
 def with_progress(items: Iterable[T], shown: bool, what: str, total: int | None = None) -> Iterable[T]:
-    """A bar on standard error, once the work has taken a second."""
-    if not shown:
+    """A bar on standard error, once the work has taken a second. A log file or a pipe gets none."""
+    is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    if not (shown and sys.stderr and (is_notebook or sys.stderr.isatty())):
         return items
     from tqdm import tqdm
 
