@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -14,8 +15,10 @@ from chebeq._cli.models import build_model
 from chebeq._cli.workers import executor_for
 from chebeq._files.atomic import atomic_write, checked_target
 from chebeq._files.export import EXPORT_SUFFIXES
-from chebeq._files.parameters import number, typed
+from chebeq._files.parameters import converted, matching, number
 from chebeq._files.table import TABLE_SUFFIXES, Table, as_json
+from chebeq._model.model import parameter_fields
+from chebeq._names import distinct
 from chebeq._show.printout import as_text, show_point
 from chebeq._solution import result_of
 from chebeq._solve.output import checked_point
@@ -52,40 +55,67 @@ def _draw(path: str | None, plot: Callable[[], Any]) -> None:
             figure.savefig(file, format=checked_target(path).suffix[1:].lower(), dpi=130)
 
 
+def _do_each(*steps: Callable[[], object]) -> None:
+    """The work is done by now, so one result that cannot be delivered must not hold back the others."""
+    failures = []
+    for step in steps:
+        try:
+            step()
+        except chebeq.ChebeqError as error:
+            failures.append(error)
+    if failures:
+        raise failures[0]
+
+
+def _print(out: Any, text: str, is_csv: bool) -> None:
+    (out.write_untranslated if is_csv else out.write)(text)
+    out.flush()
+
+
+def _print_report(a: Namespace, report: chebeq.Report) -> None:
+    _print(sys.stdout, report.to_json() if a.json else report.table.to_csv() if a.csv else f"{report}\n", a.csv)
+
+
 def _present(a: Namespace, report: chebeq.Report) -> int:
-    print(report.to_json() if a.json else report.table.to_csv() if a.csv else f"{report}\n", end="", flush=True)
-    if a.export:
-        report.save(a.export)
-    _draw(a.plot, report.plot)
+    _do_each(
+        lambda: a.export and report.save(a.export), lambda: _print_report(a, report), lambda: _draw(a.plot, report.plot)
+    )
     return 0 if report.passed else 1
 
 
 def solve(a: Namespace) -> int:
     model, asked, places = build_model(a), parse.names(a.outputs), [parse.point(text, "--at") or {} for text in a.at]
+    out = sys.stdout
     with redirect_stdout(sys.stderr):  # for --verbose
         solution = chebeq.solve(
             model, method=a.method, solver=a.solver, around=parse.point(a.around, "--around"),
             start=chebeq.load(a.start) if a.start else None, verbose=a.verbose, **_accuracy(a),
         )  # fmt: skip
-        result = result_of(solution)
-        names, notes = result.chosen(asked, result.outputs), result.missing(asked)
+        _do_each(  # any of these may price a claim, which is another solve
+            lambda: a.save and solution.save(a.save),
+            lambda: a.export and solution.export(a.export, outputs=asked),
+            lambda: _print(out, _solution_text(a, solution, asked, places), a.csv),
+            lambda: _draw(a.plot, lambda: solution.plot(asked)),
+        )
+    return 0
+
+
+def _solution_text(
+    a: Namespace, solution: chebeq.Solution, asked: list[str] | None, places: list[dict[str, float]]
+) -> str:
+    result = result_of(solution)
+    names, notes = result.chosen(asked, result.outputs), result.missing(asked)
     points = [_values_at(solution, point, names, None if asked else notes) for point in places or [result.centre()]]
     if a.json:
         facts = ("parameters", "method", "tol", "grid", "domain", "region", "error", "seconds")
         described = {fact: getattr(solution, fact) for fact in (*facts, "free_boundaries", "free_boundary_errors")}
         described["notes"] = [*result.notes, *notes]
-        print(as_json({"model": type(model).__name__, "points": points, **described}), end="")
-    elif a.csv:
+        return as_json({"model": result.system.name, "points": points, **described})
+    if a.csv:
         rows = [(*p["state"].values(), name, v, p["errors"][name]) for p in points for name, v in p["values"].items()]
-        print(Table("", (*solution.domain, "output", "value", "error"), rows).to_csv(), end="")
-    else:
-        print(as_text(result, with_outputs=False), *map(_point_table, points), *notes, sep="\n\n")
-    if a.save:
-        solution.save(a.save)
-    if a.export:
-        solution.export(a.export, outputs=asked)
-    _draw(a.plot, lambda: solution.plot(asked))
-    return 0
+        columns = distinct(["output", "value", "error", *solution.domain])
+        return Table("", (*columns[3:], *columns[:3]), rows).to_csv()
+    return "\n\n".join([as_text(result, with_outputs=False), *(str(_point_table(p)) for p in points), *notes]) + "\n"
 
 
 def _point_table(point: dict[str, Any]) -> Table:
@@ -135,19 +165,25 @@ def loglinear(a: Namespace) -> int:
 def sweep(a: Namespace) -> int:
     model, values = build_model(a), dict[str, list[Any]]()
     for given, texts in parse.swept(a.vary).items():
-        for text in texts:
-            [(name, value)] = typed(type(model), [(given, text)], "--vary").items()
-            values.setdefault(name, []).append(value)
+        name = matching(f"{type(model).__name__} parameter", given, parameter_fields(model))
+        if name in values:
+            raise chebeq.InputError(f"--vary gives {name} twice. Keep one.")
+        values[name] = [converted(parameter_fields(model)[name], text, "--vary") for text in texts]
     try:
-        with executor_for(a) as executor:
+        with executor_for(a, math.prod(map(len, values.values()))) as executor:
             report = chebeq.sweep(
                 model, values, outputs=parse.names(a.outputs), at=parse.point(a.at, "--at"), executor=executor,
-                path=a.export, progress=True, method=a.method, **_accuracy(a),
+                path=a.export, progress=True, resume=a.resume, method=a.method, **_accuracy(a),
             )  # fmt: skip
-    except KeyboardInterrupt as interrupt:
-        if finished := getattr(interrupt, "report", None):
-            a.plot = None
-            _present(a, finished)
+    except (KeyboardInterrupt, chebeq.InputError) as error:
+        if finished := getattr(error, "report", None):
+            _print_report(a, finished)
         raise
-    _present(a, report)
-    return 0 if "ok" in report.table["status"] else 1
+    _print_report(a, report)
+    statuses = report.table["status"]
+    for note in report.notes:
+        print(f"chebeq: {note}", file=sys.stderr)
+    if failed := statuses.count("failed"):
+        print(f"chebeq: warning: {failed} of {len(statuses)} points failed. Their rows say why.", file=sys.stderr)
+    _draw(a.plot, report.plot)
+    return 0 if "ok" in statuses and "not run" not in statuses else 1

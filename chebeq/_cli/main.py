@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
+from typing import Any
 
 from chebeq._cli import commands
 from chebeq._cli.arguments import parser
 from chebeq._cli.listing import list_models
+from chebeq._cli.streams import Stream
 from chebeq._errors import ChebeqError, ChebeqWarning, InputError
 from chebeq._solve.diagnosis import BEST_SO_FAR
 
@@ -24,18 +26,27 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a terminal that lacks × or ± should not stop the run
-            stream.reconfigure(errors="replace")
+    out: Any = Stream(sys.stdout)
+    err: Any = Stream(sys.stderr)
+    with redirect_stdout(out), redirect_stderr(err):
+        try:
+            status = _status(argv)
+        finally:
+            out.flush()
+        if out.failure:
+            print(f"chebeq: Cannot write to standard output: {out.failure.strerror}. Check the disk.", file=err)
+        err.flush()
+    return status or (2 if out.failure else 0)
+
+
+def _status(argv: Sequence[str] | None) -> int:
     try:
         arguments = parser().parse_args(argv)
         commands.check_targets(arguments)
         with warnings.catch_warnings():
             warnings.simplefilter("default", ChebeqWarning)
             warnings.showwarning = lambda message, *_, **__: print(f"chebeq: warning: {message}", file=sys.stderr)
-            status = _COMMANDS[arguments.command](arguments)
-        sys.stdout.flush()
-        return status
+            return _COMMANDS[arguments.command](arguments)
     except ChebeqError as error:
         print(f"chebeq: {error}".removesuffix(BEST_SO_FAR), file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -45,6 +56,3 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         print("chebeq: out of memory. Use a smaller grid, a larger --tol or a lower --max-memory.", file=sys.stderr)
         return 1
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
