@@ -78,7 +78,9 @@ def _print_report(a: Namespace, report: chebeq.Report) -> None:
 
 def _present(a: Namespace, report: chebeq.Report) -> int:
     _do_each(
-        lambda: a.export and report.save(a.export), lambda: _print_report(a, report), lambda: _draw(a.plot, report.plot)
+        lambda: report.save(a.export) if a.export else None,
+        lambda: _print_report(a, report),
+        lambda: _draw(a.plot, report.plot),
     )
     return 0 if report.passed else 1
 
@@ -92,8 +94,8 @@ def solve(a: Namespace) -> int:
             start=chebeq.load(a.start) if a.start else None, verbose=a.verbose, **_accuracy(a),
         )  # fmt: skip
         _do_each(  # any of these may price a claim, which is another solve
-            lambda: a.save and solution.save(a.save),
-            lambda: a.export and solution.export(a.export, outputs=asked),
+            lambda: solution.save(a.save) if a.save else None,
+            lambda: solution.export(a.export, outputs=asked) if a.export else None,
             lambda: _print(out, _solution_text(a, solution, asked, places), a.csv),
             lambda: _draw(a.plot, lambda: solution.plot(asked)),
         )

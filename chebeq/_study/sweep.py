@@ -55,9 +55,7 @@ def sweep(
     names = list(dict.fromkeys(known_name("output", name, system.outputs) for name in asked))
     at = at and checked_point({name: (s.lower, s.upper) for name, s in system.states.items()}, at)
     if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(
-            f"executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor(4), not {executor!r}."
-        )
+        raise InputError(f"executor must be an Executor, such as ProcessPoolExecutor(4), not {executor!r}.")
     if resume and path is None:
         raise InputError("A sweep resumes from its file. Name it with path= (--export).")
     columns = Columns.of(system, list(values), names)
@@ -187,7 +185,7 @@ class _Sweep:
 
     def _table(self) -> Table:
         names, title = self._columns.names, f"{self._system.name} by {', '.join(self._job.parameters)}"
-        return Table(title, names, (map(self._rows[index].get, names) for index in sorted(self._rows)))
+        return Table(title, names, ([*map(self._rows[index].get, names)] for index in sorted(self._rows)))
 
     def _report(self) -> Report:
         table, columns = self._table(), self._columns
