@@ -1,7 +1,4 @@
-"""The settings under which the numerics run.
-
-Some belong to the whole process. The first thread to need one makes it, and the last to finish undoes it.
-"""
+"""The settings under which the numerics run. They are safe to nest, and to use in several threads at once."""
 
 from __future__ import annotations
 
@@ -9,69 +6,50 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-Undo = Callable[[], None]
+_lock = threading.Lock()  # held while a setting of the whole process is read and changed
 
 
-class _Shared:
-    """A setting that holds while any thread is inside. `make` returns the way to undo it."""
+def _new_lock() -> None:
+    global _lock
+    _lock = threading.Lock()
 
-    def __init__(self, make: Callable[[], Undo]) -> None:
-        self._make, self._users = make, 0
-        self._new_lock()
-        if hasattr(os, "register_at_fork"):  # a child would wait for ever on a lock that another thread held
-            os.register_at_fork(after_in_child=self._new_lock)
 
-    def _new_lock(self) -> None:
-        self._lock = threading.Lock()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._undo = self._make()
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._undo()
+if hasattr(os, "register_at_fork"):  # a child would wait for ever on a lock that another thread held
+    os.register_at_fork(after_in_child=_new_lock)
 
 
 @cache
-def _blas_libraries(with_scipy: bool) -> list[Any]:
-    """The search is slow, so it is repeated only once scipy has loaded its own BLAS."""
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-def _use_one_thread() -> Undo:
-    counts = [(library, library.get_num_threads()) for library in _blas_libraries("scipy.linalg" in sys.modules)]
-    changed = [(library, count) for library, count in counts if count and count > 1]
-    for library, _ in changed:
-        library.set_num_threads(1)
-
-    def undo() -> None:
-        for library, count in changed:
-            library.set_num_threads(count)
-
-    return undo
-
-
-_one_blas_thread = _Shared(_use_one_thread)
+def _blas(with_scipy: bool) -> ThreadpoolController:
+    """The search for libraries is slow, so it is repeated only once scipy has loaded its own."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def quiet_numerics() -> Iterator[None]:
-    """Silence numpy, since results are checked for NaN, and keep BLAS threads from fighting over small matrices."""
-    with _one_blas_thread, np.errstate(all="ignore"):
-        yield
+    """Silence numpy, since results are checked for NaN, and keep BLAS threads from fighting over small matrices.
+
+    Some BLAS libraries have a limit for each thread, and others one for the process. In both, only the thread that
+    lowers a limit restores it, and one that finds it lowered leaves it alone.
+    """
+    blas, limit = _blas("scipy.linalg" in sys.modules), None
+    try:
+        with _lock:
+            if any((library.get_num_threads() or 1) > 1 for library in blas.lib_controllers):
+                limit = blas.limit(limits=1).__enter__()
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        if limit is not None:
+            with _lock:
+                limit.__exit__(None, None, None)
 
 
 class _Muted(threading.local):
@@ -83,32 +61,32 @@ class _Muted(threading.local):
         return self.depth > 0
 
 
-def _add_filter(entry: Any) -> Undo:
-    filters: Any = warnings.filters
-    filters.insert(0, entry)
+class _Filter:
+    """The first thread to need it puts it among the warning filters, and the last takes it out."""
 
-    def undo() -> None:
-        current: Any = warnings.filters  # `catch_warnings` may have made a copy meanwhile
-        for holder in (filters, current):
-            with suppress(ValueError):
-                holder.remove(entry)
+    def __init__(self, category: Any) -> None:
+        self._muted, self._users = _Muted(), 0
+        self._entry = ("ignore", self._muted, category, None, 0)
 
-    return undo
+    def __enter__(self) -> None:
+        with _lock:
+            if not self._users:
+                self._holder: Any = warnings.filters
+                self._holder.insert(0, self._entry)
+            self._users += 1
+        self._muted.depth += 1
+
+    def __exit__(self, *_: object) -> None:
+        self._muted.depth -= 1
+        with _lock:
+            self._users -= 1
+            current: Any = warnings.filters  # `catch_warnings` may have made a copy meanwhile
+            for holder in () if self._users else (self._holder, current):
+                with suppress(ValueError):
+                    holder.remove(self._entry)
 
 
 @cache
-def _filter_for(category: Any) -> tuple[_Muted, _Shared]:
-    muted = _Muted()
-    return muted, _Shared(partial(_add_filter, ("ignore", muted, category, None, 0)))
-
-
-@contextmanager
-def without_warnings(category: Any = Warning) -> Iterator[None]:
+def without_warnings(category: Any = Warning) -> _Filter:
     """Ignore these warnings in this thread. `catch_warnings` would do so in all, and threads can leave it in force."""
-    muted, shared = _filter_for(category)
-    muted.depth += 1
-    try:
-        with shared:
-            yield
-    finally:
-        muted.depth -= 1
+    return _Filter(category)
