@@ -21,7 +21,7 @@ def as_in_code(name: Any) -> Any:
 
 def as_known(name: Any, known: Collection[str]) -> Any:
     """The name as `known` spells it, or else as it was given."""
-    if not isinstance(name, str) or name in known:
+    if not isinstance(name, str) or name in tuple(known):  # a `ByName` would say yes to either spelling
         return name
     return next((option for option in known if as_in_code(option) == as_in_code(name)), name)
 
@@ -47,13 +47,13 @@ class ByName(dict[str, T]):
     def __missing__(self, name: str) -> T:
         if name not in self:
             raise KeyError(name)
-        return self[as_known(name, list(self))]
+        return self[as_known(name, self)]
 
     def __contains__(self, name: object) -> bool:
-        return super().__contains__(as_known(name, list(self)))
+        return super().__contains__(as_known(name, self))
 
     def get(self, name: str, default: Any = None) -> Any:
-        return super().get(as_known(name, list(self)), default)
+        return super().get(as_known(name, self), default)
 
 
 def distinct(wanted: Iterable[str], longest: int | None = None) -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import unicodedata
+from itertools import pairwise
 
 _LETTERS = (
     "alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda", "mu", "nu", "xi",
@@ -52,9 +53,11 @@ def printable(text: str, stream: object = None) -> str:
 def in_latex(text: str) -> str:
     """Text that pdflatex sets as it reads."""
     parts: list[str] = []
-    for character in unicodedata.normalize("NFC", text):
+    for previous, character in pairwise(" " + unicodedata.normalize("NFC", text)):
         plain, form = unicodedata.normalize("NFKC", character), unicodedata.decomposition(character)
-        if character in _ACCENTS and parts:
+        if (bare := unicodedata.normalize("NFD", plain)[0]) in _GREEK:  # without the accents of modern Greek
+            plain = bare
+        if character in _ACCENTS and previous.isalpha():
             parts[-1] = f"$\\{_ACCENTS[character]}{{{parts[-1].strip('$')}}}$"
         elif form.startswith(("<super>", "<sub>")):
             parts.append(f"${'^' if form.startswith('<super>') else '_'}{{{_IN_MATH.get(plain, plain)}}}$")

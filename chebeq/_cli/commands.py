@@ -11,13 +11,11 @@ from typing import Any
 
 import chebeq
 from chebeq._cli import arguments as parse
-from chebeq._cli.models import build_model
+from chebeq._cli.request import Request
 from chebeq._cli.workers import executor_for
 from chebeq._files.atomic import atomic_write, checked_target
 from chebeq._files.export import EXPORT_SUFFIXES
-from chebeq._files.parameters import converted, matching, number
 from chebeq._files.table import TABLE_SUFFIXES, Table, as_json
-from chebeq._model.model import parameter_fields
 from chebeq._names import distinct
 from chebeq._show.printout import as_text, show_point
 from chebeq._solution import result_of
@@ -34,15 +32,6 @@ def check_targets(a: Namespace) -> None:
             checked_target(path, suffixes)
     if a.json and getattr(a, "csv", False):
         raise chebeq.InputError("Only one of --json and --csv can be printed. Write the other with --export.")
-
-
-def _problem(a: Namespace) -> dict[str, Any]:
-    return {"domain": parse.ranges(a.domain, "--domain"), "region": parse.ranges(a.region, "--region")}
-
-
-def _accuracy(a: Namespace) -> dict[str, Any]:
-    limit = {"max_memory": 1e9 * number(a.max_memory, "--max-memory")} if a.max_memory else {}
-    return {"tol": a.tol and number(a.tol, "--tol"), "grid": parse.grid(a.grid), **limit, **_problem(a)}
 
 
 def _draw(path: str | None, plot: Callable[[], Any]) -> None:
@@ -86,12 +75,12 @@ def _present(a: Namespace, report: chebeq.Report) -> int:
 
 
 def solve(a: Namespace) -> int:
-    model, asked, places = build_model(a), parse.names(a.outputs), [parse.point(text, "--at") or {} for text in a.at]
-    out = sys.stdout
+    request, out = Request(a), sys.stdout
+    asked, places = request.outputs, [request.point(text, "--at") or {} for text in a.at]
     with redirect_stdout(sys.stderr):  # for --verbose
         solution = chebeq.solve(
-            model, method=a.method, solver=a.solver, around=parse.point(a.around, "--around"),
-            start=chebeq.load(a.start) if a.start else None, verbose=a.verbose, **_accuracy(a),
+            request.model, method=a.method, solver=a.solver, around=request.point(a.around, "--around"),
+            start=chebeq.load(a.start) if a.start else None, verbose=a.verbose, **request.accuracy,
         )  # fmt: skip
         _do_each(  # any of these may price a claim, which is another solve
             lambda: solution.save(a.save) if a.save else None,
@@ -141,41 +130,32 @@ def _values_at(
 
 
 def converge(a: Namespace) -> int:
-    grids = [parse.grid(text) for text in parse.names(a.grids) or ()]
-    chosen: dict[str, Any] = {"methods": parse.names(a.methods), "outputs": parse.names(a.outputs)}
-    return _present(a, chebeq.converge(build_model(a), grids=grids, progress=True, **chosen, **_problem(a)))
+    request, grids = Request(a), [parse.grid(text) for text in parse.names(a.grids) or ()]
+    chosen: dict[str, Any] = {"methods": parse.names(a.methods), "outputs": request.outputs, **request.problem}
+    return _present(a, chebeq.converge(request.model, grids=grids, progress=True, **chosen))
 
 
 def crosscheck(a: Namespace) -> int:
-    parts = [text.partition(":") for text in parse.names(a.methods) or ()]
+    request, parts = Request(a), [text.partition(":") for text in parse.names(a.methods) or ()]
     methods = {name: {"grid": parse.grid(grid or None)} for name, _, grid in parts} or None
-    return _present(
-        a,
-        chebeq.crosscheck(
-            build_model(a), methods=methods, outputs=parse.names(a.outputs), progress=True, **_problem(a)
-        ),
-    )
+    chosen: dict[str, Any] = {"methods": methods, "outputs": request.outputs, **request.problem}
+    return _present(a, chebeq.crosscheck(request.model, progress=True, **chosen))
 
 
 def loglinear(a: Namespace) -> int:
-    around = parse.point(a.around, "--around")
-    return _present(
-        a, chebeq.compare_loglinear(build_model(a), outputs=parse.names(a.outputs), around=around, **_accuracy(a))
-    )
+    request = Request(a)
+    chosen: dict[str, Any] = {"outputs": request.outputs, "around": request.point(a.around, "--around")}
+    return _present(a, chebeq.compare_loglinear(request.model, **chosen, **request.accuracy))
 
 
 def sweep(a: Namespace) -> int:
-    model, values = build_model(a), dict[str, list[Any]]()
-    for given, texts in parse.swept(a.vary).items():
-        name = matching(f"{type(model).__name__} parameter", given, parameter_fields(model))
-        if name in values:
-            raise chebeq.InputError(f"--vary gives {name} twice. Keep one.")
-        values[name] = [converted(parameter_fields(model)[name], text, "--vary") for text in texts]
+    request = Request(a)
+    values = request.swept
     try:
         with executor_for(a, math.prod(map(len, values.values()))) as executor:
             report = chebeq.sweep(
-                model, values, outputs=parse.names(a.outputs), at=parse.point(a.at, "--at"), executor=executor,
-                path=a.export, progress=True, resume=a.resume, method=a.method, **_accuracy(a),
+                request.model, values, outputs=request.outputs, at=request.point(a.at, "--at"), executor=executor,
+                path=a.export, progress=True, resume=a.resume, method=a.method, **request.accuracy,
             )  # fmt: skip
     except (KeyboardInterrupt, chebeq.InputError) as error:
         if finished := getattr(error, "report", None):

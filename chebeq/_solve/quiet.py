@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -71,7 +71,7 @@ class _Filter:
     def __enter__(self) -> None:
         with _lock:
             if not self._users:
-                self._holder: Any = warnings.filters
+                self._holder = cast(list[Any], warnings.filters)
                 self._holder.insert(0, self._entry)
             self._users += 1
         self._muted.depth += 1
@@ -80,7 +80,7 @@ class _Filter:
         self._muted.depth -= 1
         with _lock:
             self._users -= 1
-            current: Any = warnings.filters  # `catch_warnings` may have made a copy meanwhile
+            current = cast(list[Any], warnings.filters)  # `catch_warnings` may have made a copy meanwhile
             for holder in () if self._users else (self._holder, current):
                 with suppress(ValueError):
                     holder.remove(self._entry)
