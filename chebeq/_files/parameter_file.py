@@ -68,11 +68,12 @@ def _decoded(raw: bytes, path: str) -> tuple[str, bool]:
 
 def _check_size(text: str, path: str) -> None:
     """Before parsing, since the parsers overflow the stack or take quadratic time on some of these."""
-    depth, keys, line = 0, 0, 1
+    depth, keys, line, last = 0, 0, 1, "\n"
     for part in _SIGN_OR_WORDS.findall(_TEXT.sub(lambda found: "s" + "\n" * found[0].count("\n"), text)):
         line += part == "\n"
+        keys += part in "=:" or (part == "[" and not depth and last == "\n")  # a heading is a key too
         depth = max(0, depth + (part in "[{") - (part in "]}"))
-        keys += part in "=:"
+        last = part if part == "\n" or not part.isspace() else last
         _limits.PARAMETER_KEYS.check(keys, path)
         if not part.isspace():
             where = f"{path}, line {line}"

@@ -219,8 +219,9 @@ class _Estimates:
 
     def _check_piece(self, piece: Data, unknowns: Sequence[str], where: str) -> tuple[Shape, int]:
         for axis in piece["axes"]:
-            (lower, upper), (low, high) = map(float, axis["state"]["range"]), axis["bounds"]
-            require(lower <= low and high <= upper, f"{where}.axes", "leave a state's range")
+            nested = (self._model["states"][axis["name"]]["range"], axis["state"]["range"], axis["bounds"])
+            for outer, inner in pairwise([float(end) for end in ends] for ends in nested):
+                require(outer[0] <= inner[0] and inner[1] <= outer[1], f"{where}.axes", "leave a state's range")
         require(len(piece["series"]) == len(unknowns), f"{where}.series", "has an unknown that the model lacks")
         shapes = {self._take(name) for name in piece["series"].values()}
         shape = shapes.pop()
