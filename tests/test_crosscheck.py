@@ -100,3 +100,21 @@ def test_methods_may_disagree_on_whether_there_is_a_solution(monkeypatch):
     assert len(report.plot().axes) == 1
     with pytest.raises(chebeq.NoSolutionError, match="It is infinite"):
         chebeq.crosscheck(Dividend(), methods=["spline", "fd"])
+
+
+def test_the_printout_leads_with_the_verdict_and_shows_what_matters(monkeypatch):
+    def shown(report):
+        return [line.split()[0] for line in repr(report).splitlines() if "chebyshev, spline  " in line]
+
+    methods, compared = {"chebyshev": {"tol": 1e-5}, "spline": {"tol": 1e-3}}, study._compared
+    report = chebeq.crosscheck(ITheory(), methods=methods)
+    assert repr(report).startswith("The methods chebyshev, spline agree on every output.")
+    assert (set(shown(report)), len(report.table)) == ({*ITheory.featured, "boundary"}, 15)
+    assert "8 more outputs agree" in repr(report)
+    assert shown(chebeq.crosscheck(ITheory(), methods=methods, outputs=["iota"])) == ["iota", "boundary"]
+    monkeypatch.setattr(
+        study, "_compared", lambda name, found: [(*r[:4], name != "iota") for r in compared(name, found)]
+    )
+    report = chebeq.crosscheck(ITheory(), methods=methods)
+    assert report._repr_html_().startswith("<p>The methods disagree on iota.")
+    assert shown(report)[0] == "iota"
