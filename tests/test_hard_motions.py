@@ -208,8 +208,50 @@ def test_an_atom_at_a_borrowing_limit():
         lambda s, _: chebeq.Diffusion(y=(0, [0.1]), a=(drift(s), [])), states, root=lambda s: np.sqrt(s.a)
     )
     law = chebeq.stationary(solution)
-    assert_bounded(law.mean("root"), 0.4**2 / 2 / 0.3, 5e-3)
+    assert_bounded(law.mean("root"), 0.4**2 / 2 / 0.3, 2e-4)
     assert_bounded(law.quantile("a", 0.1), 0, 1e-3)
+
+
+@pytest.mark.parametrize("slope", [0, 0.6], ids=["along an axis", "oblique"])
+def test_a_drift_and_a_volatility_that_jump_along_a_line(slope):
+    """A gradient flow whose clock runs twice as fast beyond the line. Its drift slides along it, and never rests."""
+
+    def beyond(s):
+        return s.x > slope * s.y - 0.3
+
+    def law(s, _):
+        pace, push = np.where(beyond(s), 2, 1), np.where(beyond(s), 0.8, 0)
+        shock = np.sqrt(2 * pace)
+        return chebeq.Diffusion(x=(-pace * (s.x + push), [shock, 0]), y=(-pace * (s.y - slope * push), [0, shock]))
+
+    found = chebeq.stationary(moving(law, {"x": LINE, "y": LINE}, beyond=lambda s: np.where(beyond(s), 1, 0)))
+    sd = np.hypot(1, slope)  # of x − slope y, where it is normal
+    near, far = stats.norm.cdf(-0.3 / sd), np.exp((0.8 * sd) ** 2 / 2 - 0.24) * stats.norm.sf(0.8 * sd - 0.3 / sd) / 2
+    assert_bounded(found.mean("beyond"), far / (near + far), 3e-3)
+    x = -0.3 + np.array([-0.5, -1e-3, 1e-3, 0.5])
+    density = np.exp(-(x**2) / 2) * np.where(x > -0.3, np.exp(-0.8 * (x + 0.3)) / 2, 1) / (2 * np.pi * (near + far))
+    assert_bounded(found.density(x=x, y=0), density, 1)
+
+
+@pytest.mark.parametrize("place", [0.05, 0.11, 0.17])
+def test_a_bump_that_is_narrower_than_the_gaps_between_nodes(place):
+    def law(s, _):
+        return chebeq.Diffusion(x=(s.y - s.x, [0.4, 0]), y=(-0.5 * s.y, [0, 0.3]))
+
+    solution = moving(law, {"x": LINE, "y": LINE}, bump=lambda s: np.exp(-(((s.x - place) / 0.012) ** 2) / 2))
+    exact = 0.012 * np.sqrt(2 * np.pi) * stats.norm.pdf(place, 0, np.sqrt(0.14 + 0.012**2))
+    assert_bounded(chebeq.stationary(solution).mean("bump"), exact, 1)
+
+
+def test_an_answer_does_not_depend_on_what_was_asked_before():
+    def law(s, _):
+        return chebeq.Diffusion(x=(s.y - s.x, [0.4, 0]), y=(-0.5 * s.y, [0, 0.3]))
+
+    solution = moving(law, {"x": LINE, "y": LINE}, wave=lambda s: np.cos(6 * s.x))
+    first, second = chebeq.stationary(solution), chebeq.stationary(solution)
+    assert_bounded(first.mean("wave"), np.exp(-18 * 0.14), 1e-6)
+    assert first.std("x") == second.std("x")
+    assert_bounded(first.std("x"), np.sqrt(0.14), 1e-10)
 
 
 def coupled_student(freedom):

@@ -81,3 +81,10 @@ def test_a_comparison_without_a_distribution_says_why():
     assert list(report.tables) == ["errors"]
     assert "collapses" in report.notes[-1]
     assert len(report.plot().axes) == 16
+
+
+def test_a_comparison_has_the_moments_of_each_solution():
+    [mean, _] = chebeq.compare_loglinear(LongRunRisk(), outputs=["log_pd"]).tables["moments"].rows
+    for column, method in (("global", "chebyshev"), ("log-linear", "loglinear")):
+        law = chebeq.stationary(chebeq.solve(LongRunRisk(), method=method))
+        assert mean[column] == pytest.approx(law.mean("log_pd").value, abs=1e-7)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import combinations
+from math import prod
 
 import numpy as np
 import scipy
@@ -14,11 +15,15 @@ from scipy import sparse
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.problem import Operator, factorize
 from chebeq._model.program import Array
-from chebeq._study.dynamics import Dynamics, on_grid
+from chebeq._study.dynamics import Dynamics, Motion, on_grid
+from chebeq._study.jumps import averaged, has_jump
+from chebeq._study.kinks import motion_may_jump
 from chebeq._study.reach import Box
 from chebeq._study.rules import locate
 
 _CELLS = ((256, 128, 64, 32), (24, 17, 12, 9), (11, 9, 7, 5))  # on each axis, by level, with two, three and more states
+_MORE, _FEWER = 2.0, 0.75  # of two states, one without shocks has errors of the first order, so it gets more cells
+_ORDER = 1.5  # the most that is assumed. It is 2 at best, but errors of both signs can cancel
 _LONG_STEP, _LONG_STEPS = 1e9, 4  # very long implicit steps from an even spread also show where mass collapses
 _TIME_STEPS = 32  # to a horizon. Fewer would fatten the tails
 _PEAK_ERROR = 10.0  # over n² for n cells a side, about the relative error of a normal density's peak
@@ -28,6 +33,20 @@ _NO_DIFFUSION = 1e-3  # on an edge, as a share of the diffusion a quarter of the
 
 def cells_per_axis(states: int, level: int) -> int:
     return _CELLS[min(states, 4) - 2][level]
+
+
+def cell_ratio(states: int) -> float:
+    """How much a level shrinks the error at best."""
+    return (cells_per_axis(states, 1) / cells_per_axis(states, 0)) ** _ORDER
+
+
+def cells_for(dynamics: Dynamics, level: int, upwind_level: int) -> tuple[int, ...]:
+    """Along each axis. The second level is for the states without shocks, or for all of them if there is none such."""
+    shocked = [dynamics.has_shocks(name) for name in dynamics.states]
+    own, upwind = (cells_per_axis(len(shocked), which) for which in (level, upwind_level))
+    if sorted(shocked) == [False, True]:
+        own, upwind = round(own * _FEWER), round(upwind * _MORE)
+    return tuple(own if has_shocks and not all(shocked) else upwind for has_shocks in shocked)
 
 
 @dataclass(frozen=True)
@@ -43,18 +62,37 @@ class Cells:
     def states(self) -> list[Array]:
         return _states(self.box, [_centres(faces) for faces in self.faces])
 
+    def halved(self) -> Cells:
+        """The same law on twice as many cells along each axis."""
+        faces = [np.sort(np.append(line, _centres(line))) for line in self.faces]
+        mass = self.mass / 2**self.mass.ndim
+        for k in range(mass.ndim):
+            mass = mass.repeat(2, axis=k)
+        return Cells(self.box, faces, mass, np.zeros(mass.shape))
+
     def marginal(self, kept: Sequence[int]) -> Array:
         return self.mass.sum(axis=tuple(k for k in range(len(self.box)) if k not in kept))
 
     def density(self, kept: Sequence[int], states: Sequence[Array]) -> Array:
         """The marginal density of some states, interpolated linearly between the cells' centres."""
+        return self._interpolated(self._per_unit(kept), kept, states)
+
+    def step(self, kept: Sequence[int], states: Sequence[Array]) -> Array:
+        """The height of any jump in the density that is too near these states to tell which side they are on."""
+        per_unit = self._per_unit(kept)
+        heights = scipy.ndimage.maximum_filter(per_unit, 3) - scipy.ndimage.minimum_filter(per_unit, 3)
+        return self._interpolated(scipy.ndimage.maximum_filter(heights * has_jump(per_unit[None]), 3), kept, states)
+
+    def _per_unit(self, kept: Sequence[int]) -> Array:
+        return self.marginal(kept) / reduce(np.multiply.outer, [np.diff(self.faces[k]) for k in kept])
+
+    def _interpolated(self, per_unit: Array, kept: Sequence[int], states: Sequence[Array]) -> Array:
         centres, positions, factor = [_centres(self.faces[k]) for k in kept], [], np.ones(states[0].shape)
         for k, s in zip(kept, states, strict=True):
             ruler, (lower, upper) = self.box[k].ruler, self.box[k].ends
             z = ruler.position(s)
             positions.append(np.clip(z, lower, upper))
             factor = factor * np.where(z == positions[-1], ruler.slopes(s)[0], 0)
-        per_unit = self.marginal(kept) / reduce(np.multiply.outer, [np.diff(self.faces[k]) for k in kept])
         between = scipy.interpolate.RegularGridInterpolator(centres, per_unit, bounds_error=False, fill_value=None)
         return np.maximum(between(np.stack(positions, axis=-1)).reshape(factor.shape), 0) * factor
 
@@ -63,8 +101,9 @@ class Cells:
 
         It is never below the second-order error of the peak, which reaches into tails where the levels may agree.
         """
-        clipped = replace(self, mass=self.clipped + _PEAK_ERROR * self.mass / len(self.mass) ** 2).marginal(kept)
-        height = (clipped / reduce(np.multiply.outer, [np.diff(self.faces[k]) for k in kept])).max()
+        height = (
+            replace(self, mass=self.clipped + _PEAK_ERROR * self.mass / min(self.mass.shape) ** 2)._per_unit(kept).max()
+        )
         return height * np.prod([self.box[k].ruler.slopes(s)[0] for k, s in zip(kept, states, strict=True)], axis=0)
 
     def quantile(self, f: Array, probabilities: Array) -> tuple[Array, Array]:
@@ -103,21 +142,23 @@ def _faces(dynamics: Dynamics, solved: Approximant, box: Box, k: int, count: int
     return np.interp(x, x[[0, -1]], stretch.ends)
 
 
-def stationary_cells(dynamics: Dynamics, solved: Approximant, box: Box, count: int, monotone: bool = False) -> Cells:
-    faces, step = _chain(dynamics, solved, box, count, _LONG_STEP, monotone)
-    mass = np.ones(count ** len(box))
+def stationary_cells(
+    dynamics: Dynamics, solved: Approximant, box: Box, counts: tuple[int, ...], monotone: bool = False
+) -> Cells:
+    faces, step = _chain(dynamics, solved, box, counts, _LONG_STEP, monotone)
+    mass = np.ones(prod(counts))
     for _ in range(_LONG_STEPS):
         mass = step(mass)
         mass /= mass.sum()
-    mass = mass.reshape((count,) * len(box)) / np.maximum(mass, 0).sum()  # only cross terms can make it negative
+    mass = mass.reshape(counts) / np.maximum(mass, 0).sum()  # only cross terms can make it negative
     return Cells(box, faces, np.maximum(mass, 0), np.maximum(-mass, 0))
 
 
 def visited_cells(dynamics: Dynamics, solved: Approximant, box: Box, starts: Sequence[Array], horizon: float) -> Cells:
     """Coarse cells with the most mass that each has held by the horizon, from these positions."""
-    count = cells_per_axis(len(box), 2)
-    faces, step = _chain(dynamics, solved, box, count, horizon / _TIME_STEPS, monotone=True)
-    most = np.zeros((count,) * len(box))
+    counts = (cells_per_axis(len(box), 2),) * len(box)
+    faces, step = _chain(dynamics, solved, box, counts, horizon / _TIME_STEPS, monotone=True)
+    most = np.zeros(counts)
     most[tuple(locate(line, z)[0] for line, z in zip(faces, starts, strict=True))] = 1
     mass = most.flatten()
     for _ in range(_TIME_STEPS):
@@ -127,7 +168,7 @@ def visited_cells(dynamics: Dynamics, solved: Approximant, box: Box, starts: Seq
 
 
 def _chain(
-    dynamics: Dynamics, solved: Approximant, box: Box, count: int, time: float, monotone: bool
+    dynamics: Dynamics, solved: Approximant, box: Box, counts: tuple[int, ...], time: float, monotone: bool
 ) -> tuple[list[Array], Operator]:
     """The faces, and an implicit step in time of the cells' masses.
 
@@ -135,15 +176,21 @@ def _chain(
     make the far tails oscillate. `monotone` drops their negative rates, which adds diffusion instead.
     """
     axes, rulers = range(len(box)), [stretch.ruler for stretch in box]
-    faces = [_faces(dynamics, solved, box, k, count) for k in axes]
+    faces = [_faces(dynamics, solved, box, k, counts[k]) for k in axes]
     centres = [_centres(line) for line in faces]
     widths, gaps = on_grid([np.diff(line) for line in faces]), on_grid([np.diff(line) for line in centres])
-    at_centres = dynamics.motion(solved, rulers, _states(box, centres))
-    index = np.arange(count ** len(box)).reshape((count,) * len(box))
+    averages = not monotone and motion_may_jump(dynamics)
+
+    def motion(places: Sequence[Array], around: Sequence[Array]) -> Motion:
+        found = dynamics.motion(solved, rulers, _states(box, places))
+        return averaged(dynamics, solved, box, around, found) if averages else found
+
+    at_centres = motion(centres, faces)
+    index = np.arange(prod(counts)).reshape(counts)
     sources, targets, rates = [], [], []
     for k in axes:
-        at_faces = dynamics.motion(
-            solved, rulers, _states(box, [faces[j][1:-1] if j == k else centres[j] for j in axes])
+        at_faces = motion(
+            [faces[j][1:-1] if j == k else centres[j] for j in axes], [centres[j] if j == k else faces[j] for j in axes]
         )
         below, above = ((*[slice(None)] * k, part) for part in (slice(-1), slice(1, None)))
         for sign, source, target in ((1, below, above), (-1, above, below)):
@@ -156,7 +203,7 @@ def _chain(
     )
     for j, k in combinations(axes, 2):
         if at_centres[j, k].any():
-            factors = [_slope(faces[i]) if i in (j, k) else sparse.eye_array(count) for i in axes]
+            factors = [_slope(faces[i]) if i in (j, k) else sparse.eye_array(counts[i]) for i in axes]
             moves += sparse.diags_array(at_centres[j, k].ravel()) @ reduce(sparse.kron, factors)
     if monotone:
         moves = moves.maximum(0)

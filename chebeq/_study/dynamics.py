@@ -82,6 +82,9 @@ class Dynamics:
         """The share of an answer that may come from beyond the solution's box before a wider one is solved for."""
         return float(np.clip(_LEAK_FACTOR * self.result.error, _LEAST_LEAK[: len(self.states)][-1], _MOST_LEAK))
 
+    def has_shocks(self, name: str) -> bool:
+        return (name, name) in self.coefficients
+
     def axes(self, solved: Approximant) -> Sequence[Axis]:
         """A log-linear solution borrows the ends of the global one."""
         reference = self.estimate.reference

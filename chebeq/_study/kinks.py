@@ -1,6 +1,8 @@
-"""Where the motion or an output of one state may have a kink or a jump."""
+"""Whether the motion or an output may have a kink or a jump, and with one state, where."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,7 +34,16 @@ def with_kinks(cuts: Array, dynamics: Dynamics, solved: Approximant, ruler: Rule
     return np.sort(kept)
 
 
-def conditions_in(dynamics: Dynamics) -> list[Expr]:
+def may_jump(dynamics: Dynamics) -> bool:
+    """Whether the motion or the formulas branch, or hold unknowns whose equations do."""
+    return bool(_conditions(dynamics) or (dynamics.needs_solution and dynamics.system.switches))
+
+
+def motion_may_jump(dynamics: Dynamics) -> bool:
+    return may_jump(replace(dynamics, formulas=()))
+
+
+def _conditions(dynamics: Dynamics) -> list[Expr]:
     """The conditions on which the motion or the formulas branch."""
     terms = walk([*dynamics.coefficients.values(), *dynamics.formulas])
     return list(dict.fromkeys(found for term in terms if (found := _condition(term)) is not None))
@@ -47,7 +58,7 @@ def _condition(term: Expr) -> Expr | None:
 def _switches(
     dynamics: Dynamics, solved: Approximant, ruler: Ruler, lower: float, upper: float, breaks: Array
 ) -> Array:
-    conditions = conditions_in(dynamics)
+    conditions = _conditions(dynamics)
     if not conditions:
         return np.array([])
 

@@ -18,15 +18,18 @@ _BY_CHANCE = 0.25  # the share of the predicted difference below which an agreem
 _SPECTRAL = 0.3  # with 1.3 times the nodes, geometric convergence takes a relative error d to d × d ** 0.3
 
 
-def error_of(levels: Sequence[Array], size: Array | float, ratio: float | None = None) -> Array:
+def error_of(
+    levels: Sequence[Array], size: Array | float, ratio: float | None = None, slowest: float = _SLOWEST
+) -> Array:
     """A bound on the error of the first level. `size` is what the numbers' errors are small against.
 
-    `ratio` is how much a level shrinks the error at best. By default, convergence may be geometric.
+    `ratio` is how much a level shrinks the error at best, and `slowest` at worst. By default, convergence may be
+    geometric.
     """
     fine, middle, coarse = levels
     size = np.maximum(size, np.finfo(float).tiny)
     gap, earlier = np.abs(fine - middle), np.abs(middle - coarse)
-    rate = min(np.max(gap / size) / max(np.max(earlier / size), _NOISE), _SLOWEST)
+    rate = min(np.max(gap / size) / max(np.max(earlier / size), _NOISE), slowest)
     predicted = earlier * (ratio or _BY_CHANCE * np.minimum(earlier / size, 0.1) ** _SPECTRAL)
     predicted = np.maximum(predicted, np.minimum(earlier, _NOISE * size) / _SAFETY)
     return max(_SAFETY, 2 * rate / (1 - rate)) * np.maximum(gap, predicted) + ROUNDING * size

@@ -7,16 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.problem import Breakdown
 from chebeq._model.program import Array
-from chebeq._study.generator import budget_for, nodes_per_axis
+from chebeq._study.dynamics import Dynamics
+from chebeq._study.generator import TensorGenerator, budget_for, nodes_per_axis
 from chebeq._study.levels import SHARES
 from chebeq._study.reach import Box, Reach, Stretch
 
 _FEWEST = 6  # along an axis, on the coarsest level
 _LIGHT_TAIL = 2.5  # on a ruler. A box that ends within this is at most 2.4 times as long without compression
 
-Sample = tuple[Sequence[Array], Array]  # the states on a grid, and their probabilities
 Trims = tuple[int, ...]  # for each axis, by how many levels' worth of nodes it falls short of the full grid
 
 
@@ -36,6 +37,14 @@ def _uncompressed(stretch: Stretch) -> Stretch:
     z = ruler.position(stretch.ruler.state(np.array([stretch.ends, stretch.starts]))).tolist()
     lower, upper = (ruler.end(side) if stretch.is_edge(side) else z[0][side] for side in (0, 1))
     return Stretch(ruler, (lower, upper), tuple(z[1]))
+
+
+def stationary_nodes(
+    dynamics: Dynamics, solved: Approximant, box: Box, counts: tuple[int, ...]
+) -> tuple[Sequence[Array], Array]:
+    """The states on a grid, and their weights."""
+    generator = TensorGenerator(dynamics, solved, box, counts, steady=True)
+    return generator.states, generator.stationary_weights()
 
 
 def leanest(states: int) -> Trims:
@@ -64,9 +73,8 @@ def enough(trims: Trims, numbers: Callable[[Trims], tuple[Array, Array]], tolera
             return trims
 
 
-def state_moments(sample: Sample) -> tuple[Array, Array]:
+def state_moments(states: Sequence[Array], weights: Array) -> tuple[Array, Array]:
     """The states' means and covariances, and their sizes. Most outputs need about as many nodes as these do."""
-    states, weights = sample
     s = np.reshape(np.broadcast_arrays(*states), (len(states), -1))
     means = s @ weights
     s = s - means[:, None]

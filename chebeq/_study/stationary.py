@@ -182,11 +182,13 @@ class Distribution:
             self._joint(dynamics).check_moment(dynamics, what)
 
         def compute(asked: Dynamics, solved: Approximant) -> Measured:
-            found = self._line(asked, solved).moment(len(names)) if is_line else self._joint(asked).moment(asked)
+            found = (
+                self._line(asked, solved).moment(len(names)) if is_line else self._joint(asked).moments.bounded(asked)
+            )
             return finish(*found)
 
         def roughly(asked: Dynamics, solved: Approximant) -> Array:
-            return finish(self._joint(asked).rough_moment(asked, solved), np.zeros(()))[0]
+            return finish(self._joint(asked).moments.roughly(asked, solved), np.zeros(()))[0]
 
         if not self._counts_solution:
             return dynamics.at_best(compute)
