@@ -38,8 +38,10 @@ def shortened(text: str, most: int = 80) -> str:
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a misspelt name, with the nearest match."""
-    known, name = list(known), shortened(name) if isinstance(name, str) else name
+    known = list(known)
     by_lower_case = {option.lower(): option for option in known}
-    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    nearest = difflib.get_close_matches(shortened(str(name)).lower(), by_lower_case, n=1)
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
-    return InputError(f"There is no {kind} {name!r}.{hint} The choices are: {', '.join(known) or 'none'}.")
+    return InputError(
+        f"There is no {kind} {shortened(repr(name))}.{hint} The choices are: {', '.join(known) or 'none'}."
+    )

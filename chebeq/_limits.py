@@ -36,8 +36,8 @@ SAVED_ARRAYS = Limit(10_000, "arrays", _SMALLER_MODEL)
 SAVED_TERMS = Limit(100_000, "terms in its formulas", _SMALLER_MODEL)
 # Each term keeps the set of the unknowns and derivatives that it holds.
 SAVED_TERM_JETS = Limit(10_000_000, "terms times unknowns and their derivatives", _SMALLER_MODEL)
-# The formula for a map's derivative grows several times over with each order.
-SAVED_ORDER = Limit(8, "orders in one derivative", "Leave that derivative out of the outputs, and take it with .d().")
+# The formula for a map's derivative grows steeply with the order, and takes a second to build at 16.
+SAVED_ORDER = Limit(12, "orders in one derivative", "Leave that derivative out of the outputs, and take it with .d().")
 SAVED_COEFFICIENTS = Limit(50_000_000, "coefficients", _SMALLER_GRID)
 # A series is differentiated by a square matrix of its length.
 SAVED_SERIES_LENGTH = Limit(5_000, "coefficients along one state of a Chebyshev series or a segment", _SMALLER_GRID)

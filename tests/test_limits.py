@@ -56,6 +56,7 @@ HUGE = {
     "spaces and no value": ("gamma" + " " * 200_000 + "y", "line 1: cannot read"),
     "digits in broken JSON": ('{"a": "' + "1" * 200_000 + '" x}', "not valid JSON"),
     "quotes": ("'''" + "''x" * 80_000, "cannot read"),
+    "long list": ("gamma = [" + "1," * 5000 + "]", "gamma: .* is not a number"),
     "long name": ("g" * 200_000 + " = 1", "There is no LongRunRisk parameter 'ggg"),
 }
 

@@ -139,6 +139,9 @@ def _decode(header: dict[str, Any], arrays: Mapping[str, Array], publish: Callab
         expansion=settings["expansion"],
     )
     result = Result(task, estimate(header["estimate"]), header["seconds"], publish, tuple(header["warnings"]))
+    if task.grid and task.memory(task.grid) > task.max_memory:  # a point beyond the domain solves again on this grid
+        solved = (result.estimate.reference or result.estimate).best
+        require(task.grid == solved.grid, "settings.grid", "is far larger than the solution's")
     for claim in header["claims"]:
         result.priced[tuple(claim["names"])] = (
             _FAILURES[claim["failure"]](claim["reason"]) if "failure" in claim else estimate(claim["estimate"])

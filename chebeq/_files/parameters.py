@@ -71,6 +71,8 @@ def typed(model: type[Model], pairs: Pairs, source: str) -> dict[str, Any]:
 
 def converted(field: Field[Any], value: Any, source: str) -> Any:
     name, default = field.name, field.default
+    if isinstance(value, list | dict) and type(default) in (int, float):
+        raise InputError(f"{source}, {name}: {shortened(str(value))} is not a number. Give one, such as {default}.")
     if isinstance(value, str) and "choices" in field.metadata:
         value = matching(name, value, field.metadata["choices"])
     elif isinstance(value, str) and isinstance(default, bool):
