@@ -56,13 +56,14 @@ def _do_each(*steps: Callable[[], object]) -> None:
         raise failures[0]
 
 
-def _print(out: Any, text: str, is_csv: bool) -> None:
+def _print(text: str, is_csv: bool) -> None:
+    out: Any = sys.stdout
     (out.write_untranslated if is_csv else out.write)(text)
     out.flush()
 
 
 def _print_report(a: Namespace, report: chebeq.Report) -> None:
-    _print(sys.stdout, report.to_json() if a.json else report.table.to_csv() if a.csv else f"{report}\n", a.csv)
+    _print(report.to_json() if a.json else report.table.to_csv() if a.csv else f"{report}\n", a.csv)
 
 
 def _present(a: Namespace, report: chebeq.Report) -> int:
@@ -85,18 +86,24 @@ def solve(a: Namespace) -> int:
         _do_each(  # any of these may price a claim, which is another solve
             lambda: solution.save(a.save) if a.save else None,
             lambda: solution.export(a.export, outputs=asked) if a.export else None,
-            lambda: _print(out, _solution_text(a, solution, asked, places), a.csv),
+            lambda: _print_solution(a, solution, asked, places, out),
             lambda: _draw(a.plot, lambda: solution.plot(asked)),
         )
     return 0
 
 
-def _solution_text(
-    a: Namespace, solution: chebeq.Solution, asked: list[str] | None, places: list[dict[str, float]]
-) -> str:
+def _print_solution(
+    a: Namespace, solution: chebeq.Solution, asked: list[str] | None, places: list[dict[str, float]], out: Any
+) -> None:
     result = result_of(solution)
     names, notes = result.chosen(asked, result.outputs), result.missing(asked)
     points = [_values_at(solution, point, names, None if asked else notes) for point in places or [result.centre()]]
+    with redirect_stdout(out):  # tables are laid out for its code page
+        _print(_solution_text(a, solution, points, notes), a.csv)
+
+
+def _solution_text(a: Namespace, solution: chebeq.Solution, points: list[dict[str, Any]], notes: list[str]) -> str:
+    result = result_of(solution)
     if a.json:
         facts = ("parameters", "method", "tol", "grid", "domain", "region", "error", "seconds")
         described = {fact: getattr(solution, fact) for fact in (*facts, "free_boundaries", "free_boundary_errors")}
