@@ -6,7 +6,8 @@ import pickle
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, InvalidStateError, ProcessPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from queue import Empty, SimpleQueue
@@ -75,10 +76,9 @@ class Dispatcher:
             while waiting and len(self._flying) < self._window and not (broken or lost):
                 try:
                     future = self._submit(work, waiting[0][1])
-                except BrokenExecutor:
-                    broken = True
                 except Exception as error:  # each kind of executor has its own way to say that it is closed
-                    lost = ExecutorLost(f"The executor takes no more work ({_described(error)}).")
+                    broken = isinstance(error, BrokenExecutor) or self._pool_is_broken()
+                    lost = None if broken else ExecutorLost(f"The executor takes no more work ({_described(error)}).")
                 else:
                     self._flying[future] = waiting.popleft()
                     future.add_done_callback(landed.put)
@@ -115,9 +115,16 @@ class Dispatcher:
             except Empty:
                 if self._is_dask:
                     self._check_cluster()
+                elif self._pool_is_broken():  # Python 3.11 can forget what was submitted as the pool broke
+                    for forgotten in self._flying:
+                        with suppress(InvalidStateError):
+                            forgotten.set_exception(BrokenExecutor())
             else:
                 self._workers_seen = time.monotonic()
                 return future
+
+    def _pool_is_broken(self) -> bool:
+        return self._is_pool and bool(getattr(self._executor, "_broken", False))
 
     def _check_cluster(self) -> None:
         """Dask waits for ever when its workers are gone. A cluster that has had none yet may still be starting."""
