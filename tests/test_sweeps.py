@@ -9,7 +9,7 @@ import subprocess
 import sys
 import threading
 import warnings
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from pathlib import Path
@@ -69,6 +69,17 @@ def test_a_worker_that_dies_by_chance_fails_no_point(tmp_path):
 def test_a_pool_that_is_broken_at_submit_is_replaced():
     with ProcessPoolExecutor(2) as pool:
         assert isinstance(pool.submit(os._exit, 9).exception(), BrokenProcessPool)
+        assert_only_failed(chebeq.sweep(Fragile(), {"k": KS}, executor=pool).table.rows, None)
+
+
+def test_a_point_that_a_breaking_pool_forgets_runs_again(monkeypatch):
+    class Forgetful(ProcessPoolExecutor):
+        def submit(self, *work):
+            self._broken = "A child process terminated abruptly"
+            return Future()
+
+    monkeypatch.setattr(dispatch, "_POLL_SECONDS", 0.01)
+    with Forgetful(2) as pool:
         assert_only_failed(chebeq.sweep(Fragile(), {"k": KS}, executor=pool).table.rows, None)
 
 
@@ -161,7 +172,7 @@ def test_an_interrupted_sweep_resumes(name, tmp_path):
         chebeq.sweep(Fragile(bad=5, fault="interrupt"), {"k": KS}, path=path, resume=True)
     kept = rows_in(path)
     report = chebeq.sweep(Fragile(log=str(log)), {"k": np.array(KS)}, path=path, resume=True)
-    assert log.read_text().split() == ["4.0", "5.0", "6.0", "7.0", "8.0"]  # the first of these is the check
+    assert log.read_text().split() == ["1.0", "4.0", "5.0", "6.0", "7.0", "8.0"]  # the first two are the check
     assert (len(kept), rows_in(path)[:4]) == (4, kept)
     assert_only_failed(rows_in(path), None)
     assert_only_failed(report.table.rows, None)
@@ -174,7 +185,7 @@ def test_a_killed_command_resumes(name, tmp_path):
     assert [float(row["k"]) for row in rows_in(tmp_path / name)] == KS[:5]
     (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-12])  # as a power cut might leave it
     assert main([*command, "--resume", "--workers", "2", "--set", f"log={tmp_path / 'log'}"]) == 0
-    assert sorted(map(float, (tmp_path / "log").read_text().split())) == KS[3:]
+    assert sorted(map(float, (tmp_path / "log").read_text().split())) == [1, *KS[3:]]
     assert_only_failed(rows_in(tmp_path / name), None)
 
 
@@ -185,15 +196,15 @@ def test_resuming_tries_failed_points_again_and_takes_new_ones(tmp_path):
     report = chebeq.sweep(
         Fragile(log=str(tmp_path / "log")), {"k": [1, 2, 3, 4], "fault": faults}, path=path, resume=True
     )
-    assert (tmp_path / "log").read_text().split() == ["3", "2", "4", "4"]
+    assert (tmp_path / "log").read_text().split() == ["1", "3", "2", "4", "4"]
     assert (report.passed, report.table["fault"]) == (True, faults * 4)
 
 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"model": Fragile(scale=2.001)}, "at k = 2 it has v = 4, where this sweep finds 4.002"),
-        ({"model": Fragile(bad=2, fault="raise")}, "k = 2 no longer solves"),
+        ({"model": Fragile(scale=2.001)}, "at k = 1 it has v = 2, where this sweep finds 2.001"),
+        ({"model": Fragile(bad=1, fault="raise")}, "k = 1 no longer solves"),
         ({"values": {"k": [1, 3]}}, "a point that this sweep lacks, at k = 2"),
         ({"values": {"scale": [1, 2]}}, "its columns are k, x, v"),
         ({"at": {"x": 0.7}}, "its outputs are at x = 0.5"),
@@ -210,6 +221,15 @@ def test_another_sweep_does_not_resume_from_the_file(changes, message, tmp_path,
             **{"model": Fragile(), "values": {"k": [1, 2, 3]}, "at": AT, "path": "rows.csv"} | changes, resume=True
         )
     assert Path("rows.csv").read_bytes() == before
+
+
+def test_the_last_point_is_checked_too_but_need_not_solve_from_afar(tmp_path):
+    options = {"path": tmp_path / "rows.csv", "resume": True}
+    chebeq.sweep(Fragile(), {"k": [0, 1]}, **options)
+    with ThreadPoolExecutor(2) as pool, pytest.raises(chebeq.InputError, match="at k = 1 it has v = 2,"):
+        chebeq.sweep(Fragile(scale=3), {"k": [0, 1, 2, 3]}, executor=pool, **options)
+    assert len(rows_in(options["path"])) == 2
+    assert chebeq.sweep(Fragile(bad=1, fault="raise"), {"k": [0, 1, 2]}, **options).passed
 
 
 @pytest.mark.parametrize(

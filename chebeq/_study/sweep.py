@@ -132,17 +132,19 @@ class _Sweep:
 
     def _solve(self, executor: Executor | None, progress: bool) -> None:
         pending = deque((i, (values, self._at)) for i, values in enumerate(self._points) if i not in self._rows)
-        if self._rows:  # solving one of these again shows whether it is the same problem, and gives a start
-            last = max(self._rows)
-            pending.appendleft((last, (self._points[last], self._state_in(self._rows[last]))))
-        unchecked = bool(self._rows)
-        rows = _in_turn(self._job, pending) if executor is None else _on_workers(self._job, pending, executor)
+        # Solving these again shows whether it is the same problem, and gives a start.
+        checks = sorted({min(self._rows), max(self._rows)}) if self._rows else []
+        pending.extendleft((i, (self._points[i], self._state_in(self._rows[i]))) for i in reversed(checks))
+        rows = (
+            _in_turn(self._job, pending) if executor is None else _on_workers(self._job, pending, executor, len(checks))
+        )
         try:
             with closing(rows):
                 for index, row in with_progress(rows, progress, "sweep", len(pending)):
-                    if unchecked:
-                        self._check_same(index, row)
-                        unchecked = False
+                    if index in checks:
+                        if row["status"] == OK or index == checks[0]:  # the last may have needed its neighbour's start
+                            self._check_same(index, row)
+                        self._is_changed = index == checks[-1]
                         continue
                     self._keep(index, row)
                     self._is_changed = True
@@ -204,13 +206,19 @@ def _in_turn(job: Job, points: deque[Point]) -> Generator[tuple[int, Row], None,
         yield index, row
 
 
-def _on_workers(job: Job, points: deque[Point], executor: Executor) -> Generator[tuple[int, Row], None, None]:
-    """The first point that solves is the start for all the rest. It too runs on a worker, in case it kills one."""
-    start = None
+def _on_workers(
+    job: Job, points: deque[Point], executor: Executor, leading: int
+) -> Generator[tuple[int, Row], None, None]:
+    """Points run one at a time until the `leading` ones are done and one has solved. It is the start for the rest.
+
+    They too run on a worker, in case they kill one.
+    """
+    start, rest = None, len(points) - leading
     with closing(Dispatcher(executor)) as dispatcher:
-        while points and start is None:
-            for index, found in dispatcher.results(job.run, [points.popleft()]):
-                row, start = (_failed(found), None) if isinstance(found, Failure) else found
+        while points and (start is None or len(points) > rest):
+            for index, found in dispatcher.results(partial(job.run, start=start), [points.popleft()]):
+                row, solution = (_failed(found), None) if isinstance(found, Failure) else found
+                start = solution or start
                 yield index, row
         for index, found in dispatcher.results(partial(job.row, start=start), points):
             yield index, _failed(found) if isinstance(found, Failure) else found
