@@ -21,7 +21,7 @@ from chebeq._model.system import System
 
 _BLUR, _ROOT_BLUR = 3.0, 12  # in cells
 _NEARLY = 0.25
-Source = Callable[[Array, int], Array]  # (states, 0 or 1) → each unknown's values or slopes there
+Source = Callable[[Array], Array]  # states → the values and the slopes there, each by unknown
 
 
 def kept_series(
@@ -49,19 +49,16 @@ def fitted(system: System, mesh: Mesh, basis: Basis, n: int, source: Source, whi
     """
     k = (np.arange(len(mesh)) if which is None else which.nonzero()[0])[:, None]
 
-    def at(x: Array, order: int) -> tuple[Array, Array]:
-        s = mesh.states(k, x)
-        return s, source(s.ravel(), order).reshape(-1, *s.shape).swapaxes(0, 1)
-
     differential = np.array(system.differential)
-    values = at(np.zeros(1) if differential.all() else np.append(basis.inner_points(n), 0), 0)[1]
+    by_value = () if differential.all() else basis.inner_points(n)
+    s = mesh.inner_states(k, np.concatenate([[0.0], basis.inner_points(n - 1), by_value]))
+    values, slopes = source(s.ravel()).reshape(2, -1, *s.shape).swapaxes(1, 2)
     series = np.empty((len(k), len(differential), n))
     if not differential.all():
-        series[:, ~differential] = values[:, ~differential, :n] @ from_values(basis, n).T
+        series[:, ~differential] = values[:, ~differential, n:] @ from_values(basis, n).T
     if differential.any():
-        s, slopes = at(basis.inner_points(n - 1), 1)
-        middle, slopes = values[:, differential, -1:], slopes[:, differential]
-        given = np.concatenate([middle, slopes / mesh.slopes(k, s, 1)[0][:, None]], axis=2)
+        slopes = slopes[:, differential, 1:n]
+        given = np.concatenate([values[:, differential, :1], slopes / mesh.slopes(k, s[:, 1:n], 1)[0][:, None]], axis=2)
         series[:, differential] = given @ from_slopes(basis, n, 0).T
         for row, segment in enumerate(k[:, 0]) if mesh.has_roots else ():
             if mesh.powers[segment] == ROOT:
@@ -70,32 +67,37 @@ def fitted(system: System, mesh: Mesh, basis: Basis, n: int, source: Source, whi
     return series
 
 
-def starting_source(system: System, previous: Approximant | None) -> Source:
-    """The previous solution, continued beyond its artificial ends, with the model's guess for whatever it lacks."""
+def starting_source(system: System, previous: Approximant | None) -> Callable[..., Array]:
+    """The previous solution, continued beyond its artificial ends, with the model's guess for whatever it lacks.
+
+    It is a `Source`, and with an order of 0 or 1 it gives only the values or the slopes.
+    """
     [name], known = system.states, previous.unknowns if previous else []
     levels = [jet(unknown) if unknown in known else equation.guess for unknown, equation in system.equations.items()]
-    programs = system.program(levels), system.program(level.d(name) for level in levels)
+    program = system.program([*levels, *(level.d(name) for level in levels)])
 
-    def inside(s: Array, order: int) -> Array:
+    def inside(s: Array) -> Array:
         if previous is None:
-            return np.array([value + np.zeros_like(s) for value in programs[order](lambda _: s)])
-        return previous.evaluate(programs[order], Points.scattered(previous.axes, [s]))
+            values = np.array([value + np.zeros_like(s) for value in program(lambda _: s)])
+        else:
+            values = previous.evaluate(program, Points.scattered(previous.axes, [s]))
+        return values.reshape(2, len(levels), len(s))
 
-    def source(s: Array, order: int) -> Array:
-        values = inside(s, order)
+    def source(s: Array, order: int | slice = slice(None)) -> Array:
+        values = inside(s)
         for _, side in artificial_walls(previous.axes) if previous and previous.ends else ():
             assert previous is not None
             end, bound = previous.ends[side], np.array([previous.axes[0].bounds[side]])
             if (beyond := (2 * side - 1) * (s - bound) > 0).any():
-                level, slope, offset = inside(bound, 0), inside(bound, 1), bound - end.anchor
+                (level, slope), offset = inside(bound), bound - end.anchor
                 powers = np.array([[end.powers.get(unknown, 0.0)] for unknown in system.equations])
                 # What is nearly a pure power stays one, since a small constant would soon outweigh it.
                 elasticity = slope * offset / level
                 powers = np.where(np.abs(elasticity - powers) < _NEARLY * np.abs(powers), elasticity, powers)
                 logs = np.log(np.maximum((s[beyond] - end.anchor) / offset, 1e-60))
                 rise = slope * offset * logs * exprel(powers * logs)
-                values[:, beyond] = slope * np.exp((powers - 1) * logs) if order else level + rise
-        return values
+                values[:, :, beyond] = level + rise, slope * np.exp((powers - 1) * logs)
+        return values[order]
 
     return source
 
@@ -106,20 +108,26 @@ def sharpened(source: Source, nodes: Array, places: Array, roots: Array) -> Sour
     On an edge with a square root, go from what its first cell shows to that, as the root of the distance.
     """
     cells = np.interp(places, (nodes[1:] + nodes[:-1]) / 2, np.diff(nodes))
+    kinks, edges, probes = [], [], list[float]()
+    for k, direction in product(range(1, len(places) - 1), (-1, 1)):
+        width = direction * min(_BLUR * cells[k], abs(places[k + direction] - places[k]) / 4)
+        kinks.append((places[k], width))
+        probes += places[k] + width, places[k] + 2 * width
+    for side in np.flatnonzero(roots):
+        width = nodes[-side + (1 - 2 * side) * _ROOT_BLUR] - places[-side]
+        edges.append((places[-side], width))
+        probes += (nodes[-side] + nodes[1 - 3 * side]) / 2, places[-side] + width
 
-    def sharp(s: Array, order: int) -> Array:
-        values = source(s, order)
-        for k, direction in product(range(1, len(places) - 1), (-1, 1)):
-            width = direction * min(_BLUR * cells[k], abs(places[k + direction] - places[k]) / 4)
-            if (near := ((share := (s - places[k]) / width) > 0) & (share < 1)).any():
-                first, second = source(places[k] + width * np.array([1.0, 2.0]), order).T[:, :, None]
-                values[:, near] = first + (first - second) * (1 - share[near])
-        for side in np.flatnonzero(roots):
-            width = nodes[-side + (1 - 2 * side) * _ROOT_BLUR] - places[-side]
-            if (near := (share := (s - places[-side]) / width) < 1).any():
-                ends = np.array([(nodes[-side] + nodes[1 - 3 * side]) / 2, places[-side] + width])
-                first, last = source(ends, order).T[:, :, None]
-                values[:, near] = first + (last - first) * np.sqrt(np.abs(share[near]))
+    def sharp(s: Array) -> Array:
+        values = source(np.append(s, probes))
+        values, probed = values[:, :, : len(s)], iter(values[:, :, len(s) :, None].transpose(2, 0, 1, 3))
+        for place, width in kinks:
+            first, second, share = next(probed), next(probed), (s - place) / width
+            near = (share > 0) & (share < 1)
+            values[:, :, near] = first + (first - second) * (1 - share[near])
+        for place, width in edges:
+            first, last, share = next(probed), next(probed), (s - place) / width
+            values[:, :, share < 1] = first + (last - first) * np.sqrt(np.abs(share[share < 1]))
         return values
 
     return sharp

@@ -98,18 +98,19 @@ class _Face:
 
 class Joins:
     def __init__(
-        self, system: System, layout: Layout, slots: Slots, z: Array, slopes: list[Any], masses: list[Any]
+        self, system: System, layout: Layout, slots: Slots, z: Array, slopes: Array, masses: list[Any]
     ) -> None:
         self.system, self.layout, self.slots, self.names = system, layout, slots, slots.names
         [self.state], self.s = system.states, slots.by_node(z[-1])
-        self.size, self.gaps = prod(slots.shape), self.s[:, 1:] - self.s[:, :-1]
+        self.size, step = prod(slots.shape), slots.shape[2] - 2
+        self.gaps = self.s[:, 1::step] - self.s[:, :-1:step]  # by segment, between the first two nodes and the last two
         self.dropped: set[int] = set()
         self.added: list[tuple[int, int, int, float]] = []
         self.terms: list[Term] = []
         self.choices: list[Any] = []
         self.stopped: set[tuple[int, int]] = set()
         self.far: list[tuple[int, int, int]] = []
-        self.coefficients = self._coefficients([{(k, leaf): v for k, leaf, v in own} for own in slopes], masses)
+        self.coefficients = self._coefficients(slopes, masses)
 
     def rows(self, like: Rows | None = None) -> Rows:
         """With `like`, every choice and weight is that of the same layout at nearby parameters."""
@@ -137,17 +138,18 @@ class Joins:
             self.stopped,
         )
 
-    def _coefficients(self, slopes: list[dict[Any, Any]], masses: list[Any]) -> list[dict[int, Coefficients]]:
+    def _coefficients(self, slopes: Array, masses: list[Any]) -> list[dict[int, Coefficients]]:
+        """`slopes` is by equation, kind of slot and site."""
         found: list[dict[Role, Array]] = []  # a, b, c and the mass, by segment and node
-        for zone, own, sites, mass in zip(self.layout.zones, slopes, self.slots.sites, masses, strict=True):
+        for zone, sites in zip(self.layout.zones, self.slots.sites, strict=True):
             roles = roles_in(self.system, zone.regime)
             found.append({})
             for role in roles:
-                parts = np.empty((4, sites.stop - sites.start))
-                parts[0], parts[1], parts[2] = (own.get((role.row, self._jet(role.column, k)), 0.0) for k in (2, 1, 0))
-                parts[3] = mass[role.row]
+                parts, mass = np.empty((4, sites.stop - sites.start)), masses[role.row]
+                parts[2::-1] = slopes[role.row, role.column : -1 : len(self.names), sites]
+                parts[3] = mass[sites] if mass.ndim else mass
                 if role.row != role.column:
-                    parts[2] = self._net_level(role, roles, own, np.zeros(parts.shape[1]))
+                    parts[2] = self._net_level(role, roles, slopes[:, :, sites])
                 found[-1][role] = self.slots.by_node(parts)
 
         def clues(row: int, column: int) -> Iterator[Any]:
@@ -171,12 +173,11 @@ class Joins:
 
         return [{role.column: signed(role, parts) for role, parts in zone.items()} for zone in found]
 
-    def _net_level(self, role: Role, roles: list[Role], slopes: dict[Any, Any], zero: Array) -> Array:
+    def _net_level(self, role: Role, roles: list[Role], slopes: Array) -> Array:
         """The coefficient on an unknown's level once the algebraic unknowns have responded to it."""
         rows = [role.row, *(k for k in range(len(self.names)) if k not in {r.row for r in roles})]
         columns = [role.column, *(k for k in range(len(self.names)) if k not in {r.column for r in roles})]
-        matrix = np.array([[slopes.get((i, self._jet(j, 0)), 0.0) + zero for j in columns] for i in rows])
-        matrix = np.nan_to_num(np.moveaxis(matrix, (0, 1), (-2, -1)))
+        matrix = np.nan_to_num(slopes[np.ix_(rows, columns)].transpose(2, 0, 1))
         return np.linalg.det(matrix) / np.linalg.det(matrix[..., 1:, 1:])
 
     def _jet(self, unknown: int, order: int, suffix: str = "") -> Expr:
@@ -207,7 +208,7 @@ class Joins:
         """
         span, (row, column) = self.slots.spans[zone], (own.role.row, own.role.column)
         at_ends = np.s_[:, :: self.slots.shape[2] - 1]  # the first and last nodes of each segment
-        deltas, drifts = own.sign / (_END_WEIGHT * self.gaps[span][:, [0, -1]]), own.b[at_ends]
+        deltas, drifts = own.sign / (_END_WEIGHT * self.gaps[span]), own.b[at_ends]
         by_slope, by_value, b = (own.a[at_ends] * deltas).tolist(), (drifts * deltas).tolist(), drifts.tolist()
         for k, left in enumerate(range(span.start, span.stop - 1)):
             sites = self.slots.end(left, 1), self.slots.end(left + 1, 0)
@@ -228,7 +229,7 @@ class Joins:
         segment, at = range(len(self.s))[self.slots.spans[zone]][-side], (-side, -side)
         row, site, s = self._row(segment, own.role.row, -side), self.slots.end(segment, side), self.s[segment]
         a, b, c = own.a[at], (2 * side - 1) * own.b[at], own.c[at]
-        return _Face(row, site, own.sign, a, b, c, self.gaps[segment, -side], s[-1] - s[0])
+        return _Face(row, site, own.sign, a, b, c, self.gaps[segment, side], s[-1] - s[0])
 
     def _at_end(self, side: int) -> None:
         system, box, end = self.system, self.layout.box, self.layout.ends[side]

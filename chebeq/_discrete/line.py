@@ -21,27 +21,15 @@ from chebeq._discrete.powers import Tail
 from chebeq._discrete.problem import Linear, Problem
 from chebeq._discrete.slots import Slots
 from chebeq._discrete.staircase import Staircase
-from chebeq._model.calculus import partials
-from chebeq._model.expression import Expr, apply, jet
+from chebeq._discrete.zone_equations import ZoneEquations
+from chebeq._model.expression import Expr
 from chebeq._model.program import Array, Inputs, Pointwise
 from chebeq._model.structure import is_scale_free
-from chebeq._model.switches import Regime
 from chebeq._model.system import System
 
 _STEEPEST_FALL = 1e-4  # of a scale-free unknown's size from one segment to the next. A smaller one counts as zero
 _SAME_JACOBIAN = 1e-5  # a relative change that leaves the Jacobian as good as exact
 _SAME_POINT = 1e-9  # a choice that a smaller relative change would flip sits on a tie, so either way is right
-
-
-def _per_unit(system: System, regime: Regime) -> list[Expr]:
-    """An equation in levels for an unknown in logs is divided by that level, which Newton's method would chase."""
-    residuals = []
-    for (name, equation), residual in zip(system.equations.items(), system.residuals(regime), strict=True):
-        level = apply("exp", jet(name))
-        # That shows in the rate of change, which is then its own derivative by the logarithm.
-        is_in_levels = equation.positive and partials([equation.mass], [jet(name)])[0].get(jet(name)) is equation.mass
-        residuals.append(residual / level if is_in_levels else residual)
-    return residuals
 
 
 @dataclass(eq=False)
@@ -50,7 +38,7 @@ class _Point:
 
     key: bytes
     z: Array
-    partials: list[list[tuple[int, Expr, Any]]] | None = None  # by zone
+    slopes: Array | None = None
 
 
 class Line(Problem):
@@ -65,11 +53,7 @@ class Line(Problem):
         self.slots = Slots(system, layout, basis)
         self.shape = self.slots.shape
         self._size = prod(self.shape)
-        moves = bool(self.slots.moving)
-        residuals = (
-            system.remembered(("per unit", z.regime), partial(_per_unit, system, z.regime)) for z in layout.zones
-        )
-        self._equations = [system.pointwise(own, moves) for own in residuals]
+        self._equations = ZoneEquations(system, layout, self.slots)
         self.rows: Rows | None = None
         self._chosen_at: Array | None = None
         self._latest: _Point | None = None
@@ -83,10 +67,6 @@ class Line(Problem):
             point = self._latest = _Point(key, self.slots.values(u))
         return point
 
-    def _in_zone(self, z: Array, zone: int) -> Inputs:
-        """At all of a zone's sites. That takes in the segments' ends, which is quicker than leaving them out."""
-        return lambda leaf: z[self.slots.kind_of(leaf), ..., self.slots.sites[zone]]
-
     def _at_sites(self, z: Array, sites: tuple[int, int]) -> Inputs:
         def value(leaf: Expr) -> Any:
             kind, site = self._slot_of(leaf, sites)
@@ -94,11 +74,11 @@ class Line(Problem):
 
         return value
 
-    def _partials(self, u: Array) -> list[list[tuple[int, Expr, Any]]]:
+    def _slopes(self, u: Array) -> Array:
         point = self._at(u)
-        if point.partials is None:
-            point.partials = [own.partials(self._in_zone(point.z, k)) for k, own in enumerate(self._equations)]
-        return point.partials
+        if point.slopes is None:
+            point.slopes = self._equations.slopes(point.z)
+        return point.slopes
 
     def _slot_of(self, leaf: Expr, sites: tuple[int, int]) -> tuple[int, int]:
         name = leaf.args[0]
@@ -125,9 +105,7 @@ class Line(Problem):
 
     def _joins(self, u: Array) -> Joins:
         z = self._at(u).z
-        masses = self.system.program(equation.mass for equation in self.system.equations.values())
-        by_zone = [masses(self._in_zone(z, k)) for k in range(len(self.layout.zones))]
-        return Joins(self.system, self.layout, self.slots, z, self._partials(u), by_zone)
+        return Joins(self.system, self.layout, self.slots, z, self._slopes(u), self._equations.masses(z))
 
     def choose_rows(self, u: Array) -> bool:
         if self._chosen_at is not None and (abs(u - self._chosen_at) < _SAME_POINT * self.scale(u)).all():
@@ -154,12 +132,8 @@ class Line(Problem):
         """With noise, the slots are by kind, draw and site, and the rows by draw."""
         assert self.rows is not None
         draws, added = z.shape[1:-1], self.rows.added
-        at_sites = np.empty((len(self.names), *z.shape[1:]))
-        for zone, (equations, sites) in enumerate(zip(self._equations, self.slots.sites, strict=True)):
-            for k, values in enumerate(equations.values(self._in_zone(z, zone), noise)):
-                at_sites[k, ..., sites] = values
         rows = np.zeros((self._size + len(self.slots.moving), *draws))
-        by_node = self.slots.by_node(at_sites)
+        by_node = self.slots.by_node(self._equations.values(z, noise))
         rows[: self._size].reshape(*self.shape, *draws)[...] = by_node.transpose((2, 0, 3, 1) if draws else (1, 0, 2))
         rows[self.rows.dropped] = 0
         np.add.at(rows, added.rows, (added.weights * z[added.kinds, ..., added.sites].T).T)
@@ -178,10 +152,7 @@ class Line(Problem):
         """
         assert self.rows is not None
         z, slots, added = self._at(u).z, self.slots, self.rows.added
-        equations = np.zeros((z.shape[1], len(self.names), slots.kinds))
-        for sites, slopes in zip(slots.sites, self._partials(u), strict=True):
-            for k, leaf, slope in slopes:
-                equations[sites, k, slots.kind_of(leaf)] = slope
+        equations = self._slopes(u).transpose(2, 0, 1).copy()
         segment, equation, node = np.unravel_index(self.rows.dropped, self.shape)
         equations[segment * (self.shape[2] + 2) + node, equation] = 0
         more = [

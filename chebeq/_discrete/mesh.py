@@ -62,10 +62,12 @@ class Mesh:
     def __len__(self) -> int:
         return len(self.powers)
 
-    @property
+    @cached_property
     def keys(self) -> list[tuple[float, float, float, float]]:
         """Each segment's ends, power and anchor."""
-        breaks, powers, anchors = (part.astype(float).tolist() for part in (self.breaks, self.powers, self.anchors))
+        breaks, powers, anchors = (
+            np.asarray(part, float).tolist() for part in (self.breaks, self.powers, self.anchors)
+        )
         return list(zip(breaks, breaks[1:], powers, anchors, strict=False))
 
     @property
@@ -95,6 +97,10 @@ class Mesh:
 
     def states(self, k: Array, x: Array) -> Array:
         """The states at positions in [−1, 1] on segments k. The two broadcast together."""
+        return np.where(x == -1, self.breaks[k], np.where(x == 1, self.breaks[1:][k], self.inner_states(k, x)))
+
+    def inner_states(self, k: Array, x: Array) -> Array:
+        """The same, except that rounding may take a segment's end off its break."""
         (origin, start, rate, length), share = self._maps, (x + 1) / 2
         s = origin[k] + (start[k] * np.exp(rate[k] * share) + length[k] * share)
         if self.has_roots:
@@ -102,7 +108,7 @@ class Mesh:
                 sign, first, last = self._roots(k)
                 root = self.anchors[k] + sign * (first * (1 - share) + last * share) ** 2
             s = np.where(self.powers[k] == ROOT, root, s)
-        return np.where(x == -1, self.breaks[k], np.where(x == 1, self.breaks[1:][k], s))
+        return s
 
     def positions(self, k: Array, s: Array) -> Array:
         origin, start, rate, length = self._maps

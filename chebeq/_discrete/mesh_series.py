@@ -31,6 +31,7 @@ class MeshSeries:
         self._index = {name: k for k, name in enumerate(names)}
         self._sloped = [k for k, name in enumerate(names) if name in by_slope] if mesh.has_roots else []
         self._recent: tuple[tuple[bytes, Array], ...] = ()
+        self._tables: dict[int, Array] = {}
 
     @classmethod
     def of(cls, mesh: Mesh, basis: Basis, coefficients: Mapping[str, Array], by_slope: Collection[str]) -> MeshSeries:
@@ -64,7 +65,7 @@ class MeshSeries:
     def _jets(self, s: Array, orders: int) -> Array:
         mesh = self.mesh
         k = mesh.owners(s)
-        if len(k) > 1 and (k[1:] < k[:-1]).any():
+        if len(k) > 1 and np.count_nonzero(k[1:] < k[:-1]):
             order, jets = k.argsort(kind="stable"), np.empty((orders, len(self._index), len(s)))
             jets[:, :, order] = self._jets(s[order], orders)
             return jets
@@ -87,7 +88,7 @@ class MeshSeries:
         _, unknowns, n = self.series.shape
         values = np.empty((orders, unknowns, len(x)))
         if isinstance(self.basis, Chebyshev):
-            table, polynomials = self.series[:, None] @ _differentiation(n, orders), _polynomials(x, n)
+            table, polynomials = self._table(orders), _polynomials(x, n)
             for segment, run in runs:  # one product for each order, so that its bits do not depend on the others
                 np.matmul(table[segment], polynomials[:, run], values[:, :, run])
         else:
@@ -95,8 +96,14 @@ class MeshSeries:
                 values[:, :, run] = [self.basis.along(self.series[segment], x[run], 1, j) for j in range(orders)]
         return values
 
+    def _table(self, orders: int) -> Array:
+        """The coefficients of the derivatives by the position: by segment, order and unknown."""
+        if orders not in self._tables:
+            self._tables[orders] = self.series[:, None] @ _differentiation(self.series.shape[2], orders)
+        return self._tables[orders]
+
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_recent": ()}
+        return vars(self) | {"_recent": (), "_tables": {}}
 
 
 def _chained(jets: Array, slopes: list[Array]) -> Array:
@@ -123,6 +130,11 @@ def _differentiation(n: int, orders: int) -> Array:
 
 def _polynomials(x: Array, n: int) -> Array:
     """The first n Chebyshev polynomials, by rows. Each pass doubles their number: T(m + j) = 2 T(m) T(j) − T(m − j)."""
+    if len(x) == 1:  # Python's own arithmetic is quicker for one point
+        terms, twice = [1.0, float(x[0])], 2 * float(x[0])
+        for _ in range(n - 2):
+            terms.append(twice * terms[-1] - terms[-2])
+        return np.array(terms[:n])[:, None]
     rows, m = np.empty((max(n, 2), len(x))), 1
     rows[0], rows[1] = 1, x
     while m < n - 1:

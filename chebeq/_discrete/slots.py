@@ -6,6 +6,7 @@ may draw on the sites of the next segment, as the joins do.
 
 from __future__ import annotations
 
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from chebeq._discrete.designs import ORDERS, sites
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.mesh import LINEAR, ROOT, Mesh
 from chebeq._discrete.mesh_series import MeshSeries
-from chebeq._model.expression import Expr
+from chebeq._model.expression import Expr, jet, state
 from chebeq._model.program import Array
 from chebeq._model.system import System
 
@@ -33,6 +34,12 @@ class _Chain(NamedTuple):
     bend: Array
 
 
+def _kinds(system: System) -> dict[Expr, int]:
+    [name] = system.states
+    jets = [jet(unknown, *[name] * order) for order in range(ORDERS) for unknown in system.equations]
+    return {leaf: kind for kind, leaf in enumerate([*jets, state(name)])}
+
+
 class Slots:
     """Each segment's sites are its nodes, and then its lower and upper end.
 
@@ -45,12 +52,13 @@ class Slots:
         self.mesh, self._basis = Mesh.joined([zone.mesh for zone in zones]), basis
         count = len(self.mesh)
         self.shape, self.kinds = (count, len(self.names), n), ORDERS * len(self.names) + 1
-        self._starts = [0, *accumulate(len(zone.mesh) for zone in zones)]
-        self.spans = [slice(*ends) for ends in pairwise(self._starts)]
+        self._kinds = system.remembered("kinds of slot", partial(_kinds, system))
+        self._starts = np.array(starts := [0, *accumulate(len(zone.mesh) for zone in zones)])
+        self.spans = [slice(*ends) for ends in pairwise(starts)]
         self.sites = [slice(span.start * (n + 2), span.stop * (n + 2)) for span in self.spans]  # by zone
         self.places = self.mesh.breaks[self._starts]
         self.moving = sorted([*range(1, len(zones)), *(side * len(zones) for _, side in system.free_edges)])
-        self.homes = tuple(max(self._starts[index] - 1, 0) for index in self.moving)
+        self.homes = tuple(max(starts[index] - 1, 0) for index in self.moving)
         self._limits = layout.box[0].declared.lower, layout.box[0].declared.upper
         # A zone stretches evenly when its ends move, and takes along the anchors that sit on them.
         units = np.eye(len(self.places))
@@ -60,6 +68,8 @@ class Slots:
         self._segments, self._roots = np.arange(count)[:, None], (self.mesh.powers == ROOT).nonzero()[0].tolist()
         self._sloped = [k for k, name in enumerate(self.names) if name in self.by_slope] if self._roots else []
         self._x, self._designs = self._at_sites(layout)
+        [self._on_ends] = (abs(self._x.ravel()) == 1).nonzero()
+        self._end_breaks = self._on_ends // (n + 2) + (self._x.take(self._on_ends) > 0)
         self._meshes: tuple[bytes, Mesh, bool] = (
             self.places[self.moving].tobytes(),
             self.mesh,
@@ -91,15 +101,15 @@ class Slots:
         return order * len(self.names) + unknown
 
     def kind_of(self, leaf: Expr) -> int:
-        return self.kinds - 1 if leaf.op == "state" else self.kind(self.names.index(leaf.args[0]), len(leaf.args[1]))
+        return self._kinds[leaf]
 
     def by_node(self, values: Array) -> Array:
         """Values at the sites of whole segments, along the last axis, as values by segment and node."""
         return values.reshape(*values.shape[:-1], -1, self.shape[2] + 2)[..., :-2]
 
     def places_at(self, u: Array) -> Array:
-        places = self.places.copy()
-        places[self.moving] = u[u.size - len(self.moving) :]
+        places, first = self.places.copy(), self.moving[0] if self.moving else 0
+        places[first : first + len(self.moving)] = u[u.size - len(self.moving) :]
         return places
 
     def _moved(self, places: Array) -> Mesh:
@@ -111,9 +121,10 @@ class Slots:
         return Mesh(breaks, self.mesh.powers, anchors)
 
     def _is_sound(self, mesh: Mesh) -> bool:
-        lower, upper = mesh.breaks[:-1], mesh.breaks[1:]
-        clear = (mesh.powers == LINEAR) | (mesh.anchors <= lower) | (mesh.anchors >= upper)
-        return bool(self._limits[0] <= lower[0] and upper[-1] <= self._limits[1] and (clear & (lower < upper)).all())
+        keys = mesh.keys
+        return (self._limits[0] <= keys[0][0] and keys[-1][1] <= self._limits[1]) and all(
+            lower < upper and (power == LINEAR or not lower < anchor < upper) for lower, upper, power, anchor in keys
+        )
 
     def _mesh_at(self, u: Array) -> tuple[Mesh, bool]:
         key, known = u[u.size - len(self.moving) :].tobytes(), self._meshes
@@ -136,7 +147,8 @@ class Slots:
         return np.array([max(abs(place), min(place - before, after - place, 1.0)) for before, place, after in around])
 
     def _chain(self, mesh: Mesh) -> _Chain:
-        s = mesh.states(self._segments, self._x)
+        s = mesh.inner_states(self._segments, self._x)
+        s.put(self._on_ends, mesh.breaks[self._end_breaks])
         first, bend = mesh.slopes(self._segments, s, 2)
         factors = [first, first * first, bend]
         if self._sloped:
@@ -161,9 +173,13 @@ class Slots:
         return (sums.diagonal(axis1=1, axis2=3) if self._sloped else sums[:, 0]).transpose(1, 2, 0)
 
     def _chained(self, chain: _Chain, by_position: Array) -> Array:
-        value, slope, curvature = by_position
-        curvature = chain.second * curvature + chain.bend * slope
-        return np.concatenate([value, chain.first * slope, curvature, chain.s[None]])
+        z, count = np.empty((self.kinds, len(chain.s))), len(self.names)
+        z[:-1].reshape(by_position.shape)[...], z[-1] = by_position, chain.s
+        slope, curvature = z[count : 2 * count], z[2 * count : -1]
+        curvature *= chain.second
+        curvature += chain.bend * slope
+        slope *= chain.first
+        return z
 
     def values(self, u: Array) -> Array:
         return self._chained(self._chain_at(u), self._by_position(self._designs, u))
@@ -195,17 +211,17 @@ class Slots:
         weights[..., 0], weights[..., 1], weights[..., 2] = value, first * slope + bend * curvature, second * curvature
         np.matmul(weights, self._designs[where], out.reshape(count, rows, unknowns, n).swapaxes(1, 2))
 
-    def carried(self, u: Array, moves: Array, s: Array, order: int) -> Array:
-        """How each unknown (order 0) or its slope (1) changes at fixed states, as the places move."""
+    def carried(self, u: Array, moves: Array, s: Array) -> Array:
+        """How each unknown and its slope change at fixed states, as the places move."""
         mesh, moved = self.mesh_at(u), self._moved(self.places_at(u) + 1j * _STEP * moves)
         series = u[: u.size - len(self.moving)].reshape(self.shape)
-        jets = MeshSeries(mesh, self._basis, self.names, series, self.by_slope).jets(s, order + 2)
+        jets = MeshSeries(mesh, self._basis, self.names, series, self.by_slope).jets(s, ORDERS)
         k = mesh.owners(s)
         shifted = moved.states(k, mesh.positions(k, s))
-        change = -jets[order + 1] * shifted.imag
-        if order:  # a slope also changes as its segment stretches
-            factors = np.repeat(moved.slopes(k, shifted, 1), len(self.names), axis=0)
-            for root in self._roots:
-                factors[np.ix_(self._sloped, k == root)] = 1 / (moved.breaks[root + 1] - moved.breaks[root])
-            change += jets[1] * factors.imag / factors.real
+        change = -jets[1:] * shifted.imag
+        # A slope also changes as its segment stretches.
+        factors = np.repeat(moved.slopes(k, shifted, 1), len(self.names), axis=0)
+        for root in self._roots:
+            factors[np.ix_(self._sloped, k == root)] = 1 / (moved.breaks[root + 1] - moved.breaks[root])
+        change[1] += jets[1] * factors.imag / factors.real
         return change / _STEP

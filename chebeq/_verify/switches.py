@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from chebeq._discrete.approximant import Approximant, MeshPiece, Piece
+from chebeq._discrete.approximant import Approximant, MeshPiece
 from chebeq._discrete.meshing import zones_of
 from chebeq._discrete.points import Points
 from chebeq._discrete.regimes import margins, partition_from
@@ -38,10 +38,10 @@ def with_right_branches(task: Task, level: Level, estimate: Estimate) -> Step | 
         if piece.axes[0].bounds[1] - piece.axes[0].bounds[0] < _VANISHED * max(map(abs, piece.axes[0].bounds)):
             is_wrong = True
             continue
-        s = piece.states(_POSITIONS)
+        s = piece.mesh.inner_states(np.arange(len(piece.mesh))[:, None], _POSITIONS).ravel()
         s = s[(s > max(lower, piece.axes[0].bounds[0])) & (s < min(upper, piece.axes[0].bounds[1]))]
         s = s if (s[1:] > s[:-1]).all() else np.unique(s)
-        own, active = _margins(system, piece, piece.regime, s), system.active_switches(piece.regime)
+        own, active = _margins(system, level.solved, piece.regime, s), system.active_switches(piece.regime)
         doubt: Array | None = None
         for row, switch in enumerate(system.switches):
             if switch in active:
@@ -68,13 +68,13 @@ def _doubt(system: System, level: Level, estimate: Estimate, zone: int, s: Array
     """How far the comparisons move each margin near these states."""
     others, regime = estimate.comparisons, level.layout.zones[zone].regime
     own, *compared = (
-        _margins(system, solved.pieces[zone], regime, s)
+        _margins(system, Approximant((solved.pieces[zone],)), regime, s)
         for solved in (level.solved, others.finer, *others.perturbed, *others.truncated)
         if solved
     )
     return largest_nearby(np.abs(own - np.array(compared)).sum(axis=0), len(_POSITIONS) // 4)
 
 
-def _margins(system: System, piece: Piece, regime: Regime, s: Array) -> Array:
-    solved, points = Approximant((piece,)), Points.scattered(piece.axes, [s])
+def _margins(system: System, solved: Approximant, regime: Regime, s: Array) -> Array:
+    points = Points.scattered(solved.axes, [s])
     return margins(system, lambda formulas: solved.evaluate(system.program(formulas), points), regime)
