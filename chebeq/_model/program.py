@@ -21,7 +21,7 @@ class Program:
     def __init__(self, formulas: Iterable[Expr], constants: Sequence[float] = ()) -> None:
         self.formulas, self.constants = list(formulas), constants
         self._routine = routine_for(tuple(self.formulas))
-        self._fixed: list[Any] | None = None
+        self._fixed: dict[bool, list[Any]] = {}
 
     @property
     def leaves(self) -> list[Expr]:
@@ -35,13 +35,12 @@ class Program:
         """
         routine = self._routine
         with np.errstate(all="ignore"):
-            if self._fixed is None:
-                self._fixed = routine.fixed_values(self.constants)
             # Python's own numbers would raise an error where numpy's give infinity.
-            leaves = [
-                value if isinstance(value, _NUMPY) else np.float64(value) for value in map(inputs, routine.leaves)
-            ]
-            return routine.run(self._fixed, leaves, noise)
+            leaves = [own if isinstance(own, _NUMPY) else np.float64(own) for own in map(inputs, routine.leaves)]
+            on_arrays = bool(leaves) and leaves[0].ndim > 0
+            if on_arrays not in self._fixed:
+                self._fixed[on_arrays] = routine.fixed_values(self.constants, on_arrays)
+            return routine.run(self._fixed[on_arrays], leaves, noise)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, (self.formulas, self.constants)

@@ -60,7 +60,7 @@ class Routine:
         self._runs = 0
         self._fused: Callable[..., list[Any]] | None = None
 
-    def fixed_values(self, constants: Sequence[float]) -> list[Any]:
+    def fixed_values(self, constants: Sequence[float], on_arrays: bool) -> list[Any]:
         """The terms that are the same at every point. An impulse is zero wherever it can be evaluated."""
         values: list[Any] = []
         for op, args in self._fixed:
@@ -70,6 +70,8 @@ class Routine:
                 )
             else:
                 values.append(_FUNCTIONS[op](*[values[i] for i in args]))
+        if on_arrays:  # or else numpy would make an array of each scalar at every use
+            return [value if i in self._results else np.asarray(value) for i, value in enumerate(values)]
         return values
 
     def run(self, fixed: list[Any], leaves: list[Any], noise: Callable[[Any], Any] | None) -> list[Any]:
