@@ -59,7 +59,7 @@ class UpwindDifferences(NodalProblem):
 
     def tail(self, side: int, k: int, u: Array) -> Tail:
         inward, rim = 1 - 2 * side, round(RIM * self.grid[0])
-        nodes = -side + inward * (rim + np.array([0, 2, 4]))
+        nodes = slice(-side + inward * rim, -side + inward * (rim + 5), 2 * inward)
         s, values, flow = self.points.s[0], u.reshape(self.shape)[k, nodes], self.flows.get(k)
         a, b, c = (part[-side] for part in (flow.diffusion[0], flow.drift[0], flow.level)) if flow else (0, 0, 0)
         return Tail.through(s[nodes] - self.ends[side].anchor, values, s[-side] - self.ends[side].anchor, a, b, c)
@@ -90,7 +90,8 @@ class UpwindDifferences(NodalProblem):
             return np.where(self.flows[k].reaches(side), _MIRROR, np.nan)
         y = np.log(np.abs(self.points.s[0][[-1, -2, -3] if side[1] else [0, 1, 2]] - self.ends[side[1]].anchor))
         last, ghost = y[0] - y[1], (y[0] - y[1]) ** 2 / (y[1] - y[2])
-        return float(ghost * exprel(power * ghost) / (last * exprel(-power * last)))
+        beyond, before = exprel(power * np.array([ghost, -last]))
+        return float(ghost * beyond / (last * before))
 
     def steps_over(self, k: int, side: Side) -> Array:
         """Where on a wall the boundary layer is thinner than a few cells."""

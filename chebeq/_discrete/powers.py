@@ -41,15 +41,17 @@ class Tail:
         """`inner` and `offset` are a point further in and the end, less the anchor. a, b and c are by the state."""
         outward = 1 if abs(offset) > abs(inner) else -1
         power = float(min(max(power, -_STEEPEST), _STEEPEST)) if power is not None and isfinite(power) else None
-        terms = np.array([a / offset**2, outward * (b / offset - a / offset**2), c])
-        return cls(power, outward, *(terms / (abs(terms).max() or 1)))  # only their ratios count
+        a = a / offset**2
+        b = outward * (b / offset - a)
+        size = np.float64(max(abs(a), abs(b), abs(c)) or 1)  # only their ratios count
+        return cls(power, outward, a / size, b / size, c / size)
 
     @classmethod
     def through(cls, offsets: Array, values: Array, offset: float, a: float, b: float, c: float) -> Tail:
         """From the values at three points."""
         y = np.log(np.abs(offsets))
         slopes = (values[1] - values[0]) / (y[1] - y[0]), (values[2] - values[1]) / (y[2] - y[1])
-        moves = min(abs(slopes[0]), abs(slopes[1])) > _FLAT * abs(values).max()
+        moves = min(abs(slopes[0]), abs(slopes[1])) > _FLAT * max(map(abs, values))
         return cls.of(2 * np.log(slopes[1] / slopes[0]) / (y[2] - y[0]) if moves else None, offsets[2], offset, a, b, c)
 
     @classmethod

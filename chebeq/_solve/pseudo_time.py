@@ -86,9 +86,13 @@ def _step(problem: Problem, u: Array, interval: float, share: float) -> tuple[Ar
     return (u + step if nonlinearity < 1 else None), nonlinearity
 
 
+def _middle(values: Array) -> float:
+    return float(np.partition(values, values.size // 2, axis=None)[values.size // 2])
+
+
 def _check_bounded(values: dict[str, Array], changes: dict[str, Array], time: float, positive: frozenset[str]) -> None:
     for name in values:
-        level, pace = float(np.median(values[name])), float(np.median(changes[name]))
+        level, pace = _middle(values[name]), _middle(changes[name])
         limit = _LOG_LIMIT if time > 100 else _EARLY_LOG_LIMIT
         overflows = name in positive and abs(level) > limit and abs(pace) > 0.05
         if level * pace > 0 and (overflows or (time > _HORIZON and abs(pace) > max(1, 0.2 * abs(level)))):

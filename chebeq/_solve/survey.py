@@ -57,13 +57,19 @@ class Survey:
 class _Rough(UpwindDifferences):
     """Differences that keep measuring how the unknowns go toward the artificial ends."""
 
+    _settled_at = b""  # the vector at which the last choice changed nothing
+
     def choose_rows(self, u: Array) -> bool:
+        if u.tobytes() == self._settled_at:
+            return False
         before, self.ends = self.ends, tuple(self.measured_end(side, u) for side in (0, 1))
         if self.flows and all(_alike(old.powers, new.powers) for old, new in zip(before, self.ends, strict=True)):
             self.ends = before
         if not self.flows:  # the slopes at the ends need their ghosts before the equations have a value there
             self.place_ghosts()
-        return super().choose_rows(u)
+        has_changed = super().choose_rows(u)
+        self._settled_at = b"" if has_changed else u.tobytes()
+        return has_changed
 
     def _upwind(self, k: int, axis: int, drift: Array) -> Array:
         """Lean only as far as keeps the scheme monotone, so that a drift near zero cannot flip it to and fro."""
