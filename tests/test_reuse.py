@@ -134,3 +134,21 @@ def test_no_name_reaches_the_fused_code():
     assert [program(everywhere(1)) for _ in range(20)][-1] == [2]
     with pytest.raises(KeyError):
         Routine([node("print", state("x"))])._compiled()
+
+
+def test_a_start_from_equations_on_another_scale_is_not_taken_for_converged():
+    def model(scale, flow):
+        return model_of(lambda s, u: chebeq.Equations(brownian(), v=scale * (flow + brownian().drift_of(u.v) - u.v)))
+
+    solution = chebeq.solve(model(1e-7, 0.7 + 1e-7), start=chebeq.solve(model(3, 0.7)))
+    assert_covers(solution["v"], 0.7 + 1e-7, {"x": 0.5}, 1e-8)
+
+
+def test_points_of_a_sweep_agree_with_cold_solves():
+    values = list(np.linspace(0.3, 0.316, 9))
+    table = chebeq.sweep(ITheory(), {"sigma_tilde": values}, outputs=["theta"], at={"eta": 0.3}).table
+    for k in 1, 5, 8:
+        cold = chebeq.solve(ITheory(sigma_tilde=values[k]), tol=1e-11)
+        assert abs(table["theta"][k] - cold["theta"](eta=0.3)) < table["theta_error"][k] + cold["theta"].error(eta=0.3)
+        gap = abs(table["chi_boundary"][k] - cold.free_boundaries["chi"])
+        assert gap < table["chi_boundary_error"][k] + cold.free_boundary_errors["chi"]

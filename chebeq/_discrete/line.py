@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from chebeq._model.structure import is_scale_free
 from chebeq._model.system import System
 
 _STEEPEST_FALL = 1e-4  # of a scale-free unknown's size from one segment to the next. A smaller one counts as zero
+_NEAR = 0.3  # the share by which slopes may differ from those behind a factorization that is borrowed
 _SAME_JACOBIAN = 1e-5  # a relative change that leaves the Jacobian as good as exact
 _SAME_POINT = 1e-9  # a choice that a smaller relative change would flip sits on a tie, so either way is right
 
@@ -39,6 +40,15 @@ class _Point:
     key: bytes
     z: Array
     slopes: Array | None = None
+
+
+class _Slopes(NamedTuple):
+    """The residual's derivatives by the slots."""
+
+    equations: Array  # by site, equation and kind
+    others: Array  # by entry, an axis of length 1, and kind
+    rows: Array  # for each of those entries, the row that it is added to
+    sites: Array  # and its site
 
 
 class Line(Problem):
@@ -58,7 +68,8 @@ class Line(Problem):
         self._chosen_at: Array | None = None
         self._latest: _Point | None = None
         self._linearized: tuple[Array, Linear] | None = None
-        self._offered: tuple[Rows | None, Linear | None] = None, None  # by the same layout at nearby parameters
+        self._behind_linear: _Slopes | None = None  # what the latest factorization was made from, here or elsewhere
+        self._like: Line | None = None  # the same layout at nearby parameters, until the rows are chosen
         self._scale_free = [k for k, name in enumerate(self.names) if is_scale_free(system, name)]
 
     def _at(self, u: Array) -> _Point:
@@ -111,15 +122,26 @@ class Line(Problem):
         if self._chosen_at is not None and (abs(u - self._chosen_at) < _SAME_POINT * self.scale(u)).all():
             return False
         before, self.rows, self._chosen_at = self.rows, self._joins(u).rows(), u.copy()
-        (rows, linear), self._offered = self._offered, (None, None)
-        if rows and rows.choices == self.rows.choices:
-            self.latest_linear = linear
+        like, self._like = self._like, None
+        if like and like.rows and like.rows.choices == self.rows.choices and self._is_near(u, like._behind_linear):
+            self.latest_linear, self._behind_linear = like.latest_linear, like._behind_linear
         return before is None or before.choices != self.rows.choices
 
     def borrow(self, like: Problem) -> None:
-        """Its factorization serves only if the same rows are chosen here."""
+        """Its factorization serves only if the same rows are chosen here, and have nearly the same slopes."""
         if isinstance(like, Line) and (like.shape, like.slots.homes) == (self.shape, self.slots.homes):
-            self._offered = like.rows, like.latest_linear
+            self._like = like
+
+    def _is_near(self, u: Array, old: _Slopes | None) -> bool:
+        """The factorization of rows on another scale would make any start look converged."""
+        new = self._by_slots(u)
+        if old is None or old.others.shape != new.others.shape:
+            return False
+        before, after = (self.slots.by_node(own.equations[:, :, :-1].T) for own in (old, new))
+        return bool(
+            (abs(after - before) <= _NEAR * abs(before).max(axis=-1, keepdims=True)).all()
+            and (abs(new.others - old.others) <= _NEAR * abs(old.others).max(axis=-1, keepdims=True)).all()
+        )
 
     def choose_rows_like(self, like: Problem, u: Array) -> None:
         assert isinstance(like, Line)
@@ -145,11 +167,7 @@ class Line(Problem):
     def _compiled(self, formula: Expr) -> Pointwise:
         return self.system.pointwise([formula], bool(self.slots.moving))
 
-    def _by_slots(self, u: Array) -> tuple[Array, Array, Array, Array]:
-        """The derivatives by the slots: the equations' by site, equation and kind, and then those of the other rows.
-
-        Each of those has its row, its one site, and its derivatives by kind.
-        """
+    def _by_slots(self, u: Array) -> _Slopes:
         assert self.rows is not None
         z, slots, added = self._at(u).z, self.slots, self.rows.added
         equations = self._slopes(u).transpose(2, 0, 1).copy()
@@ -165,11 +183,11 @@ class Line(Problem):
         others[np.arange(len(rows)), 0, kinds] = weights
         for by_state in (equations[:, :, -1], others[:, :, -1]):
             by_state[~np.isfinite(by_state)] = 0  # as a root has no slope on an edge, which does not move
-        return equations, rows, at, others
+        return _Slopes(equations, others, rows, at)
 
-    def _staircase(self, u: Array) -> Staircase:
+    def _staircase(self, u: Array, by_slots: _Slopes) -> Staircase:
         (count, unknowns, n), slots = self.shape, self.slots
-        equations, rows, sites, others = self._by_slots(u)
+        equations, others, rows, sites = by_slots
         by_places = slots.by_places(u)
 
         def by_vector(where: Array | slice, slopes: Array) -> Array:
@@ -183,11 +201,12 @@ class Line(Problem):
             return Staircase(blocks, rows, sites // (n + 2), by_vector(sites, others)[:, 0], slots.homes)
 
     def jacobian(self, u: Array) -> Any:
-        return self._staircase(u).matrix()
+        return self._staircase(u, self._by_slots(u)).matrix()
 
     def linearize(self, u: Array, shift: Array | None = None, reuse: Linear | None = None) -> Linear:
         assert shift is None
-        self._linearized = u.copy(), Linear(self._staircase(u).inverse(self.scale(u)))
+        self._behind_linear = self._by_slots(u)
+        self._linearized = u.copy(), Linear(self._staircase(u, self._behind_linear).inverse(self.scale(u)))
         return self._linearized[1]
 
     def linear_at(self, u: Array) -> Linear:
