@@ -12,6 +12,7 @@ import numpy as np
 from chebeq._discrete.approximant import Approximant, MeshPiece
 from chebeq._discrete.axis import JOIN
 from chebeq._discrete.basis import Basis
+from chebeq._discrete.designs import ORDERS
 from chebeq._discrete.fitting import fitted, kept_series, sharpened, starting_source
 from chebeq._discrete.joins import OTHER, Joins, Rows
 from chebeq._discrete.layout import Layout
@@ -137,11 +138,16 @@ class Line(Problem):
         new = self._by_slots(u)
         if old is None or old.others.shape != new.others.shape:
             return False
-        before, after = (self.slots.by_node(own.equations[:, :, :-1].T) for own in (old, new))
-        return bool(
-            (abs(after - before) <= _NEAR * abs(before).max(axis=-1, keepdims=True)).all()
-            and (abs(new.others - old.others) <= _NEAR * abs(old.others).max(axis=-1, keepdims=True)).all()
+        # One unknown's slope may vanish at the solution, so each order of derivative counts as a whole.
+        orders = np.eye(ORDERS + 1)[np.arange(self.slots.kinds) // len(self.names), :ORDERS]
+        count, _, n = self.shape
+        change, size = (
+            (abs(own).reshape(-1, len(orders)) @ orders).reshape(count, n + 2, -1)[:, :n].sum(axis=1)
+            for own in (new.equations - old.equations, old.equations)
         )
+        by_row = np.zeros((u.size, 2, ORDERS))
+        np.add.at(by_row, new.rows, abs(np.hstack([new.others - old.others, old.others])) @ orders)
+        return bool((change <= _NEAR * size).all() and (by_row[:, 0] <= _NEAR * by_row[:, 1]).all())
 
     def choose_rows_like(self, like: Problem, u: Array) -> None:
         assert isinstance(like, Line)
