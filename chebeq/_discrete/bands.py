@@ -56,7 +56,8 @@ def band_inverse(band: Array, half: int) -> Operator:
     factors, pivots, zero_pivot = dgbtrf(band.T, half, half, overwrite_ab=True)
     if zero_pivot:
         raise Breakdown("the Jacobian is singular")
-    return lambda rhs: dgbtrs(factors, half, half, rhs, pivots)[0]
+    # scipy renumbers the pivots in place during a solve, and a sweep's threads may share this inverse.
+    return lambda rhs: dgbtrs(factors, half, half, rhs, pivots.copy())[0]
 
 
 def block_sweep(matrix: sparse.csc_array, size: int, differential: Collection[int]) -> Operator:
