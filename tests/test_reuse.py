@@ -152,3 +152,11 @@ def test_points_of_a_sweep_agree_with_cold_solves():
         assert abs(table["theta"][k] - cold["theta"](eta=0.3)) < table["theta_error"][k] + cold["theta"].error(eta=0.3)
         gap = abs(table["chi_boundary"][k] - cold.free_boundaries["chi"])
         assert gap < table["chi_boundary_error"][k] + cold.free_boundary_errors["chi"]
+
+
+def test_a_formula_that_nothing_holds_is_forgotten():
+    key = ("state", ("held by nothing",))
+    formula = node(key[0], *key[1])
+    assert node(key[0], *key[1]) is formula
+    del formula
+    assert key not in expression._interned

@@ -29,9 +29,23 @@ CACHE_SIZE = 1024  # results kept of each kind of work on formulas. A model need
 # Drifts carry a derivative by time. Tracing reads off its coefficient, for pseudo-time steps, and then drops it.
 TIME = "@time"
 
-# Equal formulas are one object, so shared terms are evaluated and differentiated once.
-_interned: weakref.WeakValueDictionary[tuple[str, tuple[Any, ...]], Expr] = weakref.WeakValueDictionary()
-_interning = threading.Lock()  # sweeps may trace models in several threads
+
+class _Entry(weakref.ref["Expr"]):
+    __slots__ = ("key",)
+    key: tuple[str, tuple[Any, ...]]
+
+
+# Equal formulas are one object, so shared terms are evaluated and differentiated once. A WeakValueDictionary would do,
+# but is slow enough to show in every point of a sweep.
+_interned: dict[tuple[str, tuple[Any, ...]], _Entry] = {}
+_interning = threading.RLock()  # sweeps may trace models in several threads, and a formula may die while it is held
+
+
+def _forget(entry: _Entry, interned: dict[Any, _Entry] = _interned, lock: Any = _interning) -> None:
+    """The defaults keep this working while the interpreter clears the module at exit."""
+    with lock:
+        if interned.get(entry.key) is entry:
+            del interned[entry.key]
 
 
 def _operator(op: str, reflected: bool = False) -> Callable[..., Any]:
@@ -127,8 +141,8 @@ Term = Expr | float
 
 def node(op: str, *args: Any) -> Expr:
     """The one formula with this operation and these arguments."""
-    found = _interned.get((op, args))
-    if found is not None:
+    key = op, args
+    if (entry := _interned.get(key)) is not None and (found := entry()) is not None:
         return found
     new = Expr()
     new.op, new.args = op, args
@@ -141,7 +155,11 @@ def node(op: str, *args: Any) -> Expr:
             may_jump = may_jump or arg.may_jump
         new.jets, new.may_jump = jets, may_jump
     with _interning:
-        return _interned.setdefault((op, args), new)
+        if (entry := _interned.get(key)) is not None and (found := entry()) is not None:
+            return found  # another thread was first
+        entry = _Entry(new, _forget)
+        entry.key, _interned[key] = key, entry
+    return new
 
 
 @lru_cache(CACHE_SIZE)
