@@ -3,19 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-import numpy as np
-
 from chebeq._discrete.points import Orders
 from chebeq._model.program import Array
 
 
 def transform(matrix: Array, values: Array, axis: int) -> Array:
     """Apply a matrix along one axis of an array."""
-    if axis == values.ndim - 1:
-        return values @ matrix.T
-    if axis == values.ndim - 2:
+    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    if not after:
+        return (values.reshape(-1, values.shape[-1]) @ matrix.T).reshape(*before, len(matrix))
+    if len(after) == 1:
         return matrix @ values
-    return np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
+    return (matrix @ values.reshape(*before, values.shape[axis], -1)).reshape(*before, len(matrix), *after)
 
 
 class Basis(ABC):

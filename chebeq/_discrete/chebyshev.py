@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import scipy
 from numpy.polynomial import chebyshev
 
 from chebeq._discrete.basis import Basis, transform
-from chebeq._discrete.points import Orders, along
+from chebeq._discrete.points import Orders
 from chebeq._model.program import Array
 
 
@@ -23,14 +22,31 @@ def _differentiated(coefficients: Array, axis: int, order: int) -> Array:
     return transform(_series_derivative(coefficients.shape[axis], order), coefficients, axis) if order else coefficients
 
 
-def _polynomials(x: Array, n: int) -> Array:
+def polynomials(x: Array, n: int) -> Array:
     """The first n polynomials, one row for each x. The recurrence is faster only for many points."""
-    return _by_cosines(x.tobytes(), n) if x.size < 300 else chebyshev.chebvander(x, n - 1)
+    return _by_rotation(x.tobytes(), n) if x.size < 600 else chebyshev.chebvander(x, n - 1)
 
 
 @lru_cache(maxsize=32)
-def _by_cosines(x: bytes, n: int) -> Array:
-    return np.cos(np.arccos(np.frombuffer(x))[:, None] * np.arange(n))
+def _by_rotation(points: bytes, n: int) -> Array:
+    """cos kθ, as the real part of the powers of exp iθ."""
+    x = np.frombuffer(points)
+    powers = np.empty((len(x), n), complex)
+    powers[:, 0], powers[:, 1:] = 1, (x + 1j * np.sqrt(np.maximum((1 - x) * (1 + x), 0)))[:, None]
+    return np.ascontiguousarray(powers.cumprod(axis=1).real)
+
+
+@lru_cache(maxsize=128)
+def _nodes(n: int) -> Array:
+    return np.sin(np.pi / 2 * np.linspace(-1, 1, n))
+
+
+@lru_cache(maxsize=64)
+def to_series(n: int) -> Array:
+    """The matrix that takes values at the n nodes to coefficients."""
+    k, halved = np.arange(n), np.ones(n)
+    halved[[0, -1]] = 0.5
+    return np.cos(np.pi / (n - 1) * (np.outer(k, k[::-1]) % (2 * n - 2))) * np.outer(halved, halved) * (2 / (n - 1))
 
 
 @lru_cache(maxsize=64)
@@ -59,29 +75,27 @@ def _root_integrals(n: int, edge: int) -> Array:
 @dataclass(frozen=True)
 class Chebyshev(Basis):
     def nodes(self, n: int) -> Array:
-        return chebyshev.chebpts2(n)
+        return _nodes(n)
 
     def coefficients(self, values: Array) -> Array:
-        level = values.mean()  # taken out, so that its rounding does not reach the derivatives
-        series = scipy.fft.dctn(np.flip(values - level), type=1)
+        level = values.flat[values.size // 2]  # taken out, so that its rounding does not reach the derivatives
+        series = values - level
         for axis, n in enumerate(values.shape):
-            weights = np.full(n, 1 / (n - 1))
-            weights[[0, -1]] /= 2
-            series *= along(axis, weights, values.ndim)
+            series = transform(to_series(n), series, axis)
         series.flat[0] += level
         return series
 
     def along(self, coefficients: Array, x: Array, axis: int, order: int) -> Array:
         coefficients = _differentiated(coefficients, axis, order)
-        return transform(_polynomials(x, coefficients.shape[axis]), coefficients, axis)
+        return transform(polynomials(x, coefficients.shape[axis]), coefficients, axis)
 
     def scattered(self, coefficients: Array, x: Sequence[Array], orders: Orders) -> Array:
         for axis, order in enumerate(orders):
             coefficients = _differentiated(coefficients, axis, order)
-        first, *rest = (_polynomials(line, n).T for line, n in zip(x, coefficients.shape, strict=True))
-        values = np.tensordot(coefficients, first, (0, 0))
-        for polynomials in rest:
-            values = np.einsum("k...p,kp->...p", values, polynomials)
+        first, *rest = (polynomials(line, n).T for line, n in zip(x, coefficients.shape, strict=True))
+        values = (coefficients.reshape(len(first), -1).T @ first).reshape(*coefficients.shape[1:], first.shape[1])
+        for own in rest:
+            values = np.einsum("k...p,kp->...p", values, own)
         return values
 
     def differentiation(self, n: int, order: int) -> Array:
@@ -90,8 +104,8 @@ class Chebyshev(Basis):
     def design(self, x: Array, n: int, order: int) -> Array:
         if order >= n:
             return np.zeros((len(x), n))
-        polynomials = chebyshev.chebvander(x, n - 1 - order)
-        return polynomials @ _series_derivative(n, order) if order else polynomials
+        rows = chebyshev.chebvander(x, n - 1 - order)
+        return rows @ _series_derivative(n, order) if order else rows
 
     def inner_points(self, n: int) -> Array:
         return chebyshev.chebpts1(n)

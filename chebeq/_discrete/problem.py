@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, gmres, splu
+from scipy import sparse
+from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse.linalg import splu
 
 from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.krylov import gmres
 from chebeq._model.program import Array
 from chebeq._model.system import Side
 
 Operator = Callable[[Array], Array]
+_MOST_WASTED, _MOST_WORK = 2e7, 6e7  # values × iterations. The second takes ten seconds or more
+_LARGE = 20_000  # values. The limits grow with a grid beyond this, which a user may have asked for
+ROUGH_PIVOT = 1e-8  # for a preconditioner, which can afford to lose digits
 
 
 class Breakdown(Exception):
@@ -33,35 +37,46 @@ class Effort:
 
     spent: float = 0.0  # on attempts that failed, and on the running one
     total: float = 0.0
+    allowance: float = 1.0  # the user's `max_work`
+    stopped_by: str = ""  # the argument whose limit refused a finer grid or further work, if any did
 
     def spend(self, values: int, iterations: int) -> None:
         self.spent += (values + 500) * iterations
         self.total += (values + 500) * iterations
-        if self.spent > 2e7 + 2000 * values or self.total > 6e7 + 2000 * values:
+        if max(self.spent / _MOST_WASTED, self.total / _MOST_WORK) > self.allowance * (1 + values / _LARGE):
+            self.stopped_by = "max_work"
             raise Exhausted
 
 
-def factorize(matrix: Any) -> Operator:
-    """The inverse of a dense or sparse matrix, with its rows scaled first."""
-    size = np.asarray(abs(matrix).sum(axis=1)).ravel()
+def factorize(matrix: Any, scale: Array | None = None, least_pivot: float = 1e-3) -> Operator:
+    """The inverse of a dense or sparse matrix, with its rows scaled first. `scale` has the sizes of the unknowns.
+
+    A diagonal entry is the pivot unless it is below `least_pivot` of its column's largest, as other pivots cause fill.
+    """
+    if scale is not None:
+        inverse = factorize(matrix @ sparse.diags_array(scale), None, least_pivot)
+        return lambda rhs: scale * inverse(rhs)
+    if is_sparse := sparse.issparse(matrix):
+        matrix = matrix.tocsc(copy=True)
+        size = np.bincount(matrix.indices, np.abs(matrix.data), matrix.shape[0])
+    else:
+        size = np.abs(matrix).sum(axis=1)
     if not np.isfinite(size).all():
         raise Breakdown("the Jacobian is not finite")
     if not size.all():
         raise Breakdown("the Jacobian is singular")
-    if sparse.issparse(matrix):
-        scaled = matrix.tocsc(copy=True)
-        scaled.data /= size[scaled.indices]
+    if is_sparse:
+        matrix.data /= size[matrix.indices]
         try:
-            factors = splu(scaled, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, relax=8, panel_size=4)
+            factors = splu(matrix, "MMD_AT_PLUS_A", least_pivot, 8, 4, {"SymmetricMode": True})
         except RuntimeError:
             raise Breakdown("the Jacobian is singular") from None
         return lambda rhs: factors.solve(rhs / size)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", linalg.LinAlgWarning)
-        lu = linalg.lu_factor(matrix / size[:, None], overwrite_a=True, check_finite=False)
-    if not np.diag(lu[0]).all():
+    lu, pivots, zero_pivot = dgetrf(np.divide(matrix, size[:, None], order="F"), overwrite_a=True)
+    if zero_pivot:
         raise Breakdown("the Jacobian is singular")
-    return lambda rhs: linalg.lu_solve(lu, rhs / size, check_finite=False)
+    # scipy renumbers the pivots in place while it solves, and threads may share a factorization.
+    return lambda rhs: dgetrs(lu, pivots.copy(), rhs / size, overwrite_b=True)[0]
 
 
 @dataclass(frozen=True)
@@ -70,23 +85,28 @@ class Linear:
 
     inverse: Operator
     apply: Operator | None = None
+    scale: Array | float = 1.0  # the sizes of the unknowns, if they differ widely
 
-    def solve(self, rhs: Array, rtol: float = 1e-12, atol: float = 0.0, effort: Effort | None = None) -> Array:
+    def solve(
+        self, rhs: Array, rtol: float = 1e-12, atol: float = 0.0, effort: Effort | None = None, start: Any = None
+    ) -> Array:
+        """`start` is `inverse(rhs)`, if that is at hand."""
         spend = effort.spend if effort else lambda *_: None
         spend(rhs.size, 15)
-        start, apply = self.inverse(rhs), self.apply
+        start, apply = self.inverse(rhs) if start is None else start, self.apply
         if apply is None:
             return start
 
         def preconditioned(vector: Array) -> Array:
             spend(rhs.size, 1)
-            return self.inverse(apply(vector))
+            return self.inverse(apply(vector * self.scale)) / self.scale
 
-        operator = LinearOperator((rhs.size, rhs.size), preconditioned, dtype=float)
-        solution, failed = gmres(operator, start, rtol=rtol, atol=atol, restart=100, maxiter=3)
-        if failed and not np.linalg.norm(operator @ solution - start) < max(rtol**0.5 * np.linalg.norm(start), atol):
+        start = start / self.scale
+        norm = float(np.sqrt(start @ start))
+        solution, left = gmres(preconditioned, start, max(rtol * norm, atol))
+        if not left <= max(rtol**0.5 * norm, atol):
             raise Breakdown("the Jacobian is nearly singular, so that GMRES stalled")
-        return solution if solution.any() else start
+        return (solution if solution.any() else start) * self.scale
 
 
 class Problem(ABC):
@@ -94,6 +114,7 @@ class Problem(ABC):
 
     effort: Effort | None = None
     latest_linear: Linear | None = None  # whose preconditioner may serve again
+    has_borrowed_rows = False  # whether a nearby problem's choices stand in until the first `choose_rows`
 
     @abstractmethod
     def start(self, previous: Approximant | None) -> Array:
