@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from chebeq._model.program import Array
 
 _NOISE = 1e-8  # a step this small that does not lead to a smaller one is rounding, which the error estimate then sees
 _LARGEST_NOISE = 1e-3  # nor is a step up to this size, if rounding is seen to explain it
+_QUICK = 0.1  # a step that leaves this share of the error is worth repeating with the same factorization
 
 
 class Runaway(Breakdown):
@@ -28,6 +30,9 @@ class Accuracy:
 
     floor: float = 1e-13
     share: float = 0.0
+
+    def enough(self, first_step: Array) -> float:
+        return max(self.floor, self.share * float(np.median(np.abs(first_step)))) if self.share else self.floor
 
     @classmethod
     def for_comparison(cls, tol: float | None) -> Accuracy:
@@ -63,30 +68,44 @@ def newton(
     problem.latest_linear = None  # it is offered again only after a success
     if not np.isfinite(rows).all():
         raise Breakdown("the equations are not finite at the start")
+    if reuse and reuse.apply is None and not undamped:
+        scale = problem.scale(u)
+        correction = reuse.inverse(rows)
+        enough = accuracy.enough(correction / scale)
+        u, rows, has_converged = _chord_steps(residual, reuse, u, rows, correction, scale, enough)
+        if has_converged:
+            problem.latest_linear = reuse
+            return u
+        reuse = None
     for _ in range(steps * (3 if undamped else 1)):
         if undamped and problem.choose_rows(u):
             rows = residual(u)
         linear, scale = problem.linearize(u, shift, reuse), problem.scale(u)
-        rough = linear.inverse(rows) / scale
-        estimate = root_mean_square(rough)
-        enough = enough or max(accuracy.floor, accuracy.share * float(np.median(np.abs(rough))))
-        step = -linear.solve(
-            rows, rtol=min(1e-3, max(estimate, 1e-8)), atol=0.05 * enough * u.size**0.5, effort=problem.effort
-        )
+        rough = linear.inverse(rows)
+        estimate = root_mean_square(rough / scale)
+        enough = enough or accuracy.enough(rough / scale)
+        # Nothing is gained by solving far more exactly than the linearization is right.
+        rtol = min(1e-3, max(estimate, 1e-8))
+        step = -linear.solve(rows, rtol, 0.05 * enough * u.size**0.5, problem.effort, start=rough)
         size = np.abs(step / scale).max()
         if not np.isfinite(size):
             raise Breakdown("the Jacobian is singular")
         if size <= enough:
             u = u + step
             break
-        is_noise = size <= _NOISE or (size <= _LARGEST_NOISE and _is_rounding(problem, linear, u, size))
-        damping, rows, correction = _line_search(residual, linear, u, step, scale, estimate, undamped or is_noise)
+        is_noise = cache(partial(_is_rounding, problem, linear, u, size))  # asked only if the step does little good
+        takes_all = (lambda: True) if undamped else is_noise
+        damping, rows, correction = _line_search(residual, linear, u, step, scale, estimate, takes_all)
         u, progress = u + damping * step, root_mean_square(correction / scale) / estimate
-        if is_noise and not progress < 0.5:
+        if not progress < 0.5 and is_noise():
             break
         if damping == 1 and max(size * progress, np.abs(correction / scale).max()) <= enough:
             u = u - correction
             break
+        if damping == 1 and progress < _QUICK and linear.apply is None and not undamped:
+            u, rows, has_converged = _chord_steps(residual, linear, u, rows, correction, scale, enough)
+            if has_converged:
+                break
         reuse = linear if damping == 1 and progress < 0.2 else None
     else:
         raise Breakdown("Newton's method did not converge")
@@ -94,8 +113,27 @@ def newton(
     return u
 
 
+def _chord_steps(
+    residual: Callable[[Array], Array], linear: Linear, u: Array, rows: Array, step: Array, scale: Array, enough: float
+) -> tuple[Array, Array, bool]:
+    """Steps with an old factorization, while each is far smaller than the last. They cost a residual apiece."""
+    size = np.abs(step / scale).max()
+    while True:
+        moved = u - step
+        new_rows = residual(moved)
+        step = linear.inverse(new_rows)
+        before, size = size, np.abs(step / scale).max()
+        if max(size, before) <= enough or (size < _QUICK * before and size * size <= enough * before * _QUICK):
+            return moved - step, new_rows, True
+        if not size < _QUICK * before:
+            return (moved, new_rows, False) if size < before / 2 else (u, rows, False)
+        u, rows = moved, new_rows
+
+
 def _is_rounding(problem: Problem, linear: Linear, u: Array, size: float) -> bool:
     """Whether rounding in the equations alone would make a step of about this size."""
+    if not _NOISE < size <= _LARGEST_NOISE:
+        return bool(size <= _NOISE)
     draws = problem.rounding(u, np.random.default_rng(0), 1)
     return any(bool(size < 30 * np.abs(linear.inverse(rows) / problem.scale(u)).max()) for rows in draws)
 
@@ -105,12 +143,18 @@ def root_mean_square(vector: Array) -> float:
 
 
 def _line_search(
-    residual: Callable[[Array], Array], linear: Linear, u: Array, step: Array, scale: Array, size: float, full: bool
+    residual: Callable[[Array], Array],
+    linear: Linear,
+    u: Array,
+    step: Array,
+    scale: Array,
+    size: float,
+    full: Callable[[], bool],
 ) -> tuple[float, Array, Array]:
     for damping in 0.5 ** np.arange(10):
         rows = residual(u + damping * step)
         correction = linear.inverse(rows)
-        if root_mean_square(correction / scale) < (1 - damping / 4) * size or (full and np.isfinite(rows).all()):
+        if root_mean_square(correction / scale) < (1 - damping / 4) * size or (np.isfinite(rows).all() and full()):
             return damping, rows, correction
     raise Breakdown("Newton's method stalled")
 
@@ -119,7 +163,8 @@ def converged_newton(
     problem: Problem, u: Array, steps: int = 30, accuracy: Accuracy = FULL, undamped: bool = False
 ) -> Array:
     """Newton's method, repeated until the choices that depend on the solution agree with it."""
-    problem.choose_rows(u)
+    if not problem.has_borrowed_rows:
+        problem.choose_rows(u)
     for _ in range(12):
         u = newton(problem, u, steps=steps, accuracy=accuracy, undamped=undamped)
         if not problem.choose_rows(u):
