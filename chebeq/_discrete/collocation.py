@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from functools import reduce
+from collections.abc import Sequence
+from string import ascii_lowercase
 
 import numpy as np
 
-from chebeq._discrete.bands import block_sweep
 from chebeq._discrete.basis import transform
 from chebeq._discrete.nodal import NodalProblem, Terms
 from chebeq._discrete.points import Orders
-from chebeq._discrete.preconditioner import three_point_matrix
+from chebeq._discrete.preconditioner import ThreePoint
 from chebeq._discrete.problem import Linear
 from chebeq._model.program import Array
 
-DENSE_LIMIT = 300  # the number of values up to which a dense LU is faster than GMRES
+DENSE_LIMIT = 520  # the number of values up to which a dense LU is faster than GMRES
 
 
 class Collocation(NodalProblem):
@@ -27,22 +27,38 @@ class Collocation(NodalProblem):
                 values = transform(self.basis.differentiation(self.grid[axis], order), values, axis)
         return values
 
+    def _stacked_derivatives(self, values: Array, needed: Sequence[Orders]) -> Array:
+        """These derivatives of all unknowns at once."""
+        stacked = np.empty((len(needed), *values.shape))
+        for place, orders in enumerate(needed):
+            own = values
+            for axis, order in enumerate(orders):
+                own = transform(self.basis.differentiation(self.grid[axis], order), own, axis + 1) if order else own
+            stacked[place] = own
+        return stacked
+
     def dense(self, terms: Terms, rows: int) -> Array:
-        nodes = int(np.prod(self.grid))
-        matrix = np.zeros((rows, nodes, len(self.names), nodes))
-        for orders in {key[2] for key in terms}:
-            factors = (self.basis.differentiation(n, order) for n, order in zip(self.grid, orders, strict=True))
-            operator = reduce(np.kron, factors)
-            for (row, column, own), coefficient in terms.items():
-                if own == orders:
-                    matrix[row, :, column] += coefficient.reshape(-1, 1) * operator
-        return matrix.reshape(rows * nodes, -1)
+        grid, letters = self.grid, ascii_lowercase[: len(self.grid)]
+        matrix = np.zeros((rows, *grid, len(self.names), *grid))
+        for (row, column, orders), coefficient in terms.items():
+            axes = [k for k, order in enumerate(orders) if order]
+            columns = "".join(letter.upper() if k in axes else letter for k, letter in enumerate(letters))
+            block = np.moveaxis(matrix[row], len(grid), 0)[column]
+            # A view of the entries that link nodes which differ only along these axes.
+            entries = np.einsum(f"{letters}{columns}->{letters}{''.join(letters[k].upper() for k in axes)}", block)
+            term = coefficient.reshape(grid + (1,) * len(axes))
+            for place, k in enumerate(axes):
+                shape = [1] * term.ndim
+                shape[k] = shape[len(grid) + place] = grid[k]
+                term = term * self.basis.differentiation(grid[k], orders[k]).reshape(shape)
+            entries += term
+        return matrix.reshape(rows * int(np.prod(grid)), -1)
 
     def jacobian(self, u: Array) -> Array:
         return self.dense(self.terms(u), len(self.names))
 
     def linearize(self, u: Array, shift: Array | None = None, reuse: Linear | None = None) -> Linear:
-        if len(self.grid) == 1 or u.size <= DENSE_LIMIT:
+        if len(self.grid) == 1 or (u.size <= DENSE_LIMIT and not reuse):
             return super().linearize(u, shift)
         terms = self.terms(u)
         if shift is not None:
@@ -50,15 +66,18 @@ class Collocation(NodalProblem):
                 key = (k, k, (0,) * len(self.grid))
                 terms[key] = terms.get(key, 0) - diagonal
 
-        def apply(vector: Array) -> Array:
-            values, result = vector.reshape(self.shape), np.zeros(self.shape)
-            derivatives = {key: self.derivative(values[key[0]], *key) for key in needed}
-            for (row, column, orders), coefficient in terms.items():
-                result[row] += coefficient * derivatives[column, orders]
-            return result.ravel()
+        # One product of stacked arrays costs far less than a loop over the terms.
+        needed = sorted({key[2] for key in terms})
+        table = np.zeros((len(self.names), len(needed), *self.shape))
+        for (row, column, orders), coefficient in terms.items():
+            table[row, needed.index(orders), column] = coefficient
+        table = table.reshape(len(self.names), -1, u.size // len(self.names))
 
-        needed = {key[1:] for key in terms}
+        def apply(vector: Array) -> Array:
+            derivatives = self._stacked_derivatives(vector.reshape(self.shape), needed)
+            return np.einsum("ikn,kn->in", table, derivatives.reshape(table.shape[1:])).ravel()
+
         signs = {k: flow.sign for k, flow in self.flows.items()}
         if reuse:
             return Linear(reuse.inverse, apply)
-        return Linear(block_sweep(three_point_matrix(terms, self.x, signs), u.size // len(self.names), signs), apply)
+        return Linear(ThreePoint(terms, self.x, signs).inverse(), apply)

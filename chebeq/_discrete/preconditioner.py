@@ -1,56 +1,129 @@
 """A sparse stand-in for the collocation Jacobian: the same terms under three-point differences on the same nodes."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from itertools import product
+from functools import lru_cache
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from chebeq._discrete.bands import Bands, assemble
 from chebeq._discrete.nodal import Terms
 from chebeq._discrete.points import along
+from chebeq._discrete.problem import ROUGH_PIVOT, Breakdown, Operator, factorize
 from chebeq._model.program import Array
 
-Stencil = dict[int, Array | float]  # offset → weight at each node
+# (equation, unknown) → at each node, its own weight and then those of the nodes behind and ahead along each axis.
+# A pair with no derivatives has only the first.
+Blocks = dict[tuple[int, int], Array]
+_LEAN = 0.4  # the share of the upwinding that would make the equation monotone. More than this slows GMRES
+_TRIAL_SWEEPS, _LEFT_AFTER_TRIAL = 2, 0.3  # of an error, if one unknown at a time is to do
 
 
-def _stencil(x: Array, order: int, lean: Array | float) -> Stencil:
-    """`x` broadcasts along its axis. `lean` runs from −1 (backward) through 0 (central) to 1 (forward)."""
-    if order == 0:
-        return {0: 1.0}
-    gaps = np.diff(x.ravel())
-    back, ahead = np.append(0, 1 / gaps).reshape(x.shape), np.append(1 / gaps, 0).reshape(x.shape)
-    if order == 2:
+def lean_for(drift: Any, diffusion: Any, inverse_gap: Any) -> Array:
+    """From −1 for a backward difference, through 0 for a central one, to 1 for a forward one."""
+    needed = 1 - 2 * diffusion * inverse_gap / (np.abs(drift) + 1e-200)
+    return _LEAN * np.sign(drift) * np.clip(needed, 0, 1)
+
+
+class ThreePoint:
+    def __init__(self, terms: Terms, nodes: Sequence[Array], signs: Mapping[int, float]) -> None:
+        """`signs` orients each differential unknown's equation so that its diffusion is positive."""
+        self._grid, self._differential = tuple(map(len, nodes)), list(signs)
+        self._unknowns, self._size = 1 + max(row for row, _, _ in terms), prod(self._grid)
+        self._blocks: Blocks = {}
+        for (row, column, orders), coefficient in terms.items():
+            if not any(orders):
+                self._block(row, column, 1)[0] += coefficient
+        for axis, x in enumerate(nodes):
+            self._add_axis(terms, axis, x, signs)
+
+    def _block(self, row: int, column: int, bands: int) -> Array:
+        old = self._blocks.get((row, column))
+        if old is None or len(old) < bands:
+            self._blocks[row, column] = np.zeros((bands, *self._grid))
+            self._blocks[row, column][:1] += 0 if old is None else old
+        return self._blocks[row, column]
+
+    def _add_axis(self, terms: Terms, axis: int, x: Array, signs: Mapping[int, float]) -> None:
+        """Cross derivatives are left out. They would double the fill, and the diagonal terms dominate them."""
+        dimensions, inverse_gaps = len(self._grid), 1 / (x[1:] - x[:-1])
+        back, ahead = (
+            along(axis, np.concatenate(own), dimensions) for own in (([0], inverse_gaps), (inverse_gaps, [0]))
+        )
+        first, second = (tuple(order * (k == axis) for k in range(dimensions)) for order in (1, 2))
+
+        def slope_weights(lean: Array | float) -> tuple[Array, Array]:
+            forward = np.where(back == 0, 1, np.where(ahead == 0, 0, (1 + lean) / 2))
+            return (forward - 1) * back, forward * ahead
+
+        slopes: dict[int | None, tuple[Array, Array]] = {None: slope_weights(0.0)}
+        for k, sign in signs.items():
+            drift, diffusion = (sign * terms.get((k, k, orders), 0.0) for orders in (first, second))
+            slopes[k] = slope_weights(lean_for(drift, diffusion, np.maximum(back, ahead)))
         curvature = 2 * back * ahead / (back + ahead)
-        left, right = curvature * back, curvature * ahead
-    else:
-        forward = np.where(back == 0, 1, np.where(ahead == 0, 0, (1 + lean) / 2))
-        left, right = -(1 - forward) * back, forward * ahead
-    return {-1: left, 0: -left - right, 1: right}
+        for (row, column, orders), coefficient in terms.items():
+            if orders in (first, second):
+                owner = row if row in slopes else column if column in slopes else None
+                weights = slopes[owner] if orders == first else (curvature * back, curvature * ahead)
+                block = self._block(row, column, 1 + 2 * dimensions)
+                for band, weight in enumerate(weights, 1 + 2 * axis):
+                    block[band] += (entries := coefficient * weight)
+                    block[0] -= entries
+
+    def _matrix(self, rows: Sequence[int], columns: Sequence[int]) -> sparse.csr_array:
+        """Row by row, with an entry for every band. Those off the grid are zero, and stand on the diagonal."""
+        values, indices, counts = [], [], []
+        for row in rows:
+            own = [(place, self._blocks[row, k]) for place, k in enumerate(columns) if (row, k) in self._blocks]
+            own = own or [(0, np.zeros((1, self._size)))]
+            values.append(np.concatenate([block.reshape(-1, self._size) for _, block in own]).T.ravel())
+            neighbours = [_neighbours(self._grid)[: len(block)] + place * self._size for place, block in own]
+            indices.append(np.concatenate(neighbours).T.ravel())
+            counts.append(len(values[-1]) // self._size)
+        starts = np.concatenate([[0], np.repeat(counts, self._size).cumsum()]).astype(np.int32)
+        entries = np.concatenate(values), np.concatenate(indices), starts
+        return sparse.csr_array(entries, shape=(len(rows) * self._size, len(columns) * self._size))
+
+    def _inverse_of(self, group: Sequence[int]) -> Operator:
+        matrix = self._matrix(group, group)
+        matrix.eliminate_zeros()
+        return factorize(matrix, None, ROUGH_PIVOT)
+
+    def inverse(self) -> Operator:
+        """A sweep over the unknowns is far cheaper than one LU of them all, but fails if they are strongly coupled."""
+        everything = range(self._unknowns)
+        algebraic = [k for k in everything if k not in self._differential]
+        groups = [algebraic] * bool(algebraic) + [[k] for k in self._differential]
+        if len(groups) == 1:
+            return self._inverse_of(everything)
+        try:
+            inverses = list(map(self._inverse_of, groups))
+        except Breakdown:
+            return self._inverse_of(everything)
+        rows = [self._matrix(group, everything) for group in groups]
+
+        def relax(values: Array, rhs: Array, is_zero: bool) -> Array:
+            for step, (group, block, inverse) in enumerate(zip(groups, rows, inverses, strict=True)):
+                left = rhs[group].ravel() - (0 if is_zero and step == 0 else block @ values.ravel())
+                values[group] += inverse(left).reshape(len(group), -1)
+            return values
+
+        error = np.cos(np.arange(self._unknowns))[:, None] + np.cos(np.arange(self._size))
+        for _ in range(_TRIAL_SWEEPS):
+            error = relax(error, np.zeros(error.shape), False)
+        if not np.sqrt(np.mean(error**2)) < _LEFT_AFTER_TRIAL:
+            return self._inverse_of(everything)
+        return lambda rhs: relax(np.zeros(error.shape), rhs.reshape(error.shape), True).ravel()
 
 
-def _lean(terms: Terms, x: Array, axis: int, unknown: int, sign: float) -> Array:
-    """A share of the upwinding that would make the equation monotone. More than this slows GMRES."""
-    drift, diffusion = (
-        sign * terms.get((unknown, unknown, tuple(order * (k == axis) for k in range(x.ndim))), np.zeros(x.shape))
-        for order in (1, 2)
-    )
-    spacing = np.gradient(x, axis=axis)
-    return 0.4 * np.sign(drift) * np.clip(1 - 2 * diffusion / (np.abs(drift) * spacing + 1e-200), 0, 1)
-
-
-def three_point_matrix(terms: Terms, nodes: Sequence[Array], signs: Mapping[int, float]) -> sparse.csc_array:
-    """`signs` orients each differential unknown's equation so that its diffusion is positive."""
-    grid, x = tuple(map(len, nodes)), [along(k, line, len(nodes)) for k, line in enumerate(nodes)]
-    leans = {k: [_lean(terms, line, axis, k, sign) for axis, line in enumerate(x)] for k, sign in signs.items()}
-    bands: Bands = {}
-    for (row, column, orders), coefficient in terms.items():
-        lean = leans.get(row, leans.get(column)) if sum(orders) == 1 else None
-        if sum(map(bool, orders)) > 1:
-            continue  # cross derivatives double the fill, and the diagonal terms dominate them
-        stencils = [_stencil(x[k], order, lean[k] if lean else 0.0).items() for k, order in enumerate(orders)]
-        for parts in product(*stencils):
-            key = (row, column, tuple(offset for offset, _ in parts))
-            bands[key] = bands.get(key, 0) + coefficient * prod(weight for _, weight in parts)
-    return assemble(bands, grid, 1 + max(row for row, _, _ in terms))
+@lru_cache(maxsize=4)
+def _neighbours(grid: tuple[int, ...]) -> Array:
+    """For each band and node, the neighbour's flat index."""
+    own = np.arange(prod(grid), dtype=np.int32).reshape(grid)
+    bands = [own]
+    for axis, n in enumerate(grid):
+        bands += [own.take(np.arange(n) + step, axis, mode="clip") for step in (-1, 1)]
+    return np.reshape(bands, (len(bands), -1))
