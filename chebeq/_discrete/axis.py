@@ -38,7 +38,7 @@ def coordinate(declared: State, s: Any) -> Array:
     s = np.asarray(s, dtype=float)
     if declared.coordinate == "linear":
         return s
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore"):
         y = np.log(s - declared.lower) - (np.log(declared.upper - s) if declared.coordinate == "logit" else 0)
     return np.clip(y, -FAR, FAR)
 
@@ -83,7 +83,7 @@ def bell_factors(slopes: list[Any]) -> list[dict[int, Any]]:
     for k in range(1, len(slopes) + 1):
         row: dict[int, Any] = {}
         for i, slope in enumerate(slopes[:k], 1):
-            if np.ndim(slope) or slope != 0:
+            if isinstance(slope, np.ndarray) or slope != 0:
                 for j, factor in table[k - i].items():
                     row[j + 1] = row.get(j + 1, 0) + math.comb(k - 1, i - 1) * slope * factor
         table.append(row)
@@ -98,7 +98,10 @@ class Axis:
     ends: tuple[str, str]
     cluster: tuple[float, float] = (0.0, 0.0)  # how hard nodes crowd toward each end, on top of the basis's own
     margin: float = 1.0  # scales the distance from a natural edge at which the equations are evaluated
-    focus: tuple[float, float] | None = None  # the centre and width, in the coordinate, of a narrow feature
+    focus: tuple[float, float] | None = None  # the centre and width, in the coordinate, of where nodes crowd
+    bare: tuple[bool, bool] = (False, False)  # the soft walls that need no fade, since the drift returns
+    flat: tuple[bool, bool] = (False, False)  # those of them whose own nodes leave out the diffusion
+    breaks: tuple[float, ...] = ()  # in the coordinate, where a patchwork's segments meet
 
     @cached_property
     def y_bounds(self) -> Interval:
@@ -119,8 +122,9 @@ class Axis:
             kind, width = "rational", _RATIONAL_WIDTH
             if self.declared.coordinate == "log":
                 centre = float(coordinate(self.declared, (self.declared.typical or self.bounds)[1]))
+            centre, width = self.focus or (centre, width)
         elif self.focus:
-            kind, (centre, width) = "sinh", self.focus
+            kind, centre, width = ("sinh", *self.focus) if math.isfinite(self.focus[1]) else (kind, centre, width)
         elif {SOFT, HARD} & set(self.ends):
             centre, half = self.typical
             reach = max(abs(y - centre) for y in self.y_bounds) / half
@@ -137,14 +141,17 @@ class Axis:
             "d": c * self.cluster[0] - 1,
         }
 
-    def _unit(self, y: Array, order: int) -> list[Any]:
+    def _unit(self, y: Any, order: int) -> list[Any]:
         kind, constants = self._map
-        given = constants | {"y": np.clip(y, *self.y_bounds)}
+        y = np.minimum(np.maximum(y, self.y_bounds[0]), self.y_bounds[1])
+        if kind == "linear" and not any(self.cluster):
+            return [constants["a"] * y + constants["b"], constants["a"], *[0.0] * (order - 1)][: order + 1]
+        given = constants | {"y": y}
         return _map_derivatives(kind, any(self.cluster), order)(lambda leaf: given[leaf.args[0]])
 
     def unit(self, y: Array) -> Array:
         """The position in [−1, 1]."""
-        return np.clip(self._unit(y, 0)[0], -1, 1)
+        return np.minimum(np.maximum(self._unit(y, 0)[0], -1.0), 1.0)
 
     def evenly(self, ends: Array, count: int) -> Array:
         """Evenly spaced positions between two coordinates."""
@@ -158,7 +165,9 @@ class Axis:
         return np.where(x <= -1, self.y_bounds[0], np.where(x >= 1, self.y_bounds[1], y))
 
     def state_at(self, y: Array) -> Array:
-        s = np.clip(from_coordinate(self.declared, y), *self.bounds)
+        s = np.minimum(np.maximum(from_coordinate(self.declared, y), self.bounds[0]), self.bounds[1])
+        if self.declared.coordinate == "linear":
+            return s
         return np.where(y == self.y_bounds[0], self.bounds[0], np.where(y == self.y_bounds[1], self.bounds[1], s))
 
     def inside(self, s: Array) -> Array:
@@ -169,7 +178,7 @@ class Axis:
             (self.margin * 2.0**-52 * abs(end) or self.margin**4 * 1e-60) if kind == NATURAL else -np.inf
             for end, kind in zip(self.bounds, self.ends, strict=True)
         ]
-        return np.clip(s, self.bounds[0] + gaps[0], self.bounds[1] - gaps[1])
+        return np.minimum(np.maximum(s, self.bounds[0] + gaps[0]), self.bounds[1] - gaps[1])
 
     def length_at(self, side: int) -> float:
         """The axis's length as it looks from one end, which in a log coordinate may be far less than the whole."""
@@ -180,16 +189,30 @@ class Axis:
 
     def fade(self, x: Array) -> Array | float:
         """The share of the diffusion that is kept: 1 except close to soft walls."""
-        lost = [
-            ((1 + sign * x) / 2) ** _FADE_POWER for sign, end in zip((-1, 1), self.ends, strict=True) if end == SOFT
-        ]
-        return 1.0 - sum(lost)
+        fading = [side for side in (0, 1) if self.ends[side] == SOFT and not self.bare[side]]
+        flat = sum(x == 2 * side - 1 for side in (0, 1) if self.flat[side] and self.bare[side])
+        return 1.0 - flat - sum(((1 + (2 * side - 1) * x) / 2) ** _FADE_POWER for side in fading)
+
+    @property
+    def compression(self) -> tuple[str, float, float]:
+        """The kind of the map's second stage, with its centre and width."""
+        kind, constants = self._map
+        return kind, constants["centre"], constants["width"] if kind != "linear" else math.inf
+
+    def stretch_at(self, side: int) -> float:
+        """The coordinate's derivative by the position, on one end."""
+        return self.stretch_between(self.y_bounds[side])
+
+    def stretch_between(self, y: float) -> float:
+        return 1 / float(self._unit(np.float64(y), 1)[1])
 
     def chain(self, s: Array, y: Array, order: int, fade: Array | float = 1.0) -> dict[int, Any]:
         """The factors in (d/ds)^order = Σ factor[j] (d/dx)^j. `fade` scales the second derivative by y."""
         if order == 0:
             return {0: 1.0}
         by_x = bell_factors(self._unit(y, order)[1:])
+        if self.declared.coordinate == "linear":
+            return {j: factor * fade for j, factor in by_x[2].items()} if order == 2 else by_x[order]
         factors: dict[int, Any] = {}
         for k, outer in bell_factors([self.coordinate_slope(s, k) for k in range(1, order + 1)])[order].items():
             for j, inner in by_x[k].items():

@@ -92,25 +92,37 @@ def artificial_walls(box: Box) -> list[Side]:
     return [(k, side) for k, axis in enumerate(box) for side in (0, 1) if axis.ends[side] in (SOFT, HARD)]
 
 
-def _with_end(pair: tuple[Any, Any], side: int, value: Any) -> tuple[Any, Any]:
+def with_end(pair: tuple[Any, Any], side: int, value: Any) -> tuple[Any, Any]:
     return (pair[0], value) if side else (value, pair[1])
 
 
-def _with_wall_at(axis: Axis, side: int, y: float) -> Axis:
-    return replace(axis, bounds=_with_end(axis.bounds, side, float(from_coordinate(axis.declared, y))))
+def with_wall_at(axis: Axis, side: int, y: float) -> Axis:
+    """A patchwork loses the breaks that a wall passes or comes close to."""
+    outward, slack = 2 * side - 1, 0.2 * abs(axis.y_bounds[side] - y)
+    breaks = tuple(own for own in axis.breaks if outward * (y - own) > slack or outward * (y - axis.y_bounds[side]) > 0)
+    return replace(axis, bounds=with_end(axis.bounds, side, float(from_coordinate(axis.declared, y))), breaks=breaks)
 
 
 def move_walls(box: Box, sides: Iterable[Side], factor: float) -> Box:
     """Scale these walls' distances from the typical range, as far as floating point allows."""
     axes = list(box)
     for k, side in sides:
-        axis, declared = axes[k], axes[k].declared
+        axis = axes[k]
         edge = axis.typical[0] + (2 * side - 1) * axis.typical[1]
-        y = edge + factor * (axis.y_bounds[side] - edge)
-        if declared.coordinate != "linear":
-            y = float(np.clip(y, -100 if declared.lower == 0 else -30, 100 if declared.coordinate == "log" else 30))
-        axes[k] = _with_wall_at(axis, side, y)
+        axes[k] = with_wall_at(axis, side, farthest(axis, edge + factor * (axis.y_bounds[side] - edge)))
     return tuple(axes)
+
+
+def farthest(axis: Axis, y: float) -> float:
+    """The coordinate, or the nearest to it whose state floating point can tell from the edge."""
+    declared = axis.declared
+    if declared.coordinate == "linear":
+        return y
+    return min(max(y, -100 if declared.lower == 0 else -30), 100 if declared.coordinate == "log" else 30)
+
+
+def shown(box: Box) -> str:
+    return ", ".join(f"{axis.name} in [{axis.bounds[0]:.4g}, {axis.bounds[1]:.4g}]" for axis in box)
 
 
 def move_free_edges(system: System, box: Box, factor: float) -> Box:
@@ -130,7 +142,7 @@ def move_free_edges(system: System, box: Box, factor: float) -> Box:
 def set_walls(box: Box, sides: Iterable[Side], kind: str) -> Box:
     axes = list(box)
     for k, side in sides:
-        axes[k] = replace(axes[k], ends=_with_end(axes[k].ends, side, kind))
+        axes[k] = replace(axes[k], ends=with_end(axes[k].ends, side, kind), bare=with_end(axes[k].bare, side, False))
     return tuple(axes)
 
 
@@ -150,7 +162,7 @@ def stop_short(box: Box, sides: Sequence[Side], kind: str) -> Box:
     for k, side in sides:
         axis = axes[k]
         y = axis.typical[0] + (2 * side - 1) * (axis.typical[1] + _SHORT_OF_EDGE)
-        axes[k] = _with_wall_at(axis, side, y)
+        axes[k] = with_wall_at(axis, side, y)
     return tuple(axes)
 
 
@@ -187,9 +199,9 @@ def closed_at(axis: Axis, side: int, kind: str) -> Axis:
     """The axis run out to one of its finite edges."""
     declared = axis.declared
     if declared.is_open(side):
-        declared = replace(declared, edges=_with_end(declared.edges, side, "natural"))
-    bounds = _with_end(axis.bounds, side, float((declared.lower, declared.upper)[side]))
-    return replace(axis, declared=declared, bounds=bounds, ends=_with_end(axis.ends, side, kind))
+        declared = replace(declared, edges=with_end(declared.edges, side, "natural"))
+    bounds = with_end(axis.bounds, side, float((declared.lower, declared.upper)[side]))
+    return replace(axis, declared=declared, bounds=bounds, ends=with_end(axis.ends, side, kind))
 
 
 def covering(box: Box, ranges: Mapping[str, Interval]) -> Box:

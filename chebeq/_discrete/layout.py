@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from chebeq._discrete.box import Box
+from chebeq._discrete.curves import Curves
 from chebeq._discrete.mesh import Mesh, Segment
 from chebeq._model.switches import Regime
 
@@ -35,9 +36,19 @@ class Zone:
 @dataclass(frozen=True, eq=False)
 class Layout:
     box: Box
-    grid: Grid  # the nodes along each state, on each segment if there are zones
+    grid: Grid  # the nodes along each state, on each segment if there are several
     ends: tuple[End, ...] = ()  # the lower and the upper, if there is one state
     zones: tuple[Zone, ...] = ()  # in increasing order. With none, one tensor series spans the box
+    curves: Curves | None = None
+
+    @property
+    def is_patched(self) -> bool:
+        return any(axis.breaks for axis in self.box)
+
+    @property
+    def nodes(self) -> Grid:
+        """Along each axis of a tensor grid, over all its segments."""
+        return tuple(n * (len(axis.breaks) + 1) for axis, n in zip(self.box, self.grid, strict=True))
 
     @property
     def segments(self) -> list[Segment]:

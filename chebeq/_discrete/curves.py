@@ -1,0 +1,98 @@
+"""Free boundaries in two states. Each is a graph: a place along one state for each value of the other, the base.
+
+The grid is straight in a reference state, where each curve is one of the breaks. The true state is the reference one
+stretched between the curves, by a factor that depends on the base.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+
+from chebeq._discrete.axis import HARD, NATURAL, SOFT, Axis
+from chebeq._model.expression import jet
+from chebeq._model.program import Array, Pointwise
+from chebeq._model.switches import Regime, Switch
+from chebeq._model.system import System
+from chebeq._model.variables import Interval
+
+FIELD, STATE = "field", "state"  # in `by_true_states`: any function, and the true state, of the reference states
+ACROSS, BASE = "across", "base"
+_RIGID = 9.0
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    across: int  # the axis that the curves cut
+    breaks: tuple[float, ...]  # each one's break on that axis, in the coordinate
+    regimes: tuple[Regime, ...]  # between them, in increasing order
+    # The stretch of the base's coordinate on which each is followed. Beyond, the break stays where the curve left it,
+    # and the switch takes whichever branch its arguments choose.
+    followed: tuple[Interval, ...]
+    guess: Callable[[Array], Array] | None = field(default=None, repr=False)  # the places, given the base's coordinate
+
+    @property
+    def base(self) -> int:
+        return 1 - self.across
+
+    def switches(self, system: System) -> list[Switch]:
+        """The one that flips on each curve."""
+        return [system.flipping(*pair)[0] for pair in pairwise(self.regimes)]
+
+    def follows(self, y: Array) -> Array:
+        """By curve, whether it is followed at these coordinates of the base."""
+        return np.array([(low <= y) & (y <= high) for low, high in self.followed])
+
+    def references(self, axis: Axis) -> Array:
+        return axis.state_at(np.array(self.breaks))
+
+    def limits(self, axis: Axis) -> list[float]:
+        """The states that stay put, below and above. Far out in a logarithm nothing does, and all is scaled."""
+        limits = []
+        for side, edge in enumerate((axis.declared.lower, axis.declared.upper)):
+            is_scaled = axis.ends[side] in (SOFT, HARD) and axis.declared.coordinate != "linear"
+            rigid = rigid_from(axis, side)
+            limits.append(float(axis.state_at(np.array(rigid))) if rigid else edge if is_scaled else axis.bounds[side])
+        return limits
+
+    def zone_breaks(self, axis: Axis) -> Array:
+        """The coordinates between the zones. The first zone and the last never move, and may be empty."""
+        return np.array([rigid_from(axis, 0) or -np.inf, *self.breaks, rigid_from(axis, 1) or np.inf])
+
+    def shares(self, axis: Axis) -> tuple[Array, Array]:
+        """By zone and curve, the share of the curve's move that a point makes is slope × (its state − origin)."""
+        lower, upper = self.limits(axis)
+        knots, count = np.array([lower, *self.references(axis), upper]), len(self.breaks)
+        if np.isinf(upper):
+            knots[-1] = axis.declared.lower
+        origins, slopes = np.zeros((2, count + 3, count))
+        for k in range(count):
+            for zone, other in ((k + 1, knots[k]), (k + 2, knots[k + 2])):
+                origins[zone, k], slopes[zone, k] = other, 1 / (knots[k + 1] - other)
+        return origins, slopes
+
+    def room(self, axis: Axis, places: Array) -> Array:
+        """The width of each zone, for each column of places."""
+        lower, upper = (np.full((1, places.shape[1]), limit) for limit in self.limits(axis))
+        return np.diff(np.concatenate([lower, places, upper]), axis=0)
+
+
+def rigid_from(axis: Axis, side: int) -> float | None:
+    """The coordinate beyond which nodes are too close to an edge to move, since their states would round."""
+    is_close = axis.ends[side] == NATURAL and axis.declared.is_singular(side) and axis.bounds[side] != 0
+    return (2 * side - 1) * _RIGID if is_close else None
+
+
+@cache
+def by_true_states(across: int, base: int) -> Pointwise:
+    """A derivative by the true states, of these orders, in derivatives by the reference ones."""
+    formula, stretch = jet(FIELD), jet(STATE, ACROSS)
+    for _ in range(across):
+        formula = formula.d(ACROSS) / stretch
+    for _ in range(base):
+        formula = formula.d(BASE) - jet(STATE, BASE) / stretch * formula.d(ACROSS)
+    return Pointwise([formula])
