@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cached_property, partial
+from math import prod
 
 import numpy as np
 
 from chebeq._discrete.axis import Axis, coordinate
 from chebeq._discrete.basis import Basis
+from chebeq._discrete.curves import Curves
 from chebeq._discrete.layout import End, Layout, Zone
-from chebeq._discrete.mesh import ROOT, Mesh, Sites
+from chebeq._discrete.mesh import Mesh
+from chebeq._discrete.mesh_series import MeshSeries
 from chebeq._discrete.points import ChainRule, Orders, Points
 from chebeq._model.expression import Expr, jet
 from chebeq._model.program import Array, Inputs, Program
@@ -19,7 +22,9 @@ from chebeq._model.switches import Regime
 from chebeq._model.variables import Interval
 
 _WAVE = 9
-_CHUNK = 4096  # scattered points at a time, so that the work stays in cache
+_MOST_CONTINUED = 2.0  # lengths of an axis, over which a slope is kept beyond its end
+_CHUNK = 4096  # points at a time, so that the work stays in cache
+_MESH_CHUNK = 8192  # a mesh has more to set up for each chunk
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +33,16 @@ class Piece:
     basis: Basis
     coefficients: dict[str, Array]
     regime: Regime | None = None
+    curves: Curves | None = None
+
+    @property
+    def laid_out(self) -> Curves | None:
+        """The curves, with where they came out as their guess."""
+        return None
+
+    @property
+    def bounds(self) -> tuple[Interval, ...]:
+        return tuple(axis.bounds for axis in self.axes)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -36,13 +51,16 @@ class Piece:
     def inputs(self, points: Points) -> Inputs:
         points = points.on(self.axes)
         x = [axis.unit(y) for axis, y in zip(self.axes, points.y, strict=True)]
+        partial_sums: dict[tuple[str, Orders], Array] = {}  # along the first axes, which derivatives share
 
         def derivative(name: str, orders: Orders) -> Array:
             values = self.coefficients[name]
             if x[0].ndim < len(x):
                 return self.basis.scattered(values, x, orders)
-            for axis, order in enumerate(orders):
-                values = self.basis.along(values, x[axis].ravel(), axis, order)
+            for k, order in enumerate(orders):
+                if (key := (name, orders[: k + 1])) not in partial_sums:
+                    partial_sums[key] = self.basis.along(values, x[k].ravel(), k, order)
+                values = partial_sums[key]
             return values
 
         return ChainRule(self.axes, points).inputs(derivative)
@@ -60,7 +78,7 @@ class Piece:
 
     def samples(self, index: int) -> Array:
         """Two coordinates between each pair of neighbouring nodes along an axis."""
-        return self.axes[index].from_unit(_between(self.basis.nodes(self.shape[index])))
+        return self.axes[index].from_unit(between_nodes(self.basis.nodes(self.shape[index])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,22 +92,13 @@ class MeshPiece(Piece):
     def shape(self) -> tuple[int, ...]:
         return super().shape[1:]
 
+    @cached_property
+    def series(self) -> MeshSeries:
+        return MeshSeries.of(self.mesh, self.basis, self.coefficients, self.by_slope)
+
     def inputs(self, points: Points) -> Inputs:
-        [axis] = self.axes
-        s = axis.inside(np.clip(points.s[0], *axis.bounds))
-        segments = self.mesh.owners(s)
-        sites = Sites(self.basis, self.shape[0], segments, self.mesh.positions(segments, s))
-        rows = cache(lambda order, by_slope: sites.rows(self.mesh, s, order, by_slope))
-        has_roots = ROOT in self.mesh.powers
-
-        def value(leaf: Expr) -> Array:
-            if leaf.op == "state":
-                return s
-            name, by = leaf.args
-            own = rows(len(by), has_roots and name in self.by_slope)
-            return np.einsum("pn,pn->p", own, self.coefficients[name][segments])
-
-        return value
+        s = _on_axis(self.axes[0], points.s[0])
+        return lambda leaf: self.series.inputs(s, [leaf])(leaf)
 
     def constant(self, value: float) -> Array:
         return np.tile(super().constant(value), (len(self.mesh), 1))
@@ -100,16 +109,26 @@ class MeshPiece(Piece):
 
     def states(self, x: Array) -> Array:
         """The states at the same positions on every segment, in increasing order."""
-        return self.mesh.states(np.repeat(np.arange(len(self.mesh)), len(x)), np.tile(x, len(self.mesh)))
+        return self.mesh.states(np.arange(len(self.mesh))[:, None], x).ravel()
 
     def nodes(self) -> Points:
         return Points.scattered(self.axes, [self.states(self.basis.nodes(self.shape[0]))])
 
     def samples(self, index: int) -> Array:
-        return coordinate(self.axes[0].declared, self.states(_between(self.basis.nodes(self.shape[0]))))
+        return coordinate(self.axes[0].declared, self.states(between_nodes(self.basis.nodes(self.shape[0]))))
 
 
-def _between(nodes: Array) -> Array:
+def _rows_of(inputs: Inputs, rows: slice, leaf: Expr) -> Array:
+    """A leaf on some rows of a grid. It may be the same on all of them."""
+    values = inputs(leaf)
+    return values[rows] if len(values) > 1 else values
+
+
+def _on_axis(axis: Axis, s: Array) -> Array:
+    return axis.inside(np.minimum(np.maximum(s, axis.bounds[0]), axis.bounds[1]))
+
+
+def between_nodes(nodes: Array) -> Array:
     return (nodes[:-1, None] + np.diff(nodes)[:, None] * [0.2, 0.7]).ravel()
 
 
@@ -121,18 +140,21 @@ class Approximant:
     boundaries: dict[str, tuple[float, ...]] = field(default_factory=dict)
     ends: tuple[End, ...] = ()
 
-    @property
+    @cached_property
     def meshed(self) -> list[MeshPiece]:
         return [piece for piece in self.pieces if isinstance(piece, MeshPiece)]
 
     @cached_property
     def layout(self) -> Layout:
         """The layout that it solves, with the free boundaries where they came out."""
-        return Layout(
-            self.axes, self.grid, self.ends, tuple(Zone(p.mesh, p.regime or frozenset()) for p in self.meshed)
-        )
+        zones = tuple(Zone(piece.mesh, piece.regime or frozenset()) for piece in self.meshed)
+        return Layout(self.axes, self.grid, self.ends, zones, self.pieces[0].laid_out)
 
-    @property
+    @cached_property
+    def _series(self) -> MeshSeries:
+        return MeshSeries.joined([piece.series for piece in self.meshed])
+
+    @cached_property
     def axes(self) -> tuple[Axis, ...]:
         """The axes of the whole domain."""
         first, last = self.pieces[0].axes, self.pieces[-1].axes[0]
@@ -174,10 +196,23 @@ class Approximant:
     def evaluate(self, program: Program, points: Points) -> Array:
         """The program's formulas at the points, stacked. Points beyond the domain count as on its edge."""
         values = np.empty((len(program.formulas), *points.shape))
+        if isinstance(self.pieces[0], MeshPiece):
+            for i in range(0, values.shape[1], _MESH_CHUNK):
+                s = _on_axis(self.axes[0], points.s[0][i : i + _MESH_CHUNK])
+                for k, value in enumerate(program(self._series.inputs(s, program.leaves))):
+                    values[k, i : i + _MESH_CHUNK] = value
+            return values
         if values.ndim > 2:
-            parts: list[tuple[Piece, slice | Array]] = [(self.pieces[0], slice(None))]
-        elif len(self.pieces) == 1:
-            parts = [(self.pieces[0], slice(i, i + _CHUNK)) for i in range(0, values.shape[1], _CHUNK)]
+            inputs, rows = self.pieces[0].inputs(points), max(2 * _CHUNK // prod(points.shape[1:]), 1)
+            for chunk in (slice(i, i + rows) for i in range(0, points.shape[0], rows)):
+                own = inputs if rows >= points.shape[0] else partial(_rows_of, inputs, chunk)
+                for row, value in zip(values, program(own), strict=True):
+                    row[chunk] = value
+            return values
+        if len(self.pieces) == 1:
+            parts: list[tuple[Piece, slice | Array]] = [
+                (self.pieces[0], slice(i, i + _CHUNK)) for i in range(0, values.shape[1], _CHUNK)
+            ]
         else:
             owner = self._owners(points.s[0])
             members = [np.flatnonzero(owner == k) for k in range(len(self.pieces))]
@@ -189,6 +224,19 @@ class Approximant:
         for piece, which in parts:
             for row, value in zip(values, program(piece.inputs(points.select(which))), strict=True):
                 row[which] = value
+        return values
+
+    def continued(self, names: Sequence[str], points: Points) -> Array:
+        """These unknowns on a grid. Beyond the box they keep their slopes by the coordinates, to start a solve."""
+        points = points.on(self.axes)
+        inputs = self.pieces[0].inputs(points)
+        values = np.array([inputs(jet(name)) for name in names])
+        for axis, ends, s, y in zip(self.axes, self.pieces[0].bounds, points.s, points.y, strict=True):
+            if s.min() < ends[0] or s.max() > ends[1]:
+                farthest = _MOST_CONTINUED * min(axis.y_bounds[1] - axis.y_bounds[0], 100)
+                beyond = np.clip(y - np.clip(y, *coordinate(axis.declared, ends)), -farthest, farthest)
+                step = np.where(beyond == 0, 0, beyond / axis.coordinate_slope(s, 1))
+                values += np.nan_to_num([inputs(jet(name, axis.name)) * step for name in names], posinf=0, neginf=0)
         return values
 
     def sample_grid(self, box: Sequence[Interval]) -> Points:
@@ -222,11 +270,18 @@ class Approximant:
 
     def shifted(self, new: Approximant, old: Approximant) -> Approximant:
         """This solution plus new − old, as a starting point."""
-        if self.layout.zones or len(self.pieces) > 1:
+        if self.layout.zones or self.layout.is_patched or len(self.pieces) > 1:
             return new
-        piece, program = self.pieces[0], Program(map(jet, self.unknowns))
-        nodes = piece.nodes()
-        moves = map(piece.basis.coefficients, new.evaluate(program, nodes) - old.evaluate(program, nodes))
+        piece, after, before = self.pieces[0], new.pieces[0], old.pieces[0]
+        if (piece.axes, piece.shape) == (after.axes, after.shape) == (before.axes, before.shape):
+            moves = [after.coefficients[name] - before.coefficients[name] for name in self.unknowns]
+        else:
+            if (after.axes, after.shape) == (before.axes, before.shape):
+                change = {name: c - before.coefficients[name] for name, c in after.coefficients.items()}
+                values = Approximant((replace(after, coefficients=change),)).continued(self.unknowns, piece.nodes())
+            else:
+                values = new.continued(self.unknowns, piece.nodes()) - old.continued(self.unknowns, piece.nodes())
+            moves = list(map(piece.basis.coefficients, values))
         series = {name: c + move for (name, c), move in zip(piece.coefficients.items(), moves, strict=True)}
         return replace(self, pieces=(replace(piece, coefficients=series),))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from chebeq._discrete.axis import EDGE, HARD, NATURAL, SOFT, WALL, Axis
 from chebeq._discrete.box import Box
 from chebeq._errors import InputError
-from chebeq._model.expression import ZERO, Expr, jet
+from chebeq._model.expression import ZERO, Expr
 from chebeq._model.program import Array
 from chebeq._model.system import Side, System
 from chebeq._model.variables import SIDES
@@ -55,9 +55,9 @@ def time_direction(clues: Iterable[Any]) -> float:
     constraint, the drift at a prescribed edge, which must leave, and minus the level, which must discount.
     """
     for clue in clues:
-        values = np.ravel(clue)
-        if (values := values[np.isfinite(values) & (values != 0)]).size:
-            return float(np.sign(np.median(values))) or 1.0
+        positive, negative = np.count_nonzero(clue > 0), np.count_nonzero(clue < 0)
+        if positive or negative:
+            return 1.0 if positive >= negative else -1.0
     return 1.0
 
 
@@ -80,14 +80,24 @@ class Flow:
         cls, system: System, box: Box, name: str, slopes: dict[Expr, Any], mass: Any, shape: tuple[int, ...]
     ) -> Flow:
         def slope(*by: str) -> Array:
-            return slopes.get(jet(name, *by), 0.0) + np.zeros(shape)
+            value = own.get(by, 0.0)
+            return value if np.shape(value) == shape else value + np.zeros(shape)
+
+        own = {leaf.args[1]: value for leaf, value in slopes.items() if leaf.args[0] == name}
 
         level, drift = slope(), [slope(axis.name) for axis in box]
         diffusion = [slope(axis.name, axis.name) for axis in box]
-        given = [side for side in all_sides(box) if name in prescribed(system, box, side)]
-        clues = [mass, sum(diffusion), float(system.equations[name].slack is not None)]
-        clues += [(2 * side[1] - 1) * drift[side[0]][face(side)] for side in given] + [-level]
-        sign = time_direction(clues)
+
+        def clues() -> Iterator[Any]:
+            yield mass
+            yield sum(diffusion)
+            yield float(system.equations[name].slack is not None)
+            for side in (side for side in all_sides(box) if name in prescribed(system, box, side)):
+                yield (2 * side[1] - 1) * drift[side[0]][face(side)]
+            yield -level
+
+        if (sign := time_direction(clues())) > 0:
+            return cls(name, sign, level, drift, diffusion, box)
         return cls(name, sign, sign * level, [sign * b for b in drift], [sign * a for a in diffusion], box)
 
     def at(self, side: Side) -> tuple[Array, Array, Array]:
@@ -123,20 +133,22 @@ class Flow:
     def in_coordinate(self, side: Side) -> tuple[Array, Array]:
         """The diffusion and the outward drift of the state's coordinate on an edge."""
         axis = self.box[side[0]]
-        slope, bend = (axis.coordinate_slope(np.float64(axis.bounds[side[1]]), order) for order in (1, 2))
         diffusion, drift = self.diffusion[side[0]][face(side)], self.drift[side[0]][face(side)]
+        if axis.declared.coordinate == "linear":
+            return diffusion, drift if side[1] else -drift
+        slope, bend = (axis.coordinate_slope(np.float64(axis.bounds[side[1]]), order) for order in (1, 2))
         return diffusion * slope**2, (2 * side[1] - 1) * (drift * slope + diffusion * bend)
 
     def check(self, system: System, states: Sequence[Array]) -> None:
         for side in all_sides(self.box):
             axis, end = self.box[side[0]], side[1]
-            place = f"the {SIDES[end]} edge of {axis.name} ({axis.name} = {axis.bounds[end]:g})"
             given = self.name in prescribed(system, self.box, side)
             if axis.ends[end] == NATURAL and not given and self.reaches(side, 1e-6).any():
                 raise missing_condition(self.name, axis, end)
             declared = axis.ends[end] == EDGE and axis.declared.edges[end] == "reflecting"
             is_idle = declared or (given and not self._fails_feller(side, states[side[0]]))
             if is_idle and not self.reaches(side).any() and self._is_unattainable(side, system):
+                place = f"the {SIDES[end]} edge of {axis.name} ({axis.name} = {axis.bounds[end]:g})"
                 raise InputError(
                     f"The condition for {self.name} at {place} is superfluous: its equation has no diffusion "
                     "there and the drift points inward, so it decides by itself. Remove it: the edge is natural."

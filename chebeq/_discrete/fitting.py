@@ -67,11 +67,8 @@ def fitted(system: System, mesh: Mesh, basis: Basis, n: int, source: Source, whi
     return series
 
 
-def starting_source(system: System, previous: Approximant | None) -> Callable[..., Array]:
-    """The previous solution, continued beyond its artificial ends, with the model's guess for whatever it lacks.
-
-    It is a `Source`, and with an order of 0 or 1 it gives only the values or the slopes.
-    """
+def starting_source(system: System, previous: Approximant | None) -> Source:
+    """The previous solution, continued beyond its artificial ends, with the model's guess for whatever it lacks."""
     [name], known = system.states, previous.unknowns if previous else []
     levels = [jet(unknown) if unknown in known else equation.guess for unknown, equation in system.equations.items()]
     program = system.program([*levels, *(level.d(name) for level in levels)])
@@ -83,7 +80,7 @@ def starting_source(system: System, previous: Approximant | None) -> Callable[..
             values = previous.evaluate(program, Points.scattered(previous.axes, [s]))
         return values.reshape(2, len(levels), len(s))
 
-    def source(s: Array, order: int | slice = slice(None)) -> Array:
+    def source(s: Array) -> Array:
         values = inside(s)
         for _, side in artificial_walls(previous.axes) if previous and previous.ends else ():
             assert previous is not None
@@ -97,7 +94,7 @@ def starting_source(system: System, previous: Approximant | None) -> Callable[..
                 logs = np.log(np.maximum((s[beyond] - end.anchor) / offset, 1e-60))
                 rise = slope * offset * logs * exprel(powers * logs)
                 values[:, :, beyond] = level + rise, slope * np.exp((powers - 1) * logs)
-        return values[order]
+        return values
 
     return source
 

@@ -9,12 +9,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from chebeq._discrete.axis import bell_factors
-from chebeq._discrete.basis import Basis
 from chebeq._model.program import Array
 
 # The power of the distance from the anchor in which a segment is polynomial. Zero stands for its logarithm.
@@ -139,39 +137,3 @@ class Mesh:
     def anchor_side(self, k: int) -> int:
         """The position, −1 or 1, of a root segment's anchor."""
         return -1 if self.anchors[k] == self.breaks[k] else 1
-
-
-class Sites:
-    """Positions on a mesh's segments, with the rows that take a segment's coefficients to a derivative there."""
-
-    def __init__(self, basis: Basis, n: int, segments: Array, x: Array) -> None:
-        self.basis, self.n, self.segments, self.x = basis, n, segments, x
-        self._designs: dict[int, Array] = {}
-
-    def _design(self, order: int) -> Array:
-        if order not in self._designs:
-            self._designs[order] = self.basis.design(self.x, self.n, order)
-        return self._designs[order]
-
-    def _combined(self, factors: dict[int, Any]) -> Array:
-        first, *rest = (np.reshape(factor, (-1, 1)) * self._design(j) for j, factor in factors.items())
-        return sum(rest, first)
-
-    def rows(self, mesh: Mesh, s: Array, order: int, by_slope: bool) -> Array:
-        """One row for each site. With `by_slope`, the series on a root segment is that of the slope.
-
-        At a state constraint, it is a value function's slope that is polynomial in the root of the distance.
-        """
-        factors = bell_factors(mesh.slopes(self.segments, s, order))
-        rows = self._combined(factors[order])
-        if not by_slope or not (on_root := mesh.powers[self.segments] == ROOT).any():
-            return rows
-        k, x, m = self.segments[on_root], self.x[on_root], self.n - 1
-        rows[on_root, 0] = order == 0
-        if order == 0:
-            from_lower = (mesh.anchors[k] == mesh.breaks[k])[:, None]
-            rows[on_root, 1:] = np.where(from_lower, *(self.basis.root_integrals(x, m, edge) for edge in (-1, 1)))
-        else:
-            terms = ((np.broadcast_to(f, s.shape)[on_root, None], j) for j, f in factors[order - 1].items())
-            rows[on_root, 1:] = sum(f * self.basis.design(x, m, j) for f, j in terms) / np.diff(mesh.breaks)[k, None]
-        return rows

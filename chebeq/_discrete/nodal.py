@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant, Piece
-from chebeq._discrete.axis import EDGE, WALL
+from chebeq._discrete.axis import EDGE, NATURAL, SOFT, WALL
 from chebeq._discrete.basis import Basis
 from chebeq._discrete.box import Box
 from chebeq._discrete.edges import Flow, all_sides, face, may_be_held, prescribed
 from chebeq._discrete.fitting import starting_source
 from chebeq._discrete.layout import End
 from chebeq._discrete.points import ChainRule, Orders, Points, along
-from chebeq._discrete.problem import Problem
+from chebeq._discrete.problem import Linear, Problem
 from chebeq._errors import InputError
 from chebeq._model.expression import ZERO, Expr, jet
 from chebeq._model.program import Array, Inputs, Pointwise
@@ -26,6 +27,11 @@ from chebeq._model.system import Side, System
 Terms = dict[tuple[int, int, Orders], Array]
 # An unknown, an edge, the nodes on it whose equation gives way, and the residual that takes its place.
 Condition = tuple[int, Side, Array, Pointwise]
+_ALIKE = 1.5  # the factor within which two problems' slopes must agree, for one's factorization to serve the other
+
+
+def _sizes(partials: list[tuple[int, Expr, Any]]) -> list[float]:
+    return [float(abs(slope).max()) for *_, slope in partials]
 
 
 class NodalProblem(Problem):
@@ -36,31 +42,53 @@ class NodalProblem(Problem):
     ) -> None:
         self.system, self.box, self.grid, self.basis, self.ends = system, box, grid, basis, ends
         self.names = list(system.equations)
+        self.column_of = {name: k for k, name in enumerate(self.names)}
         self.shape = (len(self.names), *grid)
-        self.x = [basis.nodes(n) for n in grid]
-        self.points = Points.grid(box, [axis.from_unit(x) for axis, x in zip(box, self.x, strict=True)])
-        fades = [axis.fade(along(k, x, len(box))) for k, (axis, x) in enumerate(zip(box, self.x, strict=True))]
-        self.chain = ChainRule(box, self.points, fades)
         self.equations = system.pointwise(system.residuals())
         self.flows: dict[int, Flow] = {}
         self.conditions: list[Condition] = []  # later ones win at corners
         self.held: dict[tuple[int, Side], Array] = {}  # by unknown and edge: where a state constraint binds
+        # The sizes of the slopes behind a borrowed factorization: until they are checked, and after.
+        self._lender: tuple[list[float], Linear | None] | None = None
+        self._factored_sizes: list[float] | None = None
         self._latest: tuple[Array, Inputs, dict[Pointwise, Any]] | None = None
+
+    @cached_property
+    def x(self) -> list[Array]:
+        return [self.basis.nodes(n) for n in self.grid]
+
+    @cached_property
+    def points(self) -> Points:
+        return Points.grid(self.box, [axis.from_unit(x) for axis, x in zip(self.box, self.x, strict=True)])
+
+    @cached_property
+    def chain(self) -> ChainRule:
+        lines = (along(k, x, len(self.box)) for k, x in enumerate(self.x))
+        return ChainRule(self.box, self.points, [axis.fade(x) for axis, x in zip(self.box, lines, strict=True)])
 
     @abstractmethod
     def derivative(self, values: Array, unknown: int, orders: Orders) -> Array: ...
 
     def borrow(self, like: Problem) -> None:
         super().borrow(like)
-        if isinstance(like, NodalProblem) and (like.box, like.grid) == (self.box, self.grid):
-            self.chain = like.chain
+        assert isinstance(like, NodalProblem) and like._latest
+        self._lender = (
+            like._factored_sizes or _sizes(like.partials(like.equations, like._latest[0])),
+            like.latest_linear,
+        )
+        if (like.box, like.grid) == (self.box, self.grid):
+            self.points, self.chain, self.held = like.points, like.chain, dict(like.held)
+            if like.names == self.names and not (self.system.conditions or like.system.conditions or like.held):
+                self.conditions, self.has_borrowed_rows = like.conditions, True
+                self.flows = dict(like.flows)
+
+    def leaves(self, u: Array) -> Inputs:
+        values = u.reshape(self.shape)
+        return self.chain.inputs(lambda name, by: self.derivative(values[k := self.column_of[name]], k, by))
 
     def inputs(self, u: Array) -> Inputs:
-        if self._latest is None or not np.array_equal(self._latest[0], u):
-            values = u.reshape(self.shape).copy()
-            index = {name: k for k, name in enumerate(self.names)}
-            inputs = self.chain.inputs(lambda name, orders: self.derivative(values[index[name]], index[name], orders))
-            self._latest = values.ravel(), inputs, {}
+        if self._latest is None or not (self._latest[0] == u).all():
+            self._latest = (own := u.copy()), self.leaves(own), {}
         return self._latest[1]
 
     def partials(self, formulas: Pointwise, u: Array) -> list[tuple[int, Expr, Any]]:
@@ -81,29 +109,49 @@ class NodalProblem(Problem):
 
     def start(self, previous: Approximant | None) -> Array:
         known = previous.unknowns if previous else []
+        if previous and len(self.box) > 1 and set(known) >= set(self.names):
+            return previous.continued(self.names, self.points).ravel()
         program = self.system.program(jet(k) if k in known else e.guess for k, e in self.system.equations.items())
         if previous:
             values = previous.evaluate(program, self.points)
             if previous.ends:
                 s, (lower, upper) = self.chain.states[self.box[0].name], previous.axes[0].bounds
                 beyond = (s < lower) | (s > upper)
-                values[:, beyond] = starting_source(self.system, previous)(s[beyond], 0)
+                values[:, beyond] = starting_source(self.system, previous)(s[beyond])[0]
             return values.ravel()
         return self._stack(program(lambda leaf: self.chain.states[leaf.args[0]])).ravel()
 
     def choose_rows(self, u: Array) -> bool:
         partials = self.partials(self.equations, u)
         masses = self.evaluate([equation.mass for equation in self.system.equations.values()], u)
-        before, self.conditions = self.conditions, []
+        before, self.conditions, self.has_borrowed_rows = self.conditions, [], False
         for k, name in enumerate(self.names):
             if self.system.differential[k]:
-                slopes = {leaf: value for row, leaf, value in partials if row == k}
+                slopes = {leaf: value for row, leaf, value in partials if row == k and leaf.op == "jet"}
                 self.flows[k] = Flow.of(self.system, self.box, name, slopes, masses[k], self.grid)
                 self.conditions += self.reflecting_rows(k) + self._staying_rows(k) + self._prescribed_rows(k)
+        if self._drops_borrowed(partials):
+            return True
         return len(before) != len(self.conditions) or any(
             old[:2] != new[:2] or not np.array_equal(old[2], new[2])
             for old, new in zip(before, self.conditions, strict=True)
         )
+
+    def _drops_borrowed(self, partials: list[tuple[int, Expr, Any]]) -> bool:
+        """A factorization of quite other equations could make a large error look small, so it is not kept."""
+        if self._lender is None:
+            return False
+        (sizes, linear), self._lender = self._lender, None
+        own = _sizes(partials)
+        if len(own) == len(sizes) and all(
+            old / _ALIKE <= new <= old * _ALIKE for old, new in zip(sizes, own, strict=True)
+        ):
+            self._factored_sizes = (
+                sizes if linear and self.latest_linear and self.latest_linear.inverse is linear.inverse else None
+            )
+            return False
+        self.latest_linear = None
+        return True
 
     def choose_rows_like(self, like: Problem, u: Array) -> None:
         self.held = dict(like.held) if isinstance(like, NodalProblem) else {}
@@ -132,7 +180,8 @@ class NodalProblem(Problem):
         return rows
 
     def reflecting_rows(self, k: int) -> list[Condition]:
-        walls = [(side, self.reflects(k, side)) for side in all_sides(self.box)]
+        sides = [(j, end) for j, end in all_sides(self.box) if self.box[j].ends[end] not in (SOFT, NATURAL)]
+        walls = [(side, self.reflects(k, side)) for side in sides]
         return [
             (k, side, where, self.system.pointwise([jet(self.names[k], self.box[side[0]].name)]))
             for side, where in walls
@@ -158,13 +207,17 @@ class NodalProblem(Problem):
 
     def terms_of(self, formulas: Pointwise, u: Array) -> Terms:
         """The linearization of any formulas."""
+        return self.linear_terms(self.partials(formulas, u), u)
+
+    def linear_terms(self, slopes: list[tuple[int, Expr, Any]], u: Array) -> Terms:
         terms: Terms = {}
-        for row, leaf, slope in self.partials(formulas, u):
-            column = self.names.index(leaf.args[0])
+        for row, leaf, slope in slopes:
+            column = self.column_of[leaf.args[0]]
             for orders, factor in self.chain.expand(leaf.args[1]):
-                if (row, column, orders) not in terms:
-                    terms[row, column, orders] = np.zeros(self.grid)
-                terms[row, column, orders] += slope * factor
+                if (row, column, orders) in terms:
+                    terms[row, column, orders] += slope * factor
+                else:
+                    terms[row, column, orders] = np.multiply(slope, factor, out=np.empty(self.grid))
         return terms
 
     def terms(self, u: Array) -> Terms:
@@ -215,7 +268,7 @@ class NodalProblem(Problem):
             ("The equation for", self.residual(u), "Look for a log or root of a negative number, or a division by 0."),
             ("The derivative of the equation for", slopes, "Look for a root or fractional power of zero."),
         ):
-            for name, bad in self.by_unknown(~np.isfinite(values)).items():
+            for name, bad in self.by_unknown(~np.isfinite(values.ravel())).items():
                 if bad.any():
                     raise InputError(
                         f"{what} {name} is NaN or infinite at the starting guess, for "
@@ -270,5 +323,5 @@ class NodalProblem(Problem):
             if not (axis.declared.is_singular(side[1]) and abs(axis.y_bounds[side[1]]) > 1e3):
                 diffusion, outward = self.flows[k].in_coordinate(side)
                 sharpness = np.maximum(-outward, 0)[where] / np.maximum(diffusion[where], 1e-100)
-                found[side] = max(found.get(side, 0.0), float(np.quantile(sharpness, 0.8)))
+                found[side] = max(found.get(side, 0.0), float(np.sort(sharpness)[round(0.8 * (sharpness.size - 1))]))
         return found

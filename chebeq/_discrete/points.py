@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from math import prod
 from typing import Any
@@ -19,7 +20,7 @@ Orders = tuple[int, ...]  # how often to differentiate along each axis, by its u
 
 def along(axis: int, values: Any, dimensions: int) -> Array:
     """A vector shaped to broadcast along one axis of a grid."""
-    return np.reshape(values, [-1 if k == axis else 1 for k in range(dimensions)])
+    return np.asarray(values).reshape((1,) * axis + (-1,) + (1,) * (dimensions - axis - 1))
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,14 @@ class Points:
         y = tuple(along(k, line, len(axes)) for k, line in enumerate(coordinates))
         return cls(tuple(axis.state_at(line) for axis, line in zip(axes, y, strict=True)), y, axes)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(s.shape for s in self.s))
+        return np.broadcast(*self.s).shape
 
     def on(self, axes: Sequence[Axis]) -> Points:
         """The same points in the coordinates of other axes."""
+        if axes is self.axes:
+            return self
         own, other = (
             [(a.declared.coordinate, a.declared.lower, a.declared.upper) for a in b] for b in (self.axes, axes)
         )
@@ -75,15 +78,17 @@ class ChainRule:
     def __init__(self, axes: Sequence[Axis], points: Points, fades: Sequence[Any] | None = None) -> None:
         self._axes, self._y, self._fades = axes, points.y, fades or [1.0] * len(axes)
         self.states = {axis.name: axis.inside(s) for axis, s in zip(axes, points.s, strict=True)}
+        self._chains: dict[tuple[int, int], dict[int, Any]] = {}
         self._expansions: dict[tuple[str, ...], list[tuple[Orders, Any]]] = {}
 
     def expand(self, by: tuple[str, ...]) -> list[tuple[Orders, Any]]:
         """The derivative by these states, as a sum of factors times derivatives by x."""
         if by not in self._expansions:
             chains = []
-            for axis, y, fade in zip(self._axes, self._y, self._fades, strict=True):
+            for k, (axis, y, fade) in enumerate(zip(self._axes, self._y, self._fades, strict=True)):
                 order = by.count(axis.name)
-                chain = axis.chain(self.states[axis.name], y, order, fade)
+                if (chain := self._chains.get((k, order))) is None:
+                    chain = self._chains[k, order] = axis.chain(self.states[axis.name], y, order, fade)
                 is_cross = order == 1 and len(by) == 2
                 chains.append([(j, factor * fade if is_cross else factor) for j, factor in chain.items()])
             self._expansions[by] = [

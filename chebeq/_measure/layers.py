@@ -41,6 +41,8 @@ def in_hidden_layer(system: System, solved: Approximant, formula: Expr, points: 
     Only the slope that is left at the wall shows the layer.
     """
     hidden, box = np.zeros(points.shape, bool), solved.axes
+    if not any(len(by) > 1 for _, by in formula.jets):
+        return hidden
     differential = {name for name, own in zip(system.equations, system.differential, strict=True) if own}
     for side in all_sides(box):
         (k, end), axis = side, box[side[0]]

@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy
 
 from chebeq._discrete.points import Points
+from chebeq._discrete.windows import largest_nearby
 from chebeq._model.program import Array
 
 _REGION_SHARE = 0.25  # of the largest difference in the region, which counts everywhere
@@ -46,17 +46,24 @@ class Spread:
         """Each formula's largest relative error."""
         return largest((self.resolution + self.walls if part is None else part) / self.size)
 
+    @cached_property
+    def largest_parts(self) -> tuple[float, float]:
+        """The largest relative errors of all, from resolution and from the walls."""
+        return float((self.resolution / self.size).max()), float((self.walls / self.size).max())
+
     def floor(self, is_local: bool) -> Array:
         """The least relative error to claim anywhere, since a difference may pass through zero over a wide stretch."""
-        usual = np.median(self._envelopes[0].reshape(len(self.size), -1), axis=1) if is_local else np.inf
+        nearby = self._envelopes[0].reshape(len(self.size), -1)
+        usual = np.partition(nearby, middle := nearby.shape[1] // 2)[:, middle] if is_local else np.inf
         return _REGION_SHARE * np.minimum(self.worst(), _OUTLIER * usual)
 
     @cached_property
     def _envelopes(self) -> tuple[Array, Array]:
-        total, window = self.resolution + self.walls, (1, *self.window)
-        return scipy.ndimage.maximum_filter(total / self.size, window, mode="nearest"), scipy.ndimage.maximum_filter(
-            total, window, mode="nearest"
-        )
+        total = self.resolution + self.walls
+        both = np.array([total / self.size, total])
+        for axis, width in enumerate(self.window, 2):
+            both = largest_nearby(both, width, axis)
+        return both[0], both[1]
 
     def near(self, points: Points) -> tuple[Array, Array]:
         """The largest relative and absolute errors around scattered points."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, Never
 
 import numpy as np
@@ -24,7 +24,7 @@ from chebeq._model.system import System
 from chebeq._model.variables import Interval
 from chebeq._names import by_known_name, known_name
 
-_REACH = 4.0
+_REACH = 30.0
 
 
 class Output:
@@ -72,9 +72,11 @@ class Output:
     def _at(self, states: Any, answer: Callable[[Output, Points], Array]) -> Any:
         """Points a little beyond an artificial end are answered by solving again with that end farther out."""
         axes = (self._estimate.reference or self._estimate).best.axes
-        arrays = checked_states(self._domain, states, _within_reach(axes, self._domain) if self._wider else None)
+        reach = partial(_within_reach, axes, self._domain) if self._wider else None
+        arrays = checked_states(self._domain, states, reach)
         flat, ranges = [array.ravel() for array in arrays], self._domain.values()
-        beyond = np.any([(s < lower) | (s > upper) for s, (lower, upper) in zip(flat, ranges, strict=True)], axis=0)
+        outside = ((s < lower) | (s > upper) for s, (lower, upper) in zip(flat, ranges, strict=True))
+        beyond = reduce(np.logical_or, outside)
         answers = np.empty(beyond.shape)
         answers[~beyond] = answer(self, Points.scattered(self._estimate.best.axes, [s[~beyond] for s in flat]))
         if self._wider and beyond.any():
@@ -153,7 +155,7 @@ def checked_point(domain: Mapping[str, Interval], point: Any) -> dict[str, float
 
 
 def checked_states(
-    domain: Mapping[str, Interval], states: Any, reach: Mapping[str, Interval] | None = None
+    domain: Mapping[str, Interval], states: Any, reach: Callable[[], Mapping[str, Interval]] | None = None
 ) -> list[Array]:
     """The states as arrays of one shape, in the model's order, all inside the domain or else within `reach`."""
     if not isinstance(states, Mapping):
@@ -168,8 +170,10 @@ def checked_states(
     except (TypeError, ValueError) as error:
         raise InputError(f"The states must be real numbers, or arrays that broadcast together: {error}.") from None
     for (name, (lower, upper)), values in zip(domain.items(), arrays, strict=True):
-        least, most = (reach or domain)[name]
-        if values.size and not least <= values.min() <= values.max() <= most:
+        if not values.size or lower <= values.min() <= values.max() <= upper:
+            continue
+        least, most = (reach() if reach else domain)[name]
+        if not least <= values.min() <= values.max() <= most:
             outlier = values[~((values >= least) & (values <= most))].flat[0]
             raise InputError(
                 f"{name} = {outlier:g} is outside the solution's domain [{lower:.10g}, {upper:.10g}]. If that end is "

@@ -19,50 +19,60 @@ from chebeq._model.variables import Interval
 
 _SAMPLES = (4096, 160, 32, 12)  # along each state, with one, two, three and more of them
 _COARSE = 8  # the equations' coefficients are taken at every so many of those
-_PER_SEGMENT = 64
+_MOST_OF_THE_DOMAIN = 0.75
+_POSITIONS = np.linspace(-1, 1, 64)[1:-1]  # on each segment
 _ALLOWANCE = 100.0  # how many times what the error bar explains a residual may be
 _DEEPEST = 20.0  # in a log or logit coordinate, beyond which states round to the edge
 
 
 def unexplained(system: System, estimate: Estimate, tol: float) -> Points | None:
     """The points where an equation is off by far more than errors as large as the bar, or as `tol`, could make it."""
-    boxes = dict.fromkeys([estimate.reached_region, estimate.domain])
-    return next(filter(None, (_in_box(system, estimate, tol, box) for box in boxes)), None)
+    solved, count = estimate.best, _SAMPLES[min(len(system.states), len(_SAMPLES)) - 1]
+    on_segments = [piece.states(_POSITIONS) for piece in solved.meshed]
+    inner, outer = (_lines(solved, box, count, on_segments) for box in (estimate.reached_region, estimate.domain))
+    if len(inner) == 1:
+        [part], [whole] = inner, outer  # the region's points are at least as close together as the domain's
+        return _on_grid(
+            system, estimate, tol, [np.concatenate([whole[whole < part[0]], part, whole[whole > part[-1]]])]
+        )
+    # The region needs a grid of its own unless it takes up most of the domain.
+    share = min(np.mean((whole >= part[0]) & (whole <= part[-1])) for part, whole in zip(inner, outer, strict=True))
+    grids = [outer] if share > _MOST_OF_THE_DOMAIN else [inner, [line[1::2] for line in outer]]
+    return next(filter(None, (_on_grid(system, estimate, tol, lines) for lines in grids)), None)
 
 
-def _in_box(system: System, estimate: Estimate, tol: float, box: Sequence[Interval]) -> Points | None:
-    solved, names = estimate.best, list(system.equations)
-    lines, levels = _lines(solved, box), system.program(map(jet, names))
+def _on_grid(system: System, estimate: Estimate, tol: float, lines: list[Array]) -> Points | None:
+    solved, levels = estimate.best, system.program(map(jet, system.equations))
     points = Points.grid(solved.axes, lines)
     residuals = np.abs(solved.evaluate(system.program(system.residuals()), points))
     stride = _COARSE // (2 if len(lines) == 1 else 1)
     coarse = Points.grid(solved.axes, [line[stride // 2 :: stride] for line in lines])
+    stiffness, worst = _stiffness(system, solved, coarse), np.where(residuals < np.inf, residuals, 0)
     sizes = np.maximum(1, np.abs(solved.evaluate(levels, coarse)))
-    nearest = np.ix_(
-        *(np.minimum(np.arange(n) // stride, m - 1) for n, m in zip(points.shape, coarse.shape, strict=True))
-    )
-    stiffness = _stiffness(system, solved, coarse)
+    for k, m in enumerate(coarse.shape, 1):
+        worst = np.maximum.reduceat(worst, stride * np.arange(m), axis=k)
 
-    def is_unexplained(errors: Array) -> Array:
-        allowed = _ALLOWANCE * np.einsum("ij...,j...->i...", stiffness, errors)
-        return np.any(np.isfinite(residuals) & (residuals > allowed[:, *nearest]), axis=0)
+    def allowed(errors: Array) -> Array:
+        return _ALLOWANCE * np.einsum("ij...,j...->i...", stiffness, errors)
 
-    if not is_unexplained(tol * sizes).any():
+    if not np.any(worst > allowed(tol * sizes)):
         return None
     flat = Points.scattered(solved.axes, [np.broadcast_to(s, coarse.shape).ravel() for s in coarse.s])
-    bad = is_unexplained(np.maximum(tol * sizes, estimate.bound(levels, flat).reshape(sizes.shape)))
+    most = allowed(np.maximum(tol * sizes, estimate.bound(levels, flat).reshape(sizes.shape)))
+    nearest = (np.minimum(np.arange(n) // stride, m - 1) for n, m in zip(points.shape, coarse.shape, strict=True))
+    bad = np.any(np.isfinite(residuals) & (residuals > most[np.ix_(range(len(most)), *nearest)]), axis=0)
     return Points.scattered(solved.axes, [np.broadcast_to(s, bad.shape)[bad] for s in points.s]) if bad.any() else None
 
 
-def _lines(solved: Approximant, box: Sequence[Interval]) -> list[Array]:
-    lines, count = [], _SAMPLES[min(len(box), len(_SAMPLES)) - 1]
+def _lines(solved: Approximant, box: Sequence[Interval], count: int, on_segments: list[Array]) -> list[Array]:
+    lines = []
     for axis, ends in zip(solved.axes, box, strict=True):
         y = coordinate(axis.declared, ends)
         if solved.layout.zones:
-            s = np.concatenate([piece.states(np.linspace(-1, 1, _PER_SEGMENT)[1:-1]) for piece in solved.meshed])
             low, high = y if axis.declared.coordinate == "linear" else np.clip(y, -_DEEPEST, _DEEPEST)
             evenly = np.linspace(low, high, count)
-            line = np.union1d(coordinate(axis.declared, s), evenly[1:-1])
+            line = np.concatenate([*(coordinate(axis.declared, s) for s in on_segments), evenly[1:-1]])
+            line.sort(kind="stable")  # which merges sorted runs at little cost
         else:
             line = axis.from_unit(axis.evenly(y, count + 2)[1:-1])
         kept = (line > y[0]) & (line < y[1]) & ((np.abs(line) < _DEEPEST) | (axis.declared.coordinate == "linear"))
@@ -88,5 +98,5 @@ def _stiffness(system: System, solved: Approximant, points: Points) -> Array:
         terms, solved.evaluate(system.program(f for *_, f in terms), points), strict=True
     ):
         name, by = leaf.args
-        stiffness[row, names.index(name)] += np.nan_to_num(np.abs(values), nan=np.inf) / prod(gaps[s] for s in by)
+        stiffness[row, names.index(name)] += np.fmin(np.abs(values), np.inf) / prod(gaps[s] for s in by)
     return stiffness
