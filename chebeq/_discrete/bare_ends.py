@@ -1,0 +1,97 @@
+"""Artificial ends with neither a condition nor a fade, where the equation itself is collocated.
+
+That works where the drift returns so strongly that no polynomial of the grid's degree can follow the equation's
+other solution, which explodes outward. With n nodes, errors on the end grow by about exp(n²/2P), where P is the inward
+drift over the diffusion there, in units of half the axis. So the box widens with the degree. Where it would have to
+widen much, the nodes can follow that solution instead, and the end is flat: its own nodes leave out the diffusion.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from chebeq._discrete.axis import SOFT, Axis
+from chebeq._discrete.box import Box, farthest, with_wall_at
+from chebeq._discrete.falloff import Approach
+
+LEAST_REACH = 1.25  # in half-widths of the typical range, from that range to an artificial end
+_AMPLIFICATION, _STILL_SOUND = 7.0, 10.0  # the log of that growth: the most that is planned for, and tolerated
+_STEP = 1.15  # by which an end moves out
+_STEPS_TO_BE_BARE, _STEPS_TO_RETURN = 3, 12  # the most of those, for each purpose
+_DEEPEST = 50.0  # the depth beyond which no end moves to be bare
+_LONG_WAY = 10.0  # in half-widths. Beyond this, the far part of the axis is compressed
+_FARTHER, _FARTHER_IN_A_HEAVY_TAIL = 2.5, 30.0  # the most that one move multiplies the distance by
+
+
+def distance_of(axis: Axis, side: int) -> float:
+    return abs(axis.y_bounds[side] - axis.typical[0])
+
+
+def bared(box: Box) -> Box:
+    """The box with every soft end bare, and no compression unless an end is far."""
+    axes = []
+    for axis in box:
+        if SOFT in axis.ends and axis.compression[0] != "rational":
+            axis = _compressed(replace(axis, focus=axis.focus or (axis.typical[0], math.inf)))
+        axes.append(replace(axis, bare=(axis.ends[0] == SOFT, axis.ends[1] == SOFT)))
+    return tuple(axes)
+
+
+def faded(box: Box) -> Box:
+    return tuple(replace(axis, bare=(False, False)) for axis in box)
+
+
+def _compressed(axis: Axis) -> Axis:
+    widest = _LONG_WAY * axis.typical[1]
+    if axis.focus and axis.focus[1] > widest and axis.y_bounds[1] - axis.y_bounds[0] > 2 * widest:
+        return replace(axis, focus=(axis.focus[0], widest))
+    return axis
+
+
+def at_distance(axis: Axis, side: int, distance: float) -> Axis:
+    return _compressed(with_wall_at(axis, side, farthest(axis, axis.typical[0] + (2 * side - 1) * distance)))
+
+
+def distance_for(axis: Axis, side: int, approach: Approach, depth: float) -> float:
+    """Where an end should be to lie this deep, as far as one move can be trusted to get it there."""
+    most = _FARTHER if approach.power > -0.5 else _FARTHER_IN_A_HEAVY_TAIL
+    return max(min(approach.distance_for(depth), most * distance_of(axis, side)), (1 + LEAST_REACH) * axis.typical[1])
+
+
+def amplification(axis: Axis, side: int, approach: Approach, n: int) -> float:
+    """The most by which the log of a polynomial of this degree outgrows that of the other solution, beyond the end."""
+    pull = approach.pull_at(distance_of(axis, side)) * axis.stretch_at(side)
+    return n * math.asinh(n / pull) - math.hypot(n, pull) + pull if pull > 0 else math.inf
+
+
+def is_sound(axis: Axis, side: int, approach: Approach, n: int) -> bool:
+    return amplification(axis, side, approach, n) < (math.inf if axis.flat[side] else _STILL_SOUND)
+
+
+def fitted(axis: Axis, approaches: Mapping[int, Approach], n: int) -> Axis:
+    """The axis with these ends bare for n nodes, or else flat. One from which the drift never returns gets a fade."""
+    returning = {}
+    for side, approach in approaches.items():
+        # The drift must return from the comparison's closer end too.
+        distances = (distance_of(axis, side) * _STEP**steps for steps in range(_STEPS_TO_RETURN))
+        if found := next((own for own in distances if approach.pull_at(own / _STEP) > 0), None):
+            axis, returning[side] = (
+                at_distance(axis, side, found) if found > distance_of(axis, side) else axis,
+                approach,
+            )
+    return _flat_unless_bare(replace(axis, bare=(0 in returning, 1 in returning)), returning, n)
+
+
+def _flat_unless_bare(axis: Axis, approaches: Mapping[int, Approach], n: int) -> Axis:
+    moved, steps = axis, dict.fromkeys(approaches, 0)
+    while approaches:
+        sizes = {side: amplification(moved, side, approach, n) for side, approach in approaches.items()}
+        if sizes[side := max(sizes, key=sizes.__getitem__)] <= _AMPLIFICATION:
+            break
+        is_far = distance_of(moved, side) * _STEP > approaches[side].distance_for(_DEEPEST)
+        if steps[side] == _STEPS_TO_BE_BARE or axis.flat[side] or is_far:
+            return _flat_unless_bare(axis, {own: way for own, way in approaches.items() if own != side}, n)
+        moved, steps[side] = at_distance(moved, side, _STEP * distance_of(moved, side)), steps[side] + 1
+    return replace(moved, flat=(axis.bare[0] and 0 not in approaches, axis.bare[1] and 1 not in approaches))

@@ -1,0 +1,166 @@
+"""How fast an error dies out on its way in from the far parts of a tensor grid, by the linearized equations.
+
+Along one state, a u″ + b u′ + c u = 0 lets a disturbance fall at the rate λ that solves a λ² − |b| λ + c = 0. The
+integral of λ from the region outward is a node's depth: an error there reaches the region about exp(−depth) as large.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from chebeq._discrete.axis import Axis, coordinate
+from chebeq._discrete.nodal import NodalProblem
+from chebeq._discrete.points import along
+from chebeq._discrete.windows import largest_nearby
+from chebeq._model.program import Array
+from chebeq._model.system import Side
+from chebeq._model.variables import Interval
+
+_FASTEST = 1e6  # stands for the infinite rate where nothing diffuses, in units of the axis's length
+_READ_AT = np.array([1, 0.8, 0.55])  # shares of the way to an end
+_DEEPEST = 100.0  # in a log or logit coordinate, which is infinite on a natural edge
+
+
+@dataclass(frozen=True)
+class Approach:
+    """The way from the region out to one end. Distances are from the middle of the typical range, in the coordinate."""
+
+    distances: Array
+    depths: Array
+    rate: float  # at which the depth rises on the end
+    power: float  # of the distance, which that rate goes by
+    pulls: Array  # the least inward drift over the diffusion, at each distance
+
+    def distance_for(self, depth: float) -> float:
+        """Where this depth is reached, which may be beyond the end, or nowhere."""
+        if depth <= self.depths[-1]:
+            return float(np.interp(depth, self.depths, self.distances))
+        rest, power = (depth - self.depths[-1]) / (self.rate * self.distances[-1]), self.power + 1
+        return float(self.distances[-1] * np.exp(np.log1p(power * rest) / power))
+
+    def pull_at(self, distance: float) -> float:
+        if distance <= self.distances[-1]:
+            return float(np.interp(distance, self.distances, self.pulls))
+        slope = (self.pulls[-1] - self.pulls[-2]) / (self.distances[-1] - self.distances[-2])
+        if slope > 0:
+            return float(self.pulls[-1] + slope * (distance - self.distances[-1]))
+        return float(self.pulls[-1] * (distance / self.distances[-1]) ** min(self.power, 0))
+
+
+class Falloff:
+    def __init__(self, problem: NodalProblem, u: Array, region: Sequence[Interval]) -> None:
+        self._problem, self._u, self._box = problem, u, problem.box
+        self._y = [_finite(axis, y.ravel()) for axis, y in zip(self._box, problem.points.y, strict=True)]
+        self._region = [_finite(a, coordinate(a.declared, ends)) for a, ends in zip(self._box, region, strict=True)]
+        self._rates, self._pulls, self._own = dict[Side, Array](), dict[Side, Array](), list[Array]()
+        self._approaches: dict[Side, Approach] = {}
+        for k in range(len(self._box)):
+            self._find_rates(k)
+            self._own.append(self._integral(k, 0) + self._integral(k, 1))
+
+    def _find_rates(self, k: int) -> None:
+        axis, y, s = self._box[k], self._y[k], self._problem.chain.states[self._box[k].name]
+        fastest = np.full((2, *self._problem.grid), _FASTEST / (y[-1] - y[0]))
+        rates, pulls = fastest, fastest
+        for flow in self._problem.flows.values():
+            a, b = flow.diffusion[k], flow.drift[k]
+            if axis.declared.coordinate != "linear":
+                slope = axis.coordinate_slope(s, 1)
+                a, b = a * slope**2, b * slope + a * axis.coordinate_slope(s, 2)
+            inward, a = np.array([b, -b]), np.abs(a)
+            root = np.sqrt(np.maximum(b * b - 4 * a * flow.level, 0))
+            rates = np.fmin(rates, np.where(inward < 0, 2 * flow.level / (inward - root), (inward + root) / (2 * a)))
+            pulls = np.fmin(pulls, inward / a)
+        for side in (0, 1):
+            self._rates[k, side], self._pulls[k, side] = np.maximum(rates[side], 0), pulls[side]
+
+    def _integral(self, k: int, side: int) -> Array:
+        """The depth of every node along its own line, by the trapezoidal rule from the region's edge."""
+        step = 2 * side - 1
+        y = step * self._y[k][::step]
+        outside, gaps = np.maximum(y, step * self._region[k][side]), np.maximum(y[1:] - y[:-1], 1e-300)
+        widths = outside[1:] - outside[:-1]
+        farther = widths * (1 - widths / gaps / 2)
+        rates, depths = self._rates[k, side].swapaxes(k, -1)[..., ::step], np.zeros(self._problem.grid)
+        parts = rates[..., 1:] * farther + rates[..., :-1] * (widths - farther)
+        depths.swapaxes(k, -1)[..., ::step][..., 1:] = parts.cumsum(axis=-1)
+        return depths
+
+    @cached_property
+    def centre(self) -> tuple[int, ...]:
+        """The node nearest the middle of the region."""
+        return tuple(
+            int(np.abs(y - (low + high) / 2).argmin()) for y, (low, high) in zip(self._y, self._region, strict=True)
+        )
+
+    @cached_property
+    def _growth(self) -> Array | float:
+        """An error is as large as its unknown, so one that grows outward takes that much off the depth."""
+        problem, growth = self._problem, 0.0
+        for name, values in problem.by_unknown(self._u).items():
+            if not problem.system.equations[name].positive:
+                sizes = np.log(np.maximum(np.abs(values), 1))
+                growth = np.maximum(growth, sizes - sizes[self.centre])
+        return growth
+
+    def _through(self, k: int) -> Array:
+        """Each node's depth when the other states move first, by their cheapest ways."""
+        others = sum(own.min(axis=k, keepdims=True) for j, own in enumerate(self._own) if j != k)
+        return self._own[k] + others - self._growth
+
+    @cached_property
+    def total(self) -> Array:
+        """Every node's depth."""
+        return reduce(np.maximum, map(self._through, range(len(self._box))), np.zeros(1))
+
+    @cached_property
+    def depths(self) -> list[Array]:
+        """For each axis, the least depth at each of its nodes."""
+        return [np.maximum(_least(self._through(k), k), 0) for k in range(len(self._box))]
+
+    @cached_property
+    def nearby(self) -> Array:
+        """The least depth within two nodes. A kink matters if either of its sides does."""
+        least = -self.total
+        for k in range(least.ndim):
+            least = largest_nearby(least, 5, k)
+        return -least
+
+    def relevance(self, k: int) -> Array:
+        """How much of an error at each node of this axis reaches the region, shaped to broadcast."""
+        return along(k, np.exp(-self.depths[k]), len(self._box))
+
+    def approach(self, k: int, side: int) -> Approach:
+        if (k, side) not in self._approaches:
+            step = 2 * side - 1
+            distances = step * (self._y[k] - self._box[k].typical[0])[::step]
+            depths, pulls = self.depths[k][::step], _least(self._pulls[k, side], k)[::step]
+            cheapest = np.argmin(self._through(k).take(-side, k))
+            line = np.moveaxis(self._rates[k, side], k, 0).reshape(len(distances), -1)[::step, cheapest]
+            # A wall's own layer may slow the rate on the last nodes, so it is read further in too.
+            nodes = np.maximum(
+                np.searchsorted(distances, distances[-1] * _READ_AT) - [0, 1, 1], np.argmax(distances > 0)
+            )
+            rates, ratios = line[nodes], distances[-1] / distances[nodes]
+            power = np.fmax.reduce(np.diff(np.log(rates)) / -np.diff(np.log(ratios)))
+            power = min(max(float(power), -0.99), 1.0) if np.isfinite(power) else 0.0
+            self._approaches[k, side] = Approach(
+                distances,
+                np.maximum.accumulate(depths * (distances > 0)),
+                max(float(rates[0]), float(rates[1] * ratios[1] ** power), 1e-300),
+                power,
+                pulls,
+            )
+        return self._approaches[k, side]
+
+
+def _finite(axis: Axis, y: Array) -> Array:
+    return y if axis.declared.coordinate == "linear" else np.clip(y, -_DEEPEST, _DEEPEST)
+
+
+def _least(values: Array, k: int) -> Array:
+    return values.min(axis=tuple(j for j in range(values.ndim) if j != k))
