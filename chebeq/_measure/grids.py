@@ -38,11 +38,18 @@ def planned_grids(task: Task, first: Grid) -> list[Grid]:
 
 
 def affordable(task: Task, layout: Layout) -> bool:
-    method, grid, unknowns = task.method, layout.grid, len(task.system.equations)
+    method, grid, unknowns = task.method, layout.nodes, len(task.system.equations)
     segments = len(layout.segments) or 1
     work = prod(grid) * unknowns**1.5 * by_dimension((1, 1, 4), len(grid)) * method.cost
-    fits = segments * task.memory(grid) <= task.max_memory
-    return fits and work <= _MOST_WORK and max(grid) * segments**0.5 <= by_dimension(method.most_nodes, len(grid))
+    longest = max(grid) * segments**0.5 / by_dimension(method.most_nodes, len(grid))
+    limits = {
+        "max_memory": segments * task.memory(grid) / task.max_memory,
+        "max_work": max(work / _MOST_WORK, longest) / task.max_work,
+    }
+    exceeded = [name for name, share in limits.items() if share > 1]
+    if exceeded and task.effort:
+        task.effort.stopped_by = exceeded[0]
+    return not exceeded
 
 
 def next_after(task: Task, layout: Layout) -> Layout | None:
@@ -141,10 +148,14 @@ class Grids(Source):
         return Step(layout, Start(level.solved, accuracy=REFINING), follows=level, otherwise=afresh)
 
     def _has_stalled(self) -> bool:
-        errors, self.cause = self._errors, Cause.SLOW
-        if len(errors) > 2:
-            least, latest = min(errors[:-2]), min(errors[-2:])
-            if (least < 1e-10 and latest > 0.5 * least) or (least < 1e-7 and errors[-1] > 2 * errors[-2] > 4 * least):
-                self.cause = Cause.ROUNDING
-                return True
-        return len(errors) > 5 and min(errors[-4:]) > 0.5 * min(errors[:-4])
+        self.cause = (cause := stall(self._errors)) or Cause.SLOW
+        return cause is not None
+
+
+def stall(errors: list[float]) -> Cause | None:
+    """Why these errors of ever finer grids will get no smaller, if they will not."""
+    if len(errors) > 2:
+        least, latest = min(errors[:-2]), min(errors[-2:])
+        if (least < 1e-10 and latest > 0.5 * least) or (least < 1e-7 and errors[-1] > 2 * errors[-2] > 4 * least):
+            return Cause.ROUNDING
+    return Cause.SLOW if len(errors) > 5 and min(errors[-4:]) > 0.5 * min(errors[:-4]) else None

@@ -28,6 +28,10 @@ _LEAKS = 2  # how often a soft wall with an outward drift moves before it is mad
 _MOST_MOVES = 30
 
 
+def _walls(box: Box) -> list[Side]:
+    return [(k, side) for k, side in artificial_walls(box) if not box[k].bare[side]]
+
+
 def _with_other_powers(end: End) -> End:
     """Powers that grow less toward the end, unless that would turn a concave unknown convex."""
     shifts = {name: _OTHER_POWER * (1 if end.singular and power < 0.5 else -1) for name, power in end.powers.items()}
@@ -38,7 +42,10 @@ class Walls(Source):
     cause = Cause.ENDS
 
     def __init__(self, task: Task, hint: tuple[Box, Start] | None = None) -> None:
-        """`hint` has the closer walls that served a nearby problem, and a start for them."""
+        """`hint` has the closer walls that served a nearby problem, and a start for them.
+
+        Bare ends are left to `Series`, and so are natural edges where that is the source of resolution.
+        """
         super().__init__(replace(task, solver="auto"))
         self.inner: Level | None = None
         self._hint, self._moves, self._leaks = hint, 0, Counter[Side]()
@@ -63,7 +70,7 @@ class Walls(Source):
     def _softening(self, level: Level) -> Step | None:
         """Reflecting walls have boundary layers, so keep only those that cannot be soft."""
         box = level.layout.box
-        for k, side in artificial_walls(box) if self.task.method.wall == SOFT else ():
+        for k, side in _walls(box) if self.task.method.wall == SOFT else ():
             if box[k].ends[side] == HARD and (wall := ((k, side), box[k].bounds[side])) not in self._softened:
                 self._softened.add(wall)
                 layout = replace(level.layout, box=set_walls(box, [(k, side)], SOFT))
@@ -82,8 +89,8 @@ class Walls(Source):
         ends = level.layout.ends
         variants = [tuple(map(_with_other_powers, ends))] + [ends] * any(end.powers for end in ends)
         inner, *more = (solve_level(self.task, replace(level.layout, box=box, ends=own), start) for own in variants)
-        domain = [list(axis.bounds) for axis in level.solved.axes]
-        for k, side in artificial_walls(box):
+        domain = [list(ends) for ends in so_far.comparisons.domain or (axis.bounds for axis in level.solved.axes)]
+        for k, side in _walls(box):
             domain[k][side] = box[k].bounds[side]
         ranges = tuple((lower, upper) for lower, upper in domain)
         truncated = tuple(other.solved for other in (inner, *more))
@@ -95,10 +102,10 @@ class Walls(Source):
 
     def compare(self, level: Level, so_far: Estimate) -> Comparisons:
         box, self._decays_slowly = level.layout.box, False
-        walls, allowed, hint, self._hint = artificial_walls(box), self._allowed(so_far), self._hint, None
+        walls, allowed, hint, self._hint = _walls(box), self._allowed(so_far), self._hint, None
         if hint and hint[1].near and hint[1].near.grid != level.grid:
             hint = None
-        if not is_truncated(box):
+        if not (walls or (is_truncated(box) and not self.task.is_adaptive)):
             return so_far.comparisons
         share = INNER_SHARE
         self.inner, found = self._closer(level, so_far, *hint or (inner_box(box, walls, share), None))
@@ -121,13 +128,13 @@ class Walls(Source):
         return estimate.errors(self.outputs)[1]
 
     def insists(self, estimate: Estimate) -> bool:
-        has_walls = bool(artificial_walls(estimate.best.axes))
+        has_walls = bool(_walls(estimate.best.axes))
         return has_walls and (self._decays_slowly or self.size(estimate) > self._allowed(estimate))
 
     def improve(self, level: Level, estimate: Estimate) -> Step | None:
         """Move the walls that make the larger part of the effect."""
         box, allowed, effect = level.layout.box, self._allowed(estimate), self.size(estimate)
-        if not (walls := artificial_walls(box)):
+        if not (walls := _walls(box)):
             return None
         if len(walls) > 1 and not self._decays_slowly:
             effects = {side: self._effect_of(side, level, estimate) for side in walls}
@@ -147,7 +154,7 @@ class Walls(Source):
 
     def recover(self, level: Level) -> Step | None:
         """Closer walls that cannot be solved with are too close to matter little."""
-        walls = artificial_walls(level.layout.box)
+        walls = _walls(level.layout.box)
         return self._moved_out(level, walls, _STEP) if walls else None
 
     def _moved_out(self, level: Level, sides: list[Side], step: float) -> Step | None:

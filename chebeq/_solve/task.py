@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from math import log10, prod
+from dataclasses import dataclass, field, replace
+from math import log, log10, prod
 
 from chebeq._discrete.layout import Grid
 from chebeq._discrete.method import Method
@@ -16,6 +16,7 @@ from chebeq._model.variables import Interval
 from chebeq._spelling import printable
 
 MAX_MEMORY = 4e9
+_EXTRA_DEPTH = 6.0  # outputs hold derivatives, and the comparison's ends are closer
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +30,17 @@ class Task:
     cover: dict[str, Interval] = field(default_factory=dict)  # what the solution's domain must take in
     solver: str = "auto"
     max_memory: float = MAX_MEMORY
+    max_work: float = 1.0
     verbose: bool = False
     time_step: float | None = None
     expansion: dict[str, float] | None = None  # the point of a log-linear solution, or {} for its steady state
     is_finite: bool = False  # whether another method has shown that a solution exists
     effort: Effort | None = None  # what the running solve has wasted
     model: Model | None = None  # absent once a solution is saved or pickled
+
+    def afresh(self) -> Task:
+        """The task with all of its work still to spend."""
+        return replace(self, effort=Effort(allowance=self.max_work))
 
     def at(self, **parameters: float) -> System:
         """The system at other parameters, with the same claims priced."""
@@ -43,8 +49,18 @@ class Task:
         return system.with_claims([name for name in system.claims if name in self.system.equations])
 
     @property
+    def is_adaptive(self) -> bool:
+        """Whether the solver is free to choose the maps, the ends and the nodes of a tensor series."""
+        return len(self.system.states) > 1 and self.grid is None and self.method.order is None
+
+    @property
     def digits(self) -> float:
         return -log10(max(self.tol or self.method.default_tol, 1e-12))
+
+    @property
+    def depth(self) -> float:
+        """Minus the log of the share of an error at an artificial end that may reach the region."""
+        return _EXTRA_DEPTH + self.digits * log(10)
 
     def report(self, message: str) -> None:
         if self.verbose:

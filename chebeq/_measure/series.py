@@ -1,0 +1,206 @@
+"""Resolution and truncation of one tensor series: it grows until its terms have died out, and is then compared with
+a solution on fewer nodes between closer ends."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from chebeq._discrete import bare_ends
+from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.axis import EDGE, SOFT, WALL, Axis
+from chebeq._discrete.box import artificial_walls, inner_box, shown
+from chebeq._discrete.crowding import best_map, envelope, nodes_for, remapped
+from chebeq._discrete.falloff import Approach
+from chebeq._discrete.layout import Layout
+from chebeq._discrete.problem import Breakdown
+from chebeq._measure.estimate import Comparisons, Estimate
+from chebeq._measure.grids import affordable, next_after, stall
+from chebeq._measure.reading import FEWER, Reading, fewer
+from chebeq._measure.source import Cause, Source
+from chebeq._solve.level import Level, Step, solve_level
+from chebeq._solve.newton import FULL, Accuracy
+from chebeq._solve.solvers import Start
+from chebeq._solve.task import Task, show_grid
+
+_BAR_PER_LOSS = 4.0  # the usual ratio of the bar to what cutting the series short does to the outputs
+_AIM = 0.1  # the share of the tolerance that a new grid aims at
+_LEAST_TERM = 1e-15
+_CLOSER = 0.9  # the share of the distance from the typical range to a bare end that the comparison has
+_LEAST_GROWTH, _FULL_STEP, _FASTEST_GROWTH = 1.15, 1.4, 2.4
+DEPTH_SLACK = 4.0  # what an end may lack of the depth that it should have
+_FEW_NODES = 14  # up to which another map cannot gain much
+_LAYERS_ACROSS = 5.0  # nodes crowd toward a wall once its layer is thinner than this share of the axis
+_FOCUS_SHARE = 0.125  # of the axis, for the compression around a wall that faces an artificial end
+_CLEARLY_WORSE = 30.0  # how many times the comparison's last terms an earlier level's must be, to show a rate
+_ROUGHEST = 1e-8  # that a level is solved to, since its last terms must show
+_FARTHEST_BACK = 3.5  # and it must not have had fewer nodes by more than this factor
+_MOST_NODES = 12_000  # with two states. A patchwork then does better
+_MOST_MOVES = 10  # after which ends that are still not right get a fade
+
+
+class Series(Source):
+    cause = Cause.SLOW
+
+    def __init__(self, task: Task, hint: tuple[Layout, Start] | None = None) -> None:
+        """`hint` has the comparison that served a nearby problem, which showed the rate too, and a start for it."""
+        super().__init__(task)
+        assert task.tol is not None
+        self._allowed_loss, self._depth = task.tol / _BAR_PER_LOSS, task.depth
+        self._hint, self._readings, self._errors, self._moves = hint, list[Reading](), list[float](), 0
+        self._has_rival = (
+            len(task.system.states) == 2
+        )  # a patchwork, which is better at whatever is hard for one series
+        self.comparison: Level | None = None
+
+    def _read(self, level: Level) -> Reading:
+        if not self._readings or self._readings[-1].level.solved is not level.solved:
+            self._readings = [*self._readings[-2:], Reading(self.task, level)]
+        return self._readings[-1]
+
+    def repair(self, level: Level) -> Step | None:
+        box, reading = level.layout.box, self._read(level)
+        if level.coarser and any(not box[k].bare[side] for k, side in level.problem.leaking_walls()):
+            return None  # the walls must change first
+        if not self._ends_are_right(reading):
+            return self._step(reading)
+        if self._hint or sum(reading.losses) <= self._allowed_loss:
+            return None
+        # Terms that have stopped falling may be rounding, or a remote singularity that does no harm.
+        has_stopped = len(self._readings) > 1 and reading.last_term > 0.3 * self._readings[-2].last_term
+        return None if has_stopped and self._moves > 2 else self._step(reading)
+
+    def _ends_are_right(self, reading: Reading) -> bool:
+        box, grid = reading.level.layout.box, reading.level.grid
+        for k, side in (wall for wall in artificial_walls(box) if box[wall[0]].bare[wall[1]]):
+            approach = reading.falloff.approach(k, side)
+            is_deep = approach.depths[-1] >= self._depth - DEPTH_SLACK
+            if not (is_deep and bare_ends.is_sound(box[k], side, approach, grid[k])):
+                return False
+        return True
+
+    def _step(self, reading: Reading, growth: float = _LEAST_GROWTH) -> Step | None:
+        task, level = self.task, reading.level
+        axes, grid, last_terms = zip(
+            *(self._next_axis(reading, k, growth) for k in range(len(level.grid))), strict=True
+        )
+        layout = replace(level.layout, box=axes, grid=grid)
+        self._moves, self._hint = self._moves + 1, None
+        if (axes, grid) == (level.layout.box, level.grid) or not affordable(task, layout):
+            return None
+        has_fade = any(not axes[k].bare[side] for k, side in artificial_walls(axes))
+        if self._has_rival and (has_fade or math.prod(grid) > _MOST_NODES):
+            raise Breakdown("one series would need a fade or too many nodes")
+        task.report(f"  {show_grid(grid)} nodes, {shown(axes)}")
+        # A grid may be too coarse to have a solution, or the last solution may have been an artefact.
+        cautious = replace(layout, box=bare_ends.faded(level.layout.box))
+        finer = next_after(task, cautious) or cautious
+        afresh = Step(finer, Start(level.origin or level.solved), otherwise=Step(finer, Start(may_be_crude=True)))
+        accuracy = Accuracy(min(max(0.03 * max(last_terms), FULL.floor), _ROUGHEST))
+        return Step(
+            layout, Start(level.solved, accuracy=accuracy), follows=level, otherwise=None if self._has_rival else afresh
+        )
+
+    def _next_axis(self, reading: Reading, k: int, growth: float) -> tuple[Axis, int, float]:
+        """The next grid's axis, its nodes, and about how large its last terms will be."""
+        level, states = reading.level, len(reading.level.grid)
+        old, n = level.layout.box[k], level.grid[k]
+        approaches = {side: reading.falloff.approach(k, side) for side in (0, 1) if old.ends[side] == SOFT}
+        wanted = {side: self._distance(old, side, approach) for side, approach in approaches.items()}
+        axis, is_short = old, reading.losses[k] > self._allowed_loss / states
+        for side in (side for side in wanted if wanted[side] < bare_ends.distance_of(old, side)):
+            axis = bare_ends.at_distance(axis, side, wanted[side])
+        if is_short and not any(axis.cluster):
+            layers = level.problem.layers()
+            axis = _crowded_at_layers(axis, [layers.get((k, side), 0.0) for side in (0, 1)])
+        if is_short and n > _FEW_NODES:
+            axis, terms = best_map(reading.series[k], old, axis)
+        else:
+            terms = reading.envelopes[k] if axis == old else envelope(remapped(reading.series[k], old, axis))
+        inside = np.array(axis.y_bounds)
+        for side in (side for side in wanted if wanted[side] > bare_ends.distance_of(old, side)):
+            axis = bare_ends.at_distance(axis, side, wanted[side])
+        goal = max(reading.left_out[k] * _AIM * self._allowed_loss / states / reading.losses[k], _LEAST_TERM)
+        needed = math.ceil(nodes_for(terms, goal) * (2 / float(np.ptp(axis.unit(inside)))) ** 0.5)
+        needed = max(needed + 2, math.ceil(needed / FEWER))
+        count = min(max(needed, math.ceil(growth * n)), round(_FASTEST_GROWTH * n)) if is_short else n
+        last_term = goal * (terms[-2] / goal) ** (max(needed - count, 0) / max(needed - n, 1))
+        return bare_ends.fitted(axis, approaches if self._moves < _MOST_MOVES else {}, count), count, last_term
+
+    def _distance(self, axis: Axis, side: int, approach: Approach) -> float:
+        """Ends come closer only after the first level. Later, they may have been moved for other reasons."""
+        now, wanted = bare_ends.distance_of(axis, side), bare_ends.distance_for(axis, side, approach, self._depth)
+        if self._moves == 0 and not self._hint and not self.task.cover:
+            return wanted
+        return max(wanted, now) if approach.depths[-1] < self._depth - DEPTH_SLACK / 2 else now
+
+    def compare(self, level: Level, so_far: Estimate) -> Comparisons:
+        hint, self._hint = self._hint, None
+        closer = self.comparison = solve_level(self.task, *hint) if hint else reduced(self.task, level)
+        coarser, domain = [closer.solved], tuple(axis.bounds for axis in closer.layout.box)
+        if not hint:
+            coarser.append(self._third(level, closer))
+        return replace(so_far.comparisons, coarser=tuple(coarser), domain=domain)
+
+    def _third(self, level: Level, closer: Level) -> Approximant:
+        """A level that is clearly worse than the comparison, to show how fast the error falls."""
+        reading = self._read(level)
+        least = _CLEARLY_WORSE * max(reading.left_out)
+        for earlier in self._readings[-2::-1] if reading.last_term < max(reading.left_out) / 2 or least < 1e-11 else ():
+            ratio = max((n - 1) / (m - 1) for n, m in zip(closer.grid, earlier.level.grid, strict=True))
+            if earlier.last_term > least and 1.2 < ratio < _FARTHEST_BACK:
+                return earlier.level.solved
+        return reduced(self.task, closer).solved
+
+    def recover(self, level: Level) -> Step | None:
+        """The comparisons had too few nodes to have a solution."""
+        return self._tightened(self._read(level), np.inf, _FULL_STEP) if len(self._errors) < 3 else None
+
+    def size(self, estimate: Estimate) -> float:
+        return estimate.errors(self.outputs)[0]
+
+    def improve(self, level: Level, estimate: Estimate) -> Step | None:
+        error = self.size(estimate)
+        self.task.report(f"  resolution error {error:.1e}")
+        if cause := stall([*self._errors, error]):
+            self.cause = cause
+            return None
+        if self._has_rival and self._errors and error > max(self._errors[-1], 1e-9):
+            return None
+        has_stopped = bool(self._errors) and error > max(0.3 * self._errors[-1], 1e-11)
+        return self._tightened(self._read(level), error, _FULL_STEP if has_stopped else _LEAST_GROWTH)
+
+    def _tightened(self, reading: Reading, error: float, growth: float) -> Step | None:
+        """The bar was wider than the series' terms let on, so ask that much more of them."""
+        self._errors.append(error)
+        share = min(max((self.task.tol or 0) / error, 1e-3), 0.5)
+        self._allowed_loss, self._depth = share * sum(reading.losses), self._depth + DEPTH_SLACK / 2
+        return self._step(reading, growth)
+
+
+def reduced(task: Task, level: Level, share: float = _CLOSER) -> Level:
+    """The level solved again with fewer nodes, and with its bare ends at this share of their distance."""
+    box = level.layout.box
+    bare = [(k, side) for k, side in artificial_walls(box) if box[k].bare[side]]
+    layout = replace(level.layout, box=inner_box(box, bare, share), grid=tuple(map(fewer, level.grid)))
+    accuracy = replace(Accuracy.for_comparison(task.tol), share=1e-3)
+    return solve_level(replace(task, solver="auto"), layout, Start(level.solved, accuracy=accuracy))
+
+
+def _crowded_at_layers(axis: Axis, sharpness: list[float]) -> Axis:
+    """A first guess at a map for the boundary layers at reflecting walls, given their inverse widths."""
+    length = min(axis.y_bounds[1] - axis.y_bounds[0], 100)
+    thinness = [
+        own * length / _LAYERS_ACROSS * (end in (EDGE, WALL)) for own, end in zip(sharpness, axis.ends, strict=True)
+    ]
+    if max(thinness) <= 1:
+        return axis
+    side = int(thinness[1] > thinness[0])
+    if axis.ends[1 - side] == SOFT and axis.focus and axis.compression[0] != "rational":
+        if axis.focus[0] != axis.typical[0]:
+            return axis
+        return replace(axis, focus=(axis.y_bounds[side], min(_FOCUS_SHARE * length, axis.focus[1])))
+    lower, upper = (min(0.5 * math.log(max(own, 1)), 2.5) for own in thinness)
+    return replace(axis, cluster=(lower, upper))
