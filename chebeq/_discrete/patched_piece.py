@@ -1,0 +1,137 @@
+"""The unknowns as functions on a patchwork."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from chebeq._discrete.approximant import Approximant, Piece, between_nodes
+from chebeq._discrete.axis import HARD, SOFT, coordinate
+from chebeq._discrete.basis import transform
+from chebeq._discrete.curves import Curves
+from chebeq._discrete.piecewise import Piecewise
+from chebeq._discrete.points import ChainRule, Orders, Points
+from chebeq._discrete.shear import PLACE, Shear
+from chebeq._model.expression import jet
+from chebeq._model.program import Array, Inputs, Program
+from chebeq._model.variables import Interval
+
+_MOST_NODES = 100_000  # of the one series that stands for a patchwork
+_HAIR = 1e-14  # keeps a point on its own side of a curve
+
+
+@dataclass(frozen=True, eq=False)
+class PatchedPiece(Piece):
+    """Along each axis, the coefficients are those of the first segment, then of the second, and so on."""
+
+    places: Array | None = field(default=None, kw_only=True)  # each curve's series along the base
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(n // (len(axis.breaks) + 1) for n, axis in zip(super().shape, self.axes, strict=True))
+
+    @cached_property
+    def lines(self) -> list[Piecewise]:
+        return list(map(Piecewise.of, self.axes, self.shape))
+
+    def places_at(self, y: Array) -> Array:
+        """The curves' places, given the base's coordinate."""
+        assert self.curves and self.places is not None
+        base = self.curves.base
+        return self.places @ self.lines[base].design(self.axes[base].unit(y), 0).T
+
+    @property
+    def laid_out(self) -> Curves | None:
+        return self.curves and replace(self.curves, guess=self.places_at)
+
+    @cached_property
+    def bounds(self) -> tuple[Interval, ...]:
+        """An artificial end may move with a curve, and the box is then what all the lines cover."""
+        bounds = [axis.bounds for axis in self.axes]
+        if self.curves:
+            axis, base = self.axes[self.curves.across], self.curves.base
+            moves = self.places_at(self.nodes().y[base].ravel()).T - self.curves.references(axis)
+            origins, slopes = (table[[1, -2]] for table in self.curves.shares(axis))
+            ends = [end + moves @ (slopes[side] * (end - origins[side])) for side, end in enumerate(axis.bounds)]
+            lower, upper = (
+                own if kind in (SOFT, HARD) else np.array(end)
+                for own, end, kind in zip(ends, axis.bounds, axis.ends, strict=True)
+            )
+            bounds[self.curves.across] = float(lower.max()), float(upper.min())
+        return tuple(bounds)
+
+    def inputs(self, points: Points) -> Inputs:
+        points = points.on(self.axes)
+        if self.curves:
+            return self._sheared_inputs(points, self.curves)
+        x = [axis.unit(y).ravel() for axis, y in zip(self.axes, points.y, strict=True)]
+        design = cache(lambda k, order: self.lines[k].design(x[k], order))
+
+        def derivative(name: str, orders: Orders) -> Array:
+            values = self.coefficients[name]
+            for k, order in enumerate(orders):
+                if len(points.shape) > 1 or k == 0:
+                    values = transform(design(k, order), values, k)
+                else:
+                    values = np.einsum("pk...,pk->p...", values, design(k, order))
+            return values
+
+        return ChainRule(self.axes, points).inputs(derivative)
+
+    def _sheared_inputs(self, points: Points, curves: Curves) -> Inputs:
+        assert self.places is not None
+        across, base, axis = curves.across, curves.base, self.axes[curves.across]
+        s, y_base, series = points.s[across], points.y[base], self.places
+        design = cache(lambda order: self.lines[base].design(self.axes[base].unit(y_base).ravel(), order))
+        places, straight = (series @ design(0).T).reshape(-1, *y_base.shape), curves.references(axis)
+        cuts, (lower, upper) = curves.zone_breaks(axis), curves.limits(axis)
+        zones = (s > places).sum(axis=0) + ((s > lower) | np.isinf(cuts[0])) + ((s > upper) & np.isfinite(cuts[-1]))
+        origins, slopes = (np.moveaxis(table[zones], -1, 0) for table in curves.shares(axis))
+        stretches = slopes * (places.T - straight).T
+        reference = s - (stretches * (s - origins)).sum(axis=0) / (1 + stretches.sum(axis=0))
+        reference = np.clip(reference, *axis.bounds)
+        y = np.where(stretches.any(axis=0), coordinate(axis.declared, reference), points.y[across])
+        own = np.concatenate([[-2], np.where(np.isinf(cuts), 2 * np.sign(cuts), axis.unit(cuts)), [2]])
+        x = np.clip(axis.unit(y), own[zones] + _HAIR, own[zones + 1] - _HAIR)
+        rows = cache(lambda order: self.lines[across].rows(x, order))
+        lines = np.arange(y_base.size).reshape(*y_base.shape, 1)
+
+        @cache
+        def along_base(name: str, order: int) -> Array:
+            return design(order) @ self.coefficients[name].swapaxes(0, base)
+
+        def derivative(name: str, orders: Orders) -> Array:
+            if name not in self.coefficients:
+                k = [PLACE.format(k) for k in range(len(series))].index(name)
+                return (design(orders[base]) @ series[k]).reshape(y_base.shape)
+            columns, weights = rows(orders[across])
+            return np.einsum("...n,...n->...", along_base(name, orders[base])[lines, columns], weights)
+
+        step = 1 - 2 * across
+        straightened = Points((reference, points.s[base])[::step], (y, y_base)[::step], self.axes)
+        inputs = ChainRule(self.axes, straightened).inputs(derivative)
+        return Shear(curves, self.axes, inputs, [slopes * (reference - origins), slopes]).inputs()[0]
+
+    def constant(self, value: float) -> Array:
+        return np.tile(super().constant(value), [len(line) for line in self.lines])
+
+    def nodes(self) -> Points:
+        """Without the stretch that follows the curves."""
+        return Points.grid(self.axes, [a.from_unit(line.nodes) for a, line in zip(self.axes, self.lines, strict=True)])
+
+    def samples(self, index: int) -> Array:
+        return self.axes[index].from_unit(self.lines[index].at(between_nodes(self.basis.nodes(self.shape[index]))))
+
+
+def one_series(solved: Approximant, domain: Sequence[Interval]) -> Piece:
+    """The tensor series through a patchwork's values on twice as many nodes. A kink leaves it far less accurate."""
+    axes = tuple(replace(axis, bounds=ends, breaks=()) for axis, ends in zip(solved.axes, domain, strict=True))
+    most = round(_MOST_NODES ** (1 / len(axes)))
+    lines = [
+        axis.from_unit(solved.basis.nodes(min(2 * n, most))) for axis, n in zip(axes, solved.layout.nodes, strict=True)
+    ]
+    values = solved.evaluate(Program(map(jet, solved.unknowns)), Points.grid(axes, lines))
+    return Piece(axes, solved.basis, dict(zip(solved.unknowns, map(solved.basis.coefficients, values), strict=True)))

@@ -1,0 +1,124 @@
+"""One axis of a patchwork: [−1, 1] cut into segments, each with Chebyshev nodes of its own.
+
+Where two segments meet, each has a node. A jump between the two counts in the derivatives there as a delta function,
+as in a discontinuous Galerkin method. So the equations themselves tie the segments together, and need no other rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from chebeq._discrete.axis import Axis
+from chebeq._discrete.chebyshev import Chebyshev, to_series
+from chebeq._model.program import Array
+
+_PENALTY = 2.0  # on a jump in the value, in the second derivative. Stability needs more than a quarter
+# On a moving curve, a jump that is left would act on the curve's own curvature, and Newton's method would fail.
+_STIFFER = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """Its methods work along the last axis of an array."""
+
+    breaks: Array
+    n: int
+    flat: tuple[bool, bool] = (False, False)  # the ends on which the curvature is taken to be zero
+    stiff: tuple[int, ...] = ()  # the inner breaks, by number, at which value and slope must match far more closely
+
+    @classmethod
+    def of(cls, axis: Axis, n: int) -> Piecewise:
+        return cls(np.concatenate([[-1.0], axis.unit(np.array(axis.breaks, dtype=float)), [1.0]]), n)
+
+    def __len__(self) -> int:
+        return len(self.breaks) - 1
+
+    @cached_property
+    def halves(self) -> Array:
+        return np.diff(self.breaks)[:, None] / 2
+
+    def at(self, positions: Array) -> Array:
+        """The same positions in [−1, 1] on every segment."""
+        x = self.breaks[:-1, None] + self.halves * (1 + positions)
+        return np.where(positions == 1, self.breaks[1:, None], x).ravel()
+
+    @cached_property
+    def nodes(self) -> Array:
+        return self.at(Chebyshev().nodes(self.n))
+
+    @cached_property
+    def facing(self) -> Array:
+        """1 on a node whose twin is ahead, −1 on one whose twin is behind, and 0 on those that have none."""
+        facing = np.zeros(len(self) * self.n, int)
+        facing[self.n - 1 : -1 : self.n], facing[self.n :: self.n] = 1, -1
+        return facing
+
+    @cached_property
+    def twins(self) -> Array:
+        return np.arange(len(self.facing)) + self.facing
+
+    @cached_property
+    def _widths(self) -> Array:
+        """The quadrature weight of each segment's end nodes, over which a delta function is spread."""
+        return np.repeat(2 * self.halves / (self.n * (self.n - 1)), self.n)
+
+    @cached_property
+    def delta(self) -> Array:
+        """What a node's slope gains for each unit by which its twin's value exceeds its own."""
+        return self.facing / self._widths
+
+    @cached_property
+    def delta_of_kink(self) -> Array:
+        """The same for the curvature and the twin's slope. The shorter segment takes more of it."""
+        return self._stiffened * self._widths[self.twins] / (self._widths + self._widths[self.twins])
+
+    @cached_property
+    def _stiffened(self) -> Array:
+        is_stiff = np.isin(np.minimum(self.twins, self.twins - self.facing) // self.n, self.stiff)
+        return self.delta * np.where(is_stiff, _STIFFER, 1)
+
+    def jumps(self, values: Array) -> Array:
+        return values[..., self.twins] - values
+
+    def split(self, values: Array) -> Array:
+        return values.reshape(*values.shape[:-1], len(self), self.n)
+
+    def own_derivative(self, values: Array, order: int) -> Array:
+        """Each segment's own. A constant is taken out of each, so that its rounding is relative to its own size."""
+        own = self.split(values)
+        flat = (own - own[..., :1]).reshape(-1, self.n) @ Chebyshev().differentiation(self.n, order).T
+        return (flat.reshape(own.shape) / self.halves**order).reshape(values.shape)
+
+    def curvature(self, values: Array, derivative: Callable[[Array, int], Array] | None = None) -> Array:
+        """The second derivative with its delta functions."""
+        derivative = derivative or self.own_derivative
+        penalty = _PENALTY * np.abs(self._stiffened) / (self._widths + self._widths[self.twins])
+        kinks = self.delta_of_kink * self.jumps(derivative(values, 1))
+        curvature = derivative(values, 2) + kinks + penalty * self.jumps(values)
+        curvature[..., [-side for side in (0, 1) if self.flat[side]]] = 0
+        return curvature
+
+    def series(self, values: Array) -> Array:
+        own = self.split(values)
+        series = (own - own[..., :1]) @ to_series(self.n).T
+        series[..., 0] += own[..., 0]
+        return series.reshape(values.shape)
+
+    def rows(self, x: Array, order: int) -> tuple[Array, Any]:
+        """For each position, the places of its segment's coefficients, and their weights in a derivative."""
+        segments = np.searchsorted(self.breaks[1:-1], x)
+        halves = self.halves[segments]
+        own = np.clip((x - self.breaks[segments]) / halves[..., 0] - 1, -1, 1)
+        weights = Chebyshev().design(own.ravel(), self.n, order).reshape(*x.shape, self.n) / halves**order
+        return segments[..., None] * self.n + np.arange(self.n), weights
+
+    def design(self, x: Array, order: int) -> Array:
+        """The matrix that takes all coefficients to a derivative at these positions."""
+        matrix = np.zeros((len(x), len(self) * self.n))
+        np.put_along_axis(matrix, *self.rows(x, order), axis=1)
+        return matrix
