@@ -15,9 +15,11 @@ from chebeq._discrete.basis import Basis
 from chebeq._discrete.box import Box
 from chebeq._discrete.chebyshev import Chebyshev
 from chebeq._discrete.collocation import Collocation
+from chebeq._discrete.curved import Curved
 from chebeq._discrete.differences import UpwindDifferences
 from chebeq._discrete.layout import Grid, Layout
 from chebeq._discrete.line import Line
+from chebeq._discrete.patchwork import Patchwork
 from chebeq._discrete.points import Points
 from chebeq._discrete.problem import Problem
 from chebeq._discrete.spline import Spline
@@ -65,7 +67,7 @@ class Method:
         if (system.constraints or system.free_edges) and len(system.states) > 1:
             raise InputError(
                 f"{system.name} has a constraint or a free edge and {len(system.states)} states, so its free boundary "
-                f"is a curve, which method={self.name!r} cannot follow. method='fd' solves constraints at first order."
+                f"is a curve, which method={self.name!r} cannot follow. Use the default method, or method='fd'."
             )
 
     def suits(self, system: System) -> bool:
@@ -78,6 +80,8 @@ class Method:
     def discretize(self, system: System, layout: Layout) -> Problem:
         if layout.zones:
             return Line(system, layout, self.basis)
+        if layout.is_patched:
+            return (Curved if layout.curves else Patchwork)(system, layout, self.basis)
         return Collocation(system, layout.box, layout.grid, self.basis)
 
     def first_grid(self, system: System, box: Box) -> Grid:
@@ -116,6 +120,13 @@ class Method:
 
 class ChebyshevMethod(Method):
     name, basis = "chebyshev", Chebyshev()
+
+    def check(self, system: System) -> None:
+        if system.free_edges and len(system.states) > 1:
+            raise InputError(
+                f"{system.name} has a free edge and {len(system.states)} states, and only one state can have one. "
+                "State the stopping rule as a Constraint, whose boundary is then solved for."
+            )
 
     def finer(self, solved: Approximant, region: Sequence[Interval], goal: float) -> Grid:
         """Grow each direction as far as the decay of its coefficients says is needed, within limits.

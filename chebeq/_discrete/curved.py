@@ -1,0 +1,277 @@
+"""A patchwork that follows curves. Their places, at the nodes of the base, are unknowns after the fields."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.basis import Basis
+from chebeq._discrete.curves import FIELD
+from chebeq._discrete.layout import Layout
+from chebeq._discrete.nodal import Condition, Terms
+from chebeq._discrete.patch_matrix import PatchMatrix
+from chebeq._discrete.patched_piece import PatchedPiece
+from chebeq._discrete.patchwork import Patchwork
+from chebeq._discrete.points import Points, along
+from chebeq._discrete.problem import ROUGH_PIVOT, Operator, factorize
+from chebeq._discrete.shear import PLACE, Shear
+from chebeq._model.expression import Expr, apply, jet, state
+from chebeq._model.program import Array, Inputs, Pointwise
+from chebeq._model.structure import order_in, roles_in
+from chebeq._model.switches import Switch, taking
+from chebeq._model.system import System
+from chebeq._model.variables import Interval
+
+_PIN = "@pin {}"  # an input that holds a switch on (1) or off (−1), or leaves it free (0)
+
+
+class Curved(Patchwork):
+    def __init__(self, system: System, layout: Layout, basis: Basis) -> None:
+        super().__init__(system, layout, basis)
+        assert layout.curves
+        self.curves, self.is_frozen = layout.curves, False
+        across, base = self.curves.across, self.curves.base
+        regimes, line = self.curves.regimes, self.lines[across]
+        self.switches = self.curves.switches(system)
+        self.column_of |= {PLACE.format(k): len(self.names) + k for k in range(len(self.switches))}
+        # For each curve, the last node before it, and the one on which its switch's margin is set to zero.
+        self.before = [(self.box[across].breaks.index(y) + 1) * line.n - 1 for y in self.curves.breaks]
+        self._sides = list(self.before)
+        self._zones = np.searchsorted(self.curves.zone_breaks(self.box[across]), self._middles(across))
+        self.followed = self.curves.follows(self._middles(base))
+        pinned = {switch.key: switch for switch in self.switches}
+        for key in pinned:
+            is_on = np.array([key in regime for regime in regimes]).take(self._zones - 1, mode="clip")
+            is_pinned = self.followed[[switch.key == key for switch in self.switches]].all(axis=0)
+            self.chain.states[_PIN.format(key)] = along(across, 2.0 * is_on - 1, 2) * along(base, is_pinned, 2)
+        choices = {switch.inequality: _choice(switch) for switch in pinned.values()}
+        formulas = system.remembered(
+            ("pinned", *(switch.key for switch in self.switches)),
+            lambda: taking([*system.residuals(), *(switch.margin for switch in self.switches)], choices),
+        )
+        self.equations = system.pointwise(formulas[: len(self.names)], by_states=True)
+        self._margins = [system.pointwise([margin], by_states=True) for margin in formulas[len(self.names) :]]
+        self._shear: tuple[Shear, Callable[[Expr], tuple[Pointwise, Inputs]]] | None = None
+
+    def _middles(self, k: int) -> Array:
+        """For each node of an axis, the coordinate in the middle of its segment."""
+        return self.box[k].from_unit(self.lines[k].at(np.zeros(self.lines[k].n)))
+
+    @cached_property
+    def _shares(self) -> list[list[Array]]:
+        """Of each curve's move at the nodes, with its slope and the delta function in its curvature."""
+        across, axis = self.curves.across, self.box[self.curves.across]
+        origins, slopes = (table[self._zones].T for table in self.curves.shares(axis))
+        line, [(_, stretch)] = self.lines[across], self.chain.expand((axis.name,))
+        kinks = line.delta_of_kink * line.jumps(slopes)
+        kinks = np.where(kinks == 0, 0, kinks * np.ravel(stretch))
+        shares = slopes * (self.points.s[across].ravel() - origins)
+        return [[along(across, row, 2) for row in part] for part in (shares, slopes, kinks)]
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """Meanwhile, the curves stay where they are."""
+        self.is_frozen, self.latest_linear = True, None
+        try:
+            yield
+        finally:
+            self.is_frozen, self.latest_linear = False, None
+
+    def places(self, u: Array) -> Array:
+        return u[self.field_size :].reshape(self.followed.shape)
+
+    def reference_region(self, u: Array, region: Sequence[Interval]) -> Sequence[Interval]:
+        across, base = self.curves.across, self.curves.base
+        s = np.moveaxis(self.evaluate([state(axis.name) for axis in self.box], u), 1 + base, 1)
+        lines = s[across][np.abs(s[base][:, 0] - np.clip(s[base][:, 0], *region[base])).argsort()[: self.lines[base].n]]
+        lines = np.concatenate(
+            [lines, s[across][(s[base][:, 0] >= region[base][0]) & (s[base][:, 0] <= region[base][1])]]
+        )
+        ends = np.array([np.interp(region[across], line, self.points.s[across].ravel()) for line in lines])
+        return [(ends.min(), ends.max()), region[base]][:: 1 - 2 * across]
+
+    def columns(self, vector: Array) -> list[Array]:
+        return [*self.fields(vector), *(along(self.curves.base, row, 2) for row in self.places(vector))]
+
+    def leaves(self, u: Array) -> Inputs:
+        columns = self.columns(u)
+        reference = self.chain.inputs(lambda name, by: self.derivative(columns[k := self.column_of[name]], k, by))
+        shear = Shear(self.curves, self.box, reference, self._shares[: 2 if self._is_apart else 3])
+        inputs, metric = shear.inputs()
+        self._shear = shear, metric
+        return inputs
+
+    def start(self, previous: Approximant | None) -> Array:
+        assert self.curves.guess
+        across, base = self.curves.across, self.curves.base
+        y = self.points.y[base].ravel()
+        places = np.array([self.curves.guess(np.clip(y, *ends))[k] for k, ends in enumerate(self.curves.followed)])
+        u = np.concatenate([np.zeros(self.field_size), places.ravel()])
+        s = [self.inputs(u)(state(axis.name)) for axis in self.box]
+        points = Points.scattered(self.box, s)
+        points = replace(points, y=(points.y[across], self.points.y[base])[:: 1 - 2 * across])
+        return np.concatenate([self.fields_from(previous, points), places.ravel()])
+
+    def choose_rows(self, u: Array) -> bool:
+        changed, before = super().choose_rows(u), self._sides
+        self._sides = [self.before[k] + self._deciding_side(k) for k in range(len(self.switches))]
+        return changed or before != self._sides
+
+    def choose_rows_like(self, like: Any, u: Array) -> None:
+        super().choose_rows_like(like, u)
+        self._sides = like._sides
+
+    def reflecting_rows(self, k: int) -> list[Condition]:
+        """Where a curve meets an end of the base, its two nodes keep the equations that join them."""
+        apart = ~np.isin(np.arange(self.grid[self.curves.across]), [*self.before, *np.add(self.before, 1)])
+        return [
+            (k, side, where & along(self.curves.across, apart, 2) if side[0] == self.curves.base else where, condition)
+            for _, side, where, condition in super().reflecting_rows(k)
+        ]
+
+    def _deciding_side(self, k: int) -> int:
+        """The side on which a zero margin says something that the equations do not say already.
+
+        A value that meets a payoff does so where it is free to leave. A limit on the slope, or a payoff toward which
+        the state drifts, fixes the free side's slope as well, and then the equation must just hold on the other.
+        """
+        switch, regimes = self.switches[k], self.curves.regimes[k : k + 2]
+        orders = [{role.column: role.order for role in roles_in(self.system, regime)} for regime in regimes]
+        for unknown, name in enumerate(self.names):
+            below, above = (own.get(unknown, 0) for own in orders)
+            if below != above and (switch.key == name or order_in(switch.margin, name) >= max(below, above)):
+                free = int(above > below)
+                looks = self.looks[self.curves.across][unknown].take(self.before[k] + free, self.curves.across)
+                is_fixed = min(below, above) == 1 or (max(below, above) == 1 and looks[self.followed[k]].mean() > 0.5)
+                return free ^ bool(is_fixed)
+        return continuous_side(switch, regimes[0])
+
+    def _on_side(self, u: Array, k: int) -> Inputs:
+        inputs, across = self.inputs(u), self.curves.across
+        return lambda leaf: np.broadcast_to(inputs(leaf), self.grid).take(self._sides[k], across)
+
+    @property
+    def _links(self) -> sparse.coo_array:
+        """Where a curve is not followed, its break is tied to the nearest place where it is."""
+        nodes, entries = np.arange(self.followed.shape[1]), []
+        for k, followed in enumerate(self.followed):
+            nearest, rows = np.clip(nodes, *nodes[followed][[0, -1]]), k * len(nodes) + nodes
+            loose = nodes[~followed | self.is_frozen]
+            entries.append((np.ones(len(loose)), rows[loose], rows[loose]))
+            entries += [] if self.is_frozen else [(-np.ones(len(loose)), rows[loose], rows[nearest[loose]])]
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.coo_array((values, (rows, columns)), shape=(self.followed.size,) * 2)
+
+    def residual(self, u: Array) -> Array:
+        places = self.places(u)
+        if not np.all(self.curves.room(self.box[self.curves.across], places) > 0):
+            return np.full(u.size, np.nan)
+        rows = np.zeros(places.shape)
+        if not self.is_frozen:
+            for k, margin in enumerate(self._margins):
+                rows[k] = np.where(self.followed[k], margin.values(self._on_side(u, k))[0], 0)
+            rows += (self._links @ places.ravel()).reshape(places.shape)
+        return np.concatenate([super().residual(u), rows.ravel()])
+
+    def linear_terms(self, slopes: list[tuple[int, Expr, Any]], u: Array) -> Terms:
+        """From derivatives by the true jets, to those by the reference jets and the places, and on to the nodes."""
+        self.inputs(u)
+        assert self._shear
+        (shear, metric), found = self._shear, dict[tuple[int, Expr], Any]()
+        inner: dict[Expr, list[tuple[Expr, Any]]] = {state(self.box[self.curves.across].name): shear.moves(())}
+        for row, leaf, slope in slopes:
+            if leaf.op == "jet" and leaf not in inner:
+                formula, inputs = metric(leaf)
+                inner[leaf] = []
+                for _, own, factor in formula.partials(inputs):
+                    is_field = own.args[0] == FIELD
+                    parts = [(shear.field(leaf.args[0], own), 1)] if is_field else shear.moves(own.args[1])
+                    inner[leaf] += [(part, factor * share) for part, share in parts]
+            for part, factor in inner.get(leaf, ()):
+                term = slope * factor
+                if part.args[0] not in self.names:  # an edge that stays put may have no slope by the state
+                    term = np.where(np.isfinite(term), term, 0)
+                found[row, part] = found.get((row, part), 0) + term
+        return super().linear_terms([(row, leaf, slope) for (row, leaf), slope in found.items()], u)
+
+    def terms(self, u: Array) -> Terms:
+        terms, across = super().terms(u), self.curves.across
+        for k, margin in enumerate(() if self.is_frozen else self._margins):
+            on_side = along(across, np.arange(self.grid[across]) == self._sides[k], 2)
+            where, row = on_side & along(self.curves.base, self.followed[k], 2), len(self.names) + k
+            slopes = margin.partials(self._on_side(u, k))
+            own = self.linear_terms([(row, leaf, along(self.curves.base, s, 2)) for _, leaf, s in slopes], u)
+            terms |= {key: np.where(where, coefficient, 0) for key, coefficient in own.items()}
+        return terms
+
+    def rows_of(self, values: Array, vector: Array) -> Array:
+        own = self._links @ vector[self.field_size :]
+        if not self.is_frozen:
+            own += values[len(self.names) :].sum(axis=1 + self.curves.across).ravel()
+        return np.concatenate([values[: len(self.names)].ravel(), own])
+
+    def matrix(self) -> PatchMatrix:
+        return replace(super().matrix(), across=self.curves.across, links=self._links)
+
+    def mass(self, u: Array) -> Array:
+        return np.concatenate([super().mass(u), np.zeros(self.followed.size)])
+
+    def scale(self, u: Array) -> Array:
+        axis = self.box[self.curves.across]
+        room, typical = self.curves.room(axis, self.places(u)), np.ptp(axis.declared.typical or axis.bounds)
+        return np.concatenate([super().scale(u), np.minimum(np.maximum(room[:-1], room[1:]), typical).ravel()])
+
+    def piece(self, u: Array) -> PatchedPiece:
+        places = self.lines[self.curves.base].series(self.places(u))
+        return replace(super().piece(u), curves=replace(self.curves, guess=None), places=places)
+
+    def _carried(self, u: Array) -> Array:
+        """For each curve, how the values at the nodes change when it moves by 1 and the functions stay put."""
+        inputs, across = self.inputs(u), self.box[self.curves.across].name
+        slopes = np.array([inputs(jet(name, across)) for name in self.names])
+        return np.nan_to_num([slopes * share for share in self._shares[0]], posinf=0, neginf=0)
+
+    def _with_carried(self, vector: Array, carried: Array) -> Array:
+        moves = np.expand_dims(self.places(vector), (1, 2 + self.curves.across))
+        return np.concatenate(
+            [(self.fields(vector) + (carried * moves).sum(axis=0)).ravel(), vector[self.field_size :]]
+        )
+
+    def rough_inverse(self, terms: Terms, apply: Operator, u: Array) -> Operator:
+        """It solves for the change in the functions, and not in the values at the moving nodes.
+
+        A curve's move then enters only on its own line. Otherwise its slope and curvature would enter everywhere, in
+        terms that cancel exactly, and so not at all under three-point differences.
+        """
+        carried, count = self._carried(u), self.followed.shape[1]
+        fixed = self.stand_in({key: value for key, value in terms.items() if key[1] < len(self.names)})
+        lines = np.broadcast_to(along(self.curves.base, np.arange(count), 2), self.shape)
+        lines = np.concatenate([lines.ravel(), np.tile(np.arange(count), len(carried))])
+        for k in () if self.is_frozen else range(len(carried)):
+            move = np.zeros(u.size)
+            self.places(move)[k] = 1
+            column = apply(self._with_carried(move, carried))
+            fixed += sparse.csc_array((column, (np.arange(u.size), self.field_size + k * count + lines)), fixed.shape)
+        inverse = factorize(fixed, self.scale(u), ROUGH_PIVOT)
+        return lambda rows: self._with_carried(inverse(rows), carried)
+
+    def tangent(self, u: Array, change: Array) -> Approximant:
+        return self.approximant(self._with_carried(change, -self._carried(u)))
+
+
+def _choice(switch: Switch) -> Expr:
+    pin = state(_PIN.format(switch.key))
+    return apply("where", apply("equal", pin, 0), switch.inequality, (pin + 1) / 2)
+
+
+def continuous_side(switch: Switch, below: Any) -> int:
+    first, second = (max((len(by) for _, by in arg.jets), default=-1) for arg in switch.inequality.args)
+    takes_first = not switch.declared and first > second
+    return int((switch.key in below) != takes_first)
