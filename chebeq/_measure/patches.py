@@ -1,0 +1,211 @@
+"""Resolution and truncation of a patchwork: segments are split until their series have died out, and the result is
+compared with a solution of lower degree between closer ends."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from chebeq._discrete import bare_ends
+from chebeq._discrete.axis import HARD
+from chebeq._discrete.box import artificial_walls, set_walls, shown
+from chebeq._discrete.chebyshev import Chebyshev, to_series
+from chebeq._discrete.curved import Curved
+from chebeq._discrete.falloff import Falloff
+from chebeq._discrete.layout import Layout
+from chebeq._discrete.patchwork import Patchwork
+from chebeq._measure.curve_ends import extended
+from chebeq._measure.estimate import Comparisons, Estimate
+from chebeq._measure.grids import affordable
+from chebeq._measure.reading import fewer
+from chebeq._measure.series import DEPTH_SLACK, reduced
+from chebeq._measure.source import Cause, Source
+from chebeq._measure.spread import gap, size_of
+from chebeq._model.expression import state
+from chebeq._model.program import Array
+from chebeq._solve.level import Level, Step
+from chebeq._solve.newton import Accuracy
+from chebeq._solve.solvers import Start
+from chebeq._solve.task import Task
+
+_ALLOWED_LOSS = 0.15  # of the tolerance, for what cutting one axis's series short does to the outputs
+_REACHING = 0.3  # the share of a segment's last terms that is taken to reach the region, before any falloff
+_ROUGHEST = 3e-2  # even the most remote patches must be right to this, or Newton's method may fail there
+_WORST_FIRST = 1e-2  # only segments this near the worst are split, as its error may be all that the others show
+_GRADING = 0.2
+_SHORTEST = 1e-9
+_NOISE = 1e-13
+_MOST_MOVES = 6  # after which ends that are still too shallow reflect, and are measured by another solve
+_ATTEMPTS = 2  # at halving the error, before it counts as having stopped falling
+_CARRY = 0.25  # across a kink, errors fall erratically, so this share of the earlier difference counts too
+
+
+def patch_degree(task: Task) -> int:
+    """Nodes along each side of a patch. More digits pay for longer series, and splitting does the rest."""
+    return int(np.clip(4 + 1.2 * task.digits, 8, 16 if len(task.system.states) == 2 else 8))
+
+
+class FixedDegree(Source):
+    """The patches stay as they are."""
+
+    cause = Cause.SLOW
+
+    def compare(self, level: Level, so_far: Estimate) -> Comparisons:
+        closer = reduced(self.task, level)
+        coarser, domain = (closer.solved, reduced(self.task, closer, 1.0).solved), closer.solved.pieces[0].bounds
+        bounds = level.solved.pieces[0].bounds
+        domain = tuple((max(a[0], b[0]), min(a[1], b[1])) for a, b in zip(domain, bounds, strict=True))
+        return replace(so_far.comparisons, coarser=coarser, domain=domain)
+
+    def size(self, estimate: Estimate) -> float:
+        return estimate.errors(self.outputs)[0]
+
+    def improve(self, level: Level, estimate: Estimate) -> Step | None:
+        return None
+
+
+class Patches(FixedDegree):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        assert task.tol is not None
+        self._allowed, self._depth, self._moves = _ALLOWED_LOSS * task.tol, task.depth, 0
+        self._errors, self._worst, self._may_extend = list[float](), list[float](), True
+        self._extended_from: Level | None = None
+
+    def _accuracy(self, degree: int) -> Accuracy:
+        is_final = degree == patch_degree(self.task)
+        return Accuracy(max(1e-3 * self._allowed, 1e-13) if is_final else 1e-6)
+
+    def repair(self, level: Level) -> Step | None:
+        task, problem, layout = self.task, level.problem, level.layout
+        assert isinstance(problem, Patchwork)
+        falloff = Falloff(problem, level.u, problem.reference_region(level.u, task.region))
+        moved = self._with_ends_moved(layout, falloff)
+        if isinstance(problem, Curved):
+            moved = extended(task, moved, problem, level.u, falloff) or moved
+        degree = patch_degree(task)
+        if moved is layout and level.grid[0] < degree:
+            moved = replace(layout, grid=(degree,) * len(layout.box))
+        elif moved is layout:
+            return self._split(level, falloff, self._allowed)
+        return self._step(level, moved)
+
+    def _step(self, level: Level, layout: Layout) -> Step | None:
+        if not affordable(self.task, layout):
+            return None
+        counts = " × ".join(str(len(axis.breaks) + 1) for axis in layout.box)
+        self.task.report(f"  {counts} patches of {layout.grid[0]} nodes a side, {shown(layout.box)}")
+        return Step(layout, Start(level.solved, accuracy=self._accuracy(layout.grid[0])))
+
+    def _with_ends_moved(self, layout: Layout, falloff: Falloff) -> Layout:
+        axes, walls = (
+            list(layout.box),
+            [(k, side) for k, side in artificial_walls(layout.box) if layout.box[k].bare[side]],
+        )
+        shallow = [wall for wall in walls if falloff.approach(*wall).depths[-1] < self._depth - DEPTH_SLACK]
+        if not shallow:
+            return layout
+        self._moves += 1
+        for k, side in shallow:
+            old = axes[k]
+            new = bare_ends.at_distance(
+                old, side, bare_ends.distance_for(old, side, falloff.approach(k, side), self._depth)
+            )
+            last = abs(old.y_bounds[side] - (old.breaks[-side] if old.breaks else old.y_bounds[1 - side]))
+            is_long = abs(new.y_bounds[side] - old.y_bounds[side]) > last / 2
+            axes[k] = replace(new, breaks=tuple(sorted({*old.breaks, old.y_bounds[side]}))) if is_long else new
+        if self._moves > _MOST_MOVES or tuple(axes) == layout.box:
+            return replace(layout, box=set_walls(layout.box, shallow, HARD))
+        return replace(layout, box=tuple(axes))
+
+    def _split(self, level: Level, falloff: Falloff, allowed: float, at_least_one: bool = False) -> Step | None:
+        excess = [self._excess(level, falloff, k, allowed) for k in range(len(level.grid))]
+        worst = max(float(own.max()) for own, _ in excess)
+        has_stopped = len(self._worst) > 3 and worst * allowed > 0.5 * min(self._worst[:-3])
+        self._worst.append(worst * allowed)
+        if (worst <= 1 or has_stopped) and not at_least_one:
+            return None
+        threshold = min(max(1, _WORST_FIRST * worst), worst / 2) if at_least_one else max(1, _WORST_FIRST * worst)
+        assert isinstance(level.problem, Patchwork)
+        axes = []
+        for axis, line, (own, leanings) in zip(level.layout.box, level.problem.lines, excess, strict=True):
+            cuts = [
+                x for j in np.flatnonzero(own > threshold) for x in _cuts(line.breaks[j : j + 2], leanings[j], own[j])
+            ]
+            axes.append(
+                replace(axis, breaks=tuple(sorted({*axis.breaks, *map(float, axis.from_unit(np.array(cuts)))})))
+            )
+        return None if tuple(axes) == level.layout.box else self._step(level, replace(level.layout, box=tuple(axes)))
+
+    def _excess(self, level: Level, falloff: Falloff, k: int, allowed: float) -> tuple[Array, Array]:
+        """For each segment of an axis, what its last terms cost over what they may, and toward which end they lean."""
+        problem, u, n = level.problem, level.u, level.grid[k]
+        assert isinstance(problem, Patchwork)
+        line, weights = problem.lines[k], np.exp(-falloff.total)
+        series = line.split(line.series((problem.fields(u) / problem.fields(problem.scale(u))).swapaxes(k + 1, -1)))
+        terms = np.maximum(np.abs(series[..., fewer(n) :]).max(axis=-1) - _NOISE, 0)
+        reaching = _REACHING * line.split(weights.swapaxes(k, -1)).max(axis=-1) / allowed
+        cost = terms[list(problem.flows) or slice(None)] * np.maximum(reaching, 1 / _ROUGHEST)
+        cost = cost.reshape(-1, len(line))
+        loss = line.split(self._losses(problem, u, k).swapaxes(k, -1)).max(axis=-1).reshape(-1, len(line))
+        worst = series[list(problem.flows) or slice(None)].reshape(-1, len(line), n)[
+            cost.argmax(axis=0), np.arange(len(line))
+        ]
+        return np.maximum(cost.max(axis=0), loss.max(axis=0) / allowed), _leanings(worst)
+
+    def _losses(self, problem: Patchwork, u: Array, k: int) -> Array:
+        """At each node in or next to the region, how far the outputs move when the series lose their last terms."""
+        line, n = problem.lines[k], problem.lines[k].n
+        cutting = Chebyshev().design(Chebyshev().nodes(n), n, 0)[:, : fewer(n)] @ to_series(n)[: fewer(n)]
+        cut = u.copy()
+        fields = problem.fields(cut).swapaxes(k + 1, -1)
+        fields[...] = (line.split(fields) @ cutting.T).reshape(fields.shape)
+        if isinstance(problem, Curved) and k == problem.curves.base:
+            problem.places(cut)[...] = (line.split(problem.places(cut)) @ cutting.T).reshape(problem.followed.shape)
+        formulas = [*self.outputs.formulas, *(state(axis.name) for axis in problem.box)]
+        values, others = (problem.evaluate_apart(formulas, own) for own in (u, cut))
+        count = len(self.outputs.formulas)
+        inside = [(low <= s) & (s <= high) for s, (low, high) in zip(values[count:], self.task.region, strict=True)]
+        loss = np.nan_to_num(gap(values, others)[:count] / size_of(values[:count]), posinf=0).max(axis=0)
+        return loss * np.all(inside, axis=0)
+
+    def recover(self, level: Level) -> Step | None:
+        """The comparisons had too few nodes to have a solution."""
+        return self._tightened(level, np.inf) if len(self._errors) < _ATTEMPTS else None
+
+    def improve(self, level: Level, estimate: Estimate) -> Step | None:
+        error = self.size(estimate)
+        self.task.report(f"  resolution error {error:.1e}")
+        if len(self._errors) >= _ATTEMPTS and error > 0.5 * min(self._errors[: 1 - _ATTEMPTS]):
+            self.cause = Cause.ROUNDING if error < 1e-10 else Cause.SLOW
+            return None
+        return self._tightened(level, error)
+
+    def _tightened(self, level: Level, error: float) -> Step | None:
+        assert isinstance(level.problem, Patchwork)
+        self._errors.append(error)
+        share = min(max(0.5 * (self.task.tol or 0) / error, 1e-2), 0.3)
+        self._allowed = share * min([self._allowed, *self._worst[-1:]])
+        self._depth, self._worst = self._depth + DEPTH_SLACK / 2, []
+        falloff = Falloff(level.problem, level.u, level.problem.reference_region(level.u, self.task.region))
+        return self._split(level, falloff, self._allowed, at_least_one=True)
+
+
+def _leanings(series: Array) -> Array:
+    """Slowly falling terms of one sign come from trouble at the upper end (1), and alternating ones from the lower."""
+    n = series.shape[1]
+    last = series[:, n // 2 - 1 : -1]
+    pattern = np.sign(last[:, 1:] * last[:, :-1]).mean(axis=1)
+    is_slow = np.abs(last[:, -1]) > 0.4 ** (last.shape[1] - 1) * np.abs(last[:, 0])
+    return np.where((np.abs(pattern) == 1) & is_slow, pattern, 0)
+
+
+def _cuts(ends: Array, leaning: float, excess: float) -> list[float]:
+    lower, upper = ends
+    if upper - lower < _SHORTEST:
+        return []
+    if not leaning:
+        return [(lower + upper) / 2]
+    edge, other = (upper, lower) if leaning > 0 else (lower, upper)
+    return list(edge + (other - edge) * _GRADING ** np.arange(1, 2 + (excess > 300)))
