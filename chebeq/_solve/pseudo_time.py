@@ -40,7 +40,7 @@ def pseudo_time(problem: Problem, u: Array, positive: frozenset[str], accuracy: 
             except Breakdown:
                 if time > _HORIZON:
                     raise
-        _check_bounded(problem.by_unknown(u), problem.by_unknown(change), time, positive)
+        check_bounded(problem.by_unknown(u), problem.by_unknown(change), time, positive)
         interval = min(interval * _lengthening(nonlinearity), 10 * _HORIZON)
     raise Breakdown("steps in pseudo-time did not come to rest")
 
@@ -90,7 +90,7 @@ def _middle(values: Array) -> float:
     return float(np.partition(values, values.size // 2, axis=None)[values.size // 2])
 
 
-def _check_bounded(values: dict[str, Array], changes: dict[str, Array], time: float, positive: frozenset[str]) -> None:
+def check_bounded(values: dict[str, Array], changes: dict[str, Array], time: float, positive: frozenset[str]) -> None:
     for name in values:
         level, pace = _middle(values[name]), _middle(changes[name])
         limit = _LOG_LIMIT if time > 100 else _EARLY_LOG_LIMIT

@@ -1,33 +1,67 @@
-"""The survey of a model with several states, for when Newton's method fails from the guess."""
+"""The survey of a model with several states, for when it has kinks or Newton's method fails from the guess."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.axis import HARD, NATURAL, SOFT
-from chebeq._discrete.box import Box, artificial_walls, far_edges, move_walls, set_walls, stop_short
+from chebeq._discrete.axis import HARD, NATURAL, SOFT, Axis
+from chebeq._discrete.bare_ends import at_distance, distance_for
+from chebeq._discrete.box import Box, artificial_walls, far_edges, move_walls, set_walls, shown, stop_short, with_end
 from chebeq._discrete.differences import UpwindDifferences
+from chebeq._discrete.falloff import Falloff
 from chebeq._discrete.method import METHODS, by_dimension
 from chebeq._discrete.problem import Breakdown
 from chebeq._model.program import Array
+from chebeq._model.structure import staying_condition
 from chebeq._model.system import Side, System
 from chebeq._solve.newton import Runaway
 from chebeq._solve.singular import check_regular
 from chebeq._solve.solvers import rough_root
 from chebeq._solve.task import Task
 
-_NODES = (0, 33, 11)
+_NODES, _FEWER_FOR_SYSTEMS = (0, 41, 13), 0.75
 _NARROWER = 0.4  # where the walls go if the survey fails
 WIDER = 3.0  # risk far out can be what keeps a value finite, so a runaway is looked at again with the ends this far
 _LEVELLING = 0.5  # an unknown has a limit at an edge if its slope has fallen to this share, a tenth of the way back
+_WIDENINGS, _LEAST_DEPTH = 3, 6.0
+_CROWDING = 1.8  # toward an edge that may be a state constraint
 
 
-def survey_box(task: Task, box: Box, near: Approximant | None) -> Iterator[tuple[Approximant, Box]]:
-    """A rough solution, with the box that it calls for, and then with that box's walls all reflecting."""
+class _Rough(UpwindDifferences):
+    def _upwind(self, k: int, axis: int, drift: Array) -> Array:
+        return self.least_lean(k, axis, drift, super()._upwind(k, axis, drift))
+
+    def least_lean(self, k: int, axis: int, drift: Array, forward: Array) -> Array:
+        if k not in self.flows:
+            return forward
+        diffusion = self.flows[k].diffusion[axis] * self.chain.expand((self.box[axis].name,))[0][1] ** 2
+        central = np.minimum(1, diffusion * (self.grid[axis] - 1) / np.abs(drift))
+        return np.where(diffusion > 0, forward + central * (0.5 - forward), forward)
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    problem: UpwindDifferences
+    u: Array
+    box: Box  # with reflecting artificial ends, and run out to the far edges at which the unknowns level off
+
+    @cached_property
+    def solved(self) -> Approximant:
+        return self.problem.approximant(self.u)
+
+    def with_soft_walls(self) -> Box:
+        """The box with soft walls wherever the drift returns."""
+        flows = self.problem.flows.values()
+        inward = [side for side in artificial_walls(self.box) if not any(flow.leads_out(side) for flow in flows)]
+        return set_walls(self.box, inward, SOFT)
+
+
+def survey(task: Task, box: Box, near: Approximant | None) -> Survey:
     edges = far_edges(box)
     rough = stop_short(set_walls(box, artificial_walls(box), HARD), edges, HARD)
     try:
@@ -43,30 +77,59 @@ def survey_box(task: Task, box: Box, near: Approximant | None) -> Iterator[tuple
             raise (
                 again if isinstance(again, Runaway) == isinstance(failure, Runaway) else Breakdown(str(again))
             ) from None
-    axes, solved = list(rough), problem.approximant(u)
+    for _ in range(_WIDENINGS):
+        if (wider := _deeper(task, problem, u, rough, edges)) == rough:
+            break
+        try:
+            (problem, u), rough = _rough_solution(task, wider, problem.approximant(u)), wider
+        except Runaway:
+            raise
+        except Breakdown:
+            break
+    axes = list(rough)
     for k, side in (edge for edge in edges if _levels_off(problem, u, edge)):
-        bounds, ends = list(axes[k].bounds), list(axes[k].ends)
-        bounds[side], ends[side] = box[k].bounds[side], NATURAL
-        axes[k] = replace(axes[k], bounds=(bounds[0], bounds[1]), ends=(ends[0], ends[1]))
-    walls = artificial_walls(tuple(axes)) if task.method.wall == SOFT else []
-    inward = [side for side in walls if not any(flow.leads_out(side) for flow in problem.flows.values())]
-    laid_out = set_walls(tuple(axes), inward, SOFT)
-    yield solved, laid_out
-    if laid_out != rough:
-        yield solved, rough
+        own = axes[k]
+        axes[k] = replace(
+            own, bounds=with_end(own.bounds, side, box[k].bounds[side]), ends=with_end(own.ends, side, NATURAL)
+        )
+    return Survey(problem, u, tuple(axes))
+
+
+def _deeper(task: Task, problem: UpwindDifferences, u: Array, box: Box, edges: Sequence[Side]) -> Box:
+    """The box with any end moved out that is so close that even a rough solution depends on it."""
+    falloff, axes = Falloff(problem, u, task.region), list(box)
+    for k, side in (wall for wall in artificial_walls(box) if wall not in edges):
+        if (approach := falloff.approach(k, side)).depths[-1] < _LEAST_DEPTH:
+            axes[k] = at_distance(axes[k], side, distance_for(axes[k], side, approach, 2 * _LEAST_DEPTH))
+    return tuple(axes)
+
+
+def _crowded(system: System, axis: Axis) -> Axis:
+    """The axis with most of its few nodes in the typical range, and next to an edge that may be a state constraint."""
+    is_steered = any(staying_condition(system, name, axis.name) is not None for name in system.equations)
+    if is_steered and axis.declared.coordinate == "linear":
+        lower, upper = (_CROWDING * (end not in (HARD, NATURAL)) for end in axis.ends)
+        axis = replace(axis, cluster=(lower, upper))
+    return replace(axis, focus=(axis.typical[0], 1.5 * axis.typical[1])) if HARD in axis.ends else axis
 
 
 def _rough_solution(task: Task, box: Box, near: Approximant | None) -> tuple[UpwindDifferences, Array]:
-    def build(system: System) -> UpwindDifferences:
-        return UpwindDifferences(system, box, (by_dimension(_NODES, len(box)),) * len(box), METHODS["fd"].basis)
+    box = tuple(_crowded(task.system, axis) for axis in box)
+    nodes = by_dimension(_NODES, len(box)) * (_FEWER_FOR_SYSTEMS if len(task.system.equations) > 2 else 1)
+    nodes = round(nodes * (0.6 if len(box) > 3 else 1))
 
-    task.report("survey")
+    def build(system: System) -> UpwindDifferences:
+        return _Rough(system, box, (nodes,) * len(box), METHODS["fd"].basis)
+
+    task.report(f"survey: {shown(box)}")
     problem = build(task.system)
     u = problem.start(near)
     problem.choose_rows(u)
     problem.check_start(u)
     try:
-        return problem, rough_root(task, build, problem, u)
+        u = rough_root(task, build, problem, u)
+        problem.choose_rows(u)
+        return problem, u
     except Runaway:
         raise
     except Breakdown:
@@ -83,5 +146,5 @@ def _levels_off(problem: UpwindDifferences, u: Array, edge: Side) -> bool:
     (k, side), values = edge, u.reshape(problem.shape)
     line = values[(slice(None), *(slice(None) if axis == k else n // 2 for axis, n in enumerate(problem.grid)))]
     slopes = np.abs(np.diff(line) / np.diff(problem.points.y[k].ravel()))[:, :: 1 - 2 * side]
-    step = max(1, problem.grid[k] // 10)
+    step = max(1, problem.grid[k] // 14)
     return bool(np.all(slopes[:, step] <= _LEVELLING * slopes[:, 2 * step] + 1e-9))

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.curved import Curved
+from chebeq._discrete.differences import UpwindDifferences
 from chebeq._discrete.layout import Layout
+from chebeq._discrete.nodal import NodalProblem
+from chebeq._discrete.patchwork import Patchwork
 from chebeq._discrete.problem import Breakdown, Effort, Problem
 from chebeq._errors import InputError
 from chebeq._model.program import Array
@@ -17,6 +22,7 @@ from chebeq._model.structure import is_scale_free
 from chebeq._model.system import System
 from chebeq._solve.newton import FULL, Accuracy, Runaway, converged_newton
 from chebeq._solve.pseudo_time import pseudo_time
+from chebeq._solve.relaxation import relaxed
 from chebeq._solve.roots import MATRIX_FREE, WITH_JACOBIAN, scipy_root
 from chebeq._solve.task import Task
 from chebeq._solve.time_stepping import explicit_steps, method_of_lines
@@ -38,6 +44,7 @@ class Start:
     is_first: bool = False  # whether this is the first solve by the task's own method
     like: Problem | None = None  # the same grid solved at nearby parameters, whose preconditioner may serve
     accuracy: Accuracy = FULL
+    vector: Array | None = None  # on this very layout, which then serves in place of `near`
 
 
 def solve_discrete(task: Task, layout: Layout, start: Start) -> tuple[Problem, Array]:
@@ -53,7 +60,8 @@ def rough_root(task: Task, build: Builder, problem: Problem, u: Array) -> Array:
     named = _named(task, build, problem, u, _ROUGH)
     if task.solver != "auto":
         return _first_success(task, problem, [named.get(task.solver, named["newton"])])
-    attempts: list[Attempt] = [
+    attempts: list[Attempt] = [named["relaxed"]] * (len(task.system.states) > 1)
+    attempts += [
         partial(_with_branches_settled, task, problem, named["pseudo-time"]),
         named["newton"],
         named["policy"],
@@ -96,6 +104,7 @@ def _named(task: Task, build: Builder, problem: Problem, u: Array, accuracy: Acc
         "newton": partial(converged_newton, problem, u, accuracy=accuracy),
         "policy": partial(converged_newton, problem, u, accuracy=accuracy, undamped=True),
         "pseudo-time": partial(pseudo_time, problem, u, positive, accuracy),
+        "relaxed": partial(_relaxed, problem, u, positive, accuracy),
         "continuation": partial(_continuation, task, build, problem),
         "lines": partial(method_of_lines, problem, u),
         "explicit": partial(explicit_steps, problem, u, task.time_step),
@@ -103,7 +112,7 @@ def _named(task: Task, build: Builder, problem: Problem, u: Array, accuracy: Acc
 
 
 def _attempts(task: Task, build: Builder, problem: Problem, start: Start, is_mesh: bool) -> Iterator[Attempt]:
-    u = problem.start(start.near)
+    u = problem.start(start.near) if start.vector is None else start.vector
     if start.near is None:
         problem.choose_rows(u)
         problem.check_start(u)
@@ -113,20 +122,38 @@ def _attempts(task: Task, build: Builder, problem: Problem, start: Start, is_mes
         name = "newton" if task.solver in _STARTERS and has_started else task.solver
         yield named.get(name, partial(scipy_root, problem, u, name))
         return
-    if start.is_first and u.size <= _ROOT_LIMIT:
-        yield partial(scipy_root, problem, u, evaluations=60)
+    if start.may_be_crude and isinstance(problem, Curved):  # a curve that is far off would lead Newton's method astray
+        yield named["relaxed"]
+    minpack = [partial(scipy_root, problem, u, evaluations=60)] * (start.is_first and u.size <= _ROOT_LIMIT)
+    yield from [] if is_mesh else minpack
     # Undamped steps suit upwind differences with switches or controls, and damping would only slow them.
     ways = ["newton", "policy"] if task.method.is_upwind else ["newton"]
     has_policy = task.system.switches or any(is_scale_free(task.system, name) for name in task.system.equations)
     yield from (named[way] for way in (ways[::-1] if has_policy else ways))
-    if is_mesh:
+    if is_mesh:  # a survey is so good a start that MINPACK is seldom needed
+        yield from minpack
         return
     if start.may_be_crude:
+        if len(task.system.states) > 1 and isinstance(problem, NodalProblem) and not isinstance(problem, Curved):
+            yield named["relaxed"]
+        if isinstance(problem, Patchwork):
+            return
         yield named["pseudo-time"]
         if start.near is not None:
             yield from _attempts(task, build, problem, Start(may_be_crude=True), is_mesh)
         elif _has_easy_case(task):
             yield named["continuation"]
+
+
+def _relaxed(problem: Problem, u: Array, positive: frozenset[str], accuracy: Accuracy) -> Array:
+    """Curves stay where they are until the rest has settled."""
+    assert isinstance(problem, NodalProblem)
+    with problem.frozen() if isinstance(problem, Curved) else nullcontext():
+        u = relaxed(problem, u, positive)
+    if accuracy is _ROUGH:
+        return u
+    is_upwind = isinstance(problem, UpwindDifferences)
+    return converged_newton(problem, u, accuracy=accuracy, undamped=is_upwind and bool(problem.system.switches))
 
 
 def _continuation(task: Task, build: Builder, problem: Problem) -> Array:
