@@ -1,0 +1,170 @@
+"""Reading off where the switches of a model with several states flip, from a rough solution."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from chebeq._discrete.axis import Axis, coordinate, from_coordinate
+from chebeq._discrete.curves import Curves
+from chebeq._discrete.falloff import Falloff
+from chebeq._discrete.nodal import NodalProblem
+from chebeq._discrete.regimes import Partition, margins, partition_from
+from chebeq._model.expression import state, walk
+from chebeq._model.program import Array, Program
+from chebeq._model.switches import Regime, inequalities_in
+from chebeq._model.variables import Interval
+
+_STEEPEST = 3.5  # in cells for each line. A steeper curve is no graph to speak of
+_FEWEST_LINES = 4
+_CLEARLY_MORE = 2.0  # of the flips must be explained across the second state, for the first not to be chosen
+_SMOOTHING_DEGREE = 5
+_SAMPLES, _BISECTIONS = 2001, 60  # for a straight kink
+_EDGE_ROOM = 0.08  # of the typical range. Closer to an edge than this, the rough solution cannot place a curve
+
+
+def is_kinked(problem: NodalProblem, u: Array, falloff: Falloff, depth: float) -> bool:
+    """Whether a switch flips, or a state constraint binds, anywhere that matters."""
+    if any(where.any() for where in problem.held.values()):
+        return True
+    if not problem.system.switches:
+        return False
+    signs = np.sign(margins(problem.system, partial(problem.evaluate, u=u)))[:, falloff.nearby < depth]
+    told = [bool(np.any(own > 0)) for own in signs]
+    regime = frozenset(switch.key for switch, is_on in zip(problem.system.switches, told, strict=True) if is_on)
+    active = problem.system.active_switches(regime)
+    return any(
+        own.min() < 0 < own.max()
+        for switch, own in zip(problem.system.switches, signs, strict=True)
+        if switch in active
+    )
+
+
+def straight_kinks(problem: NodalProblem, k: int) -> list[float]:
+    """The coordinates at which a formula in this state alone flips, in the equations or at an edge."""
+    system, axis = problem.system, problem.box[k]
+    formulas = [*system.residuals(), *(f for edge in system.conditions.values() for f in edge.values())]
+    tests = [
+        test
+        for test in inequalities_in(formulas)
+        if not test.jets and {term for term in walk([test]) if term.op == "state"} == {state(axis.name)}
+    ]
+    return sorted({place for test in tests for place in _flips(system.program([test]), axis)})
+
+
+def _flips(test: Program, axis: Axis) -> list[float]:
+    def holds(y: Array) -> Array:
+        return test(lambda _: from_coordinate(axis.declared, y))[0]
+
+    y = axis.from_unit(np.linspace(-1, 1, _SAMPLES)[1:-1])
+    flips = np.flatnonzero(np.diff(holds(y)))
+    low, high = y[flips], y[flips + 1]
+    for _ in range(_BISECTIONS if flips.size else 0):
+        middle = (low + high) / 2
+        is_before = holds(middle) == holds(low)
+        low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
+    return list(map(float, high))
+
+
+@dataclass(frozen=True)
+class _Graph:
+    """One curve on a run of neighbouring lines."""
+
+    lines: Array
+    places: Array  # in the coordinate
+    cells: Array  # and in nodes
+
+
+def find_curves(
+    problem: NodalProblem, u: Array, falloff: Falloff, depth: float, region: Sequence[Interval]
+) -> Curves | None:
+    """The curves that are graphs over one of two states, as far as they matter."""
+    system = problem.system
+    moving = [bool(s.margin.jets) or sum(t.op == "state" for t in walk([s.margin])) > 1 for s in system.switches]
+    if len(problem.box) != 2 or not any(moving):
+        return None
+    signs = margins(system, partial(problem.evaluate, u=u))
+    signs[:, falloff.nearby > depth] = 0
+    signs[:, [0, -1]] = signs[:, :, [0, -1]] = 0  # the end nodes may hold boundary rows in place of the equations
+    signs[~np.array(moving)] = 1  # straight kinks are breaks
+    found = [(across, *_graphs(problem, _partitions(problem, signs, across), across)) for across in (0, 1)]
+    lengths = np.array([_lengths(problem, region, across, graphs) for across, _, graphs in found]).T
+    first, second = lengths[0] if lengths[0].any() else lengths[1]
+    across, regimes, graphs = found[int(second > _CLEARLY_MORE * first)]
+    return _curves(problem, across, regimes, graphs) if graphs else None
+
+
+def _lengths(problem: NodalProblem, region: Sequence[Interval], across: int, graphs: Sequence[_Graph]) -> Array:
+    """Of the curves, in cells: inside the region, and in all."""
+    lengths, base = np.zeros(2), 1 - across
+    for graph in graphs:
+        s = {
+            across: from_coordinate(problem.box[across].declared, graph.places),
+            base: problem.points.s[base].ravel()[graph.lines],
+        }
+        inside = np.all([(low <= s[k]) & (s[k] <= high) for k, (low, high) in enumerate(region)], axis=0)
+        steps = np.hypot(np.diff(graph.cells), 1)
+        lengths += steps[inside[1:] | inside[:-1]].sum(), steps.sum()
+    return lengths
+
+
+def _partitions(problem: NodalProblem, signs: Array, across: int) -> list[Partition | None]:
+    y = problem.points.y[across].ravel()
+    lines = np.moveaxis(signs, 2 - across, 0)
+    return [
+        partition_from(problem.system, y, own, apart=1).without_slivers(y) if own.any(axis=1).all() else None
+        for own in lines
+    ]
+
+
+def _graphs(
+    problem: NodalProblem, partitions: Sequence[Partition | None], across: int
+) -> tuple[list[Regime], list[_Graph]]:
+    """The longest sequence of regimes that several lines share, and the curves between them."""
+    counts = Counter(own.regimes for own in partitions if own)
+    regimes = max(counts, key=lambda own: (counts[own] >= _FEWEST_LINES, len(own), counts[own]), default=())
+    axis, y = problem.box[across], problem.points.y[across].ravel()
+    room = _EDGE_ROOM * np.ptp(axis.declared.typical or axis.bounds)
+    graphs = list[_Graph]()
+    for k, pair in enumerate(pairwise(regimes)):
+        places = np.full(len(partitions), np.nan)
+        for line, own in enumerate(partitions):
+            pairs = list(pairwise(own.regimes)) if own else []
+            if own and pair in pairs:
+                places[line] = own.places[k if own.regimes == regimes else pairs.index(pair)]
+        s = from_coordinate(axis.declared, places)
+        gaps = np.minimum(s - axis.declared.lower, axis.declared.upper - s)
+        places[gaps < min(room, 0.2 * np.nanmax(gaps))] = np.nan
+        is_gentle = np.abs(np.diff(cells := np.interp(places, y, np.arange(len(y))))) <= _STEEPEST
+        runs = [list(run) for gentle, run in groupby(range(len(is_gentle)), is_gentle.__getitem__) if gentle]
+        run = max(runs, key=len, default=[])
+        if len(run) + 1 < _FEWEST_LINES or not problem.system.flipping(*pair):
+            return list(regimes[: k + 1]), graphs
+        graphs.append(_Graph(lines := np.array([*run, run[-1] + 1]), places[lines], cells[lines]))
+    return list(regimes), graphs
+
+
+def _curves(problem: NodalProblem, across: int, regimes: Sequence[Regime], graphs: Sequence[_Graph]) -> Curves:
+    axis, base = problem.box[across], problem.points.y[1 - across].ravel()
+    fits, followed, breaks = [], list[Interval](), []
+    for graph in graphs:
+        y = base[graph.lines]
+        fits.append(
+            np.polynomial.Polynomial.fit(
+                y, graph.places, min(_SMOOTHING_DEGREE, len(y) // 3, 1 + int(np.abs(np.diff(graph.cells)).sum()) // 3)
+            )
+        )
+        followed.append((float(y[0]), float(y[-1])))
+        breaks.append(float(coordinate(axis.declared, np.median(from_coordinate(axis.declared, graph.places)))))
+
+    def guess(y: Array) -> Array:
+        return from_coordinate(
+            axis.declared, [fit(np.clip(y, *ends)) for fit, ends in zip(fits, followed, strict=True)]
+        )
+
+    return Curves(across, tuple(breaks), tuple(regimes), tuple(followed), guess)
