@@ -172,7 +172,7 @@ def test_a_constraint_in_two_states_is_refused_or_gets_its_real_error():
         return chebeq.Equations(motion, v=chebeq.Constraint(u.v - obstacle, u.v - motion.drift_of(u.v) + forcing))
 
     model = model_of(equations, dict.fromkeys("xy", chebeq.State(0, 1)))
-    for method in ("chebyshev", "spline", "fem"):
+    for method in ("spline", "fem"):
         with pytest.raises(chebeq.InputError, match="'fd'"):
             chebeq.solve(model, method=method)
     solution = chebeq.solve(model, method="fd", grid=65)

@@ -46,7 +46,7 @@ class Level:
         """How the vector moves under typical rounding errors in every equation, the largest move first."""
         random, scale = np.random.default_rng(0), self.problem.scale(self.u)
         draws = self.problem.rounding(self.u, random, _DRAWS)
-        moves = [self.linear.inverse(np.nan_to_num(rows, posinf=0, neginf=0)) for rows in draws]
+        moves = [self.linear.inverse(np.where(np.isfinite(rows), rows, 0)) for rows in draws]
         return sorted(moves, key=lambda move: -float(np.abs(move / scale).sum()))
 
 
@@ -81,7 +81,9 @@ def solve_level(task: Task, layout: Layout, start: Start) -> Level:
 
 def _solved(task: Task, layout: Layout, start: Start) -> Level:
     system = task.system
-    if system.constraints and not layout.zones:  # the set where they bind may cycle from a good start too
+    if system.constraints and not (
+        layout.zones or task.is_adaptive
+    ):  # the set where they bind may cycle from a good start too
         start = replace(start, may_be_crude=True, accuracy=FULL)
     problem, u = solve_discrete(task, layout, start)
     solved = problem.approximant(u)

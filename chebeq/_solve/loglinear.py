@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -94,4 +93,4 @@ def _affine(table: Mapping[str, Array], point: Array, box: Box) -> Approximant:
 
 def _plain(axis: Axis) -> Axis:
     lower, upper = (end if end == NATURAL else WALL for end in axis.ends)
-    return replace(axis, declared=State(*axis.bounds), ends=(lower, upper), cluster=(0.0, 0.0))
+    return Axis(axis.name, State(*axis.bounds), axis.bounds, (lower, upper))

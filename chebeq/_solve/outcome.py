@@ -17,4 +17,5 @@ class Outcome:
     estimate: Estimate | None = None
     cause: Cause | None = None
     failure: Breakdown | None = None
+    stopped_by: str = ""  # the argument whose limit ended it, if any did
     level: Level | None = None  # that the estimate is of

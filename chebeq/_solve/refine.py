@@ -43,10 +43,13 @@ def refine(task: Task, level: Level, sources: Sequence[Source]) -> Outcome:
                 break
             level = take(task, step)
     except Breakdown as error:
+        task.report(f"  {error}")
         cause, failure = Cause.FAILURE, error
     except Exhausted:
         cause = Cause.WORK
-    return Outcome(_best_effort(replace(task, effort=None), best), cause, failure)
+    return Outcome(
+        _best_effort(replace(task, effort=None), best), cause, failure, task.effort.stopped_by if task.effort else ""
+    )
 
 
 def _error(task: Task, estimate: Estimate) -> float:

@@ -3,21 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import SOFT
-from chebeq._discrete.box import INNER_SHARE, Box, artificial_walls, covering, first_box, move_free_edges, move_walls
+from chebeq._discrete.bare_ends import faded
+from chebeq._discrete.box import (
+    INNER_SHARE,
+    Box,
+    artificial_walls,
+    covering,
+    first_box,
+    move_free_edges,
+    move_walls,
+    shown,
+)
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.method import METHODS
 from chebeq._discrete.problem import Breakdown
 from chebeq._measure.grids import next_after, planned_grids
 from chebeq._measure.segments import degree_for
+from chebeq._solve import several_states
 from chebeq._solve.lay_out import boxed, fitted_to, meshed
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.newton import Runaway
-from chebeq._solve.several_states import WIDER, survey_box
+from chebeq._solve.several_states import WIDER
 from chebeq._solve.singular import Singular, check_regular
+from chebeq._solve.singular_edges import adapted_to, singular_edges
 from chebeq._solve.solvers import Start
 from chebeq._solve.survey import NODES, survey
 from chebeq._solve.task import Task
@@ -34,7 +47,10 @@ def _plain_box(task: Task) -> Box:
 
 def starting_box(task: Task) -> Box:
     """The first box for one tensor series."""
-    return covering(_plain_box(task), task.cover)
+    box = _plain_box(task)
+    if len(box) > 1:
+        box = adapted_to(box, singular_edges(task.system, box), task.region, task.method.wall)
+    return covering(box, task.cover)
 
 
 def least_box(task: Task) -> Box:
@@ -46,12 +62,12 @@ def least_box(task: Task) -> Box:
 def first_level(task: Task, near: Approximant | None, box: Box | None = None) -> Level:
     """`near` solves a related problem, and `box` is where to begin with several states."""
     if len(task.system.states) > 1:
-        return _several_states(task, near, box or starting_box(task))
+        return _several_states(task, near, faded(box or starting_box(task)))
     failure: Breakdown | None = None
     for own, nodes in _surveys(task, least_box(task) if near else covering(least_box(task), task.cover)):
         if isinstance(failure, Runaway):
             own = move_walls(own, artificial_walls(own), WIDER)
-        task.report(f"survey: {_shown(own)}")
+        task.report(f"survey: {shown(own)}")
         found = survey(task, own, near, nodes)
         try:
             if task.method.splits:
@@ -90,13 +106,9 @@ def _surveys(task: Task, box: Box) -> Iterator[tuple[Box, int]]:
     yield box, _FINER_SURVEY * (NODES - 1) + 1
 
 
-def _shown(box: Box) -> str:
-    return ", ".join(f"{axis.name} in [{axis.bounds[0]:.4g}, {axis.bounds[1]:.4g}]" for axis in box)
-
-
 def _first_grid(task: Task, layout: Layout, start: Start, tries: int = 3) -> Level:
     """A grid may be too coarse to have a solution, so a few are tried."""
-    task.report(f"box: {_shown(layout.box)}")
+    task.report(f"box: {shown(layout.box)}")
     layout = replace(layout, grid=planned_grids(task, task.method.first_grid(task.system, layout.box))[0])
     while True:
         try:
@@ -123,19 +135,24 @@ def _first_grid(task: Task, layout: Layout, start: Start, tries: int = 3) -> Lev
 
 def _several_states(task: Task, near: Approximant | None, box: Box) -> Level:
     """A smooth model that Newton's method solves at once needs no survey."""
-    try:
-        return _first_grid(task, Layout(box, ()), Start(near, may_be_crude=task.solver != "auto"), tries=2)
-    except Singular:
-        raise
-    except Breakdown:
-        if task.solver != "auto":
-            raise
-    failure: Breakdown | None = None
-    for rough, laid_out in survey_box(task, box, near):
+    if not task.system.constraints:
         try:
-            has_soft_walls = any(SOFT in axis.ends for axis in laid_out)
-            return _first_grid(task, Layout(laid_out, ()), Start(rough, may_be_crude=not has_soft_walls))
-        except Breakdown as error:
-            failure = error
-    assert failure is not None
-    raise failure
+            return _first_grid(task, Layout(box, ()), Start(near, may_be_crude=task.solver != "auto"), tries=2)
+        except Singular:
+            raise
+        except Breakdown:
+            if task.solver != "auto":
+                raise
+    return first_from_survey(task, several_states.survey(task, box, near))
+
+
+def first_from_survey(task: Task, found: several_states.Survey) -> Level:
+    """With the box that the survey calls for, and then with the one that it was made on."""
+    rough = tuple(replace(axis, cluster=(0.0, 0.0), focus=None) for axis in found.problem.box)
+    *first, last = dict.fromkeys([found.with_soft_walls() if task.method.wall == SOFT else found.box, rough])
+    for box in first:
+        with suppress(Breakdown):
+            return _first_grid(
+                task, Layout(box, ()), Start(found.solved, may_be_crude=all(SOFT not in a.ends for a in box))
+            )
+    return _first_grid(task, Layout(last, ()), Start(found.solved, may_be_crude=True))

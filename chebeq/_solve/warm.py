@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from math import comb
 from numbers import Real
 from typing import Any
 
@@ -13,7 +15,11 @@ import numpy as np
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import HARD, SOFT
 from chebeq._discrete.box import Box
+from chebeq._discrete.layout import Layout
+from chebeq._discrete.problem import Breakdown, Problem
 from chebeq._measure.estimate import Estimate
+from chebeq._measure.segments import degree_for
+from chebeq._model.program import Array
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.newton import Accuracy
 from chebeq._solve.solvers import Start
@@ -22,25 +28,38 @@ from chebeq._solve.survey import first_ends
 from chebeq._solve.task import Task
 
 _KEPT_VALUES = 20_000  # larger discrete problems are not kept in memory
+_MOST_REMEMBERED = 4  # earlier solutions, for forecasting the next
 
 
 @dataclass(frozen=True, eq=False)
 class Memory:
-    """What a solve on tensor grids keeps beside its solution, and does not save."""
+    """What a solve keeps beside its solution, and does not save."""
 
-    levels: tuple[Level, ...]  # the coarser, the best and any inner one, with their preconditioners
+    levels: tuple[Level, ...]  # the best, its comparison and any with closer walls, with their factorizations
     parameters: Mapping[str, Any]
     step: Sequence[float] = ()  # how the parameters moved to get here
-    before: Approximant | None = None  # the coarser solution before that move
+    before: tuple[Array, ...] = ()  # the best vectors before that move and any like it, the latest first
 
 
-def remembered(task: Task, level: Level | None, inner: Level | None, earlier: Memory | None = None) -> Memory | None:
-    if level is None or not level.coarser or level.u.size > _KEPT_VALUES:
+def remembered(task: Task, levels: Sequence[Level | None], earlier: Memory | None) -> Memory | None:
+    best, parameters = levels[0], task.system.parameters
+    if best is None or best.u.size > _KEPT_VALUES:
         return None
-    levels, parameters = (level.coarser[0], replace(level, coarser=()), *filter(None, [inner])), task.system.parameters
-    if earlier is None:
-        return Memory(levels, parameters)
-    return Memory(levels, parameters, _parameter_step(earlier.parameters, parameters), earlier.levels[0].solved)
+    kept = tuple(replace(level, coarser=(), origin=None) for level in levels if level)
+    if (
+        earlier is None
+        or earlier.levels[0].grid != best.grid
+        or (not best.asked.zones and earlier.levels[0].asked.box != best.asked.box)
+    ):
+        return Memory(kept, parameters)
+    step = _parameter_step(earlier.parameters, parameters)
+    before = earlier.before[: _MOST_REMEMBERED - 1] if _is_alike(step, earlier.step) else ()
+    return Memory(kept, parameters, step, (earlier.levels[0].u, *before))
+
+
+def _is_alike(step: Sequence[float], earlier: Sequence[float]) -> bool:
+    pairs = zip(step, earlier, strict=False)
+    return len(step) == len(earlier) and all(abs(new - old) <= 1e-6 * abs(old) for new, old in pairs)
 
 
 def reusable_box(task: Task, previous: Estimate) -> Box | None:
@@ -61,7 +80,7 @@ def reusable_box(task: Task, previous: Estimate) -> Box | None:
         for side, clear in enumerate((low - lower, upper - high)):
             if new.ends[side] in (SOFT, HARD):
                 suits = old.ends[side] in (new.ends[side], HARD)
-                if not suits or clear < 0.5 * abs(new.bounds[side] - (low, high)[side]):
+                if not suits or clear <= (0 if old.bare[side] else 0.5 * abs(new.bounds[side] - (low, high)[side])):
                     return None
             elif ends and ends[side].singular:
                 continue  # the survey chose what holds there, and the solution is checked against that
@@ -86,25 +105,46 @@ def can_repeat(task: Task, previous: Estimate) -> bool:
     return bool(previous.comparisons.coarser) and previous.converges_fast(system.ready_program)
 
 
-def repeated_grids(task: Task, previous: Estimate, memory: Memory | None) -> tuple[Level, tuple[Box, Start] | None]:
-    """The two finest grids solved again, and the closer walls with a start for them.
+def repeated_mesh(task: Task, previous: Estimate, memory: Memory | None) -> Level:
+    """The mesh solved again. A forecast may overshoot, as when it takes a free boundary past the next."""
+    layout = replace(previous.best.layout, grid=(degree_for(task.tol or 0),))
+    if memory is None or memory.levels[0].grid != layout.grid:
+        return solve_level(task, layout, Start(previous.best))
+    start = Start(previous.best, like=memory.levels[0].problem, accuracy=Accuracy.for_comparison(task.tol))
+    if memory.before:
+        with suppress(Breakdown):
+            return solve_level(task, layout, replace(start, vector=_forecast(task, memory)))
+    return solve_level(task, layout, start)
 
-    Each solution moves by almost the same amount, so the last one's move predicts the next one's.
+
+def repeated_grids(
+    task: Task, previous: Estimate, memory: Memory | None
+) -> tuple[Level, tuple[Layout, Start], tuple[Box, Start] | None]:
+    """The best grid solved again, and the grids that it is compared with, each with a start.
+
+    Each solution moves by almost the same amount, so the best one's move predicts the others'.
     """
-    old_coarser, old_best, others = previous.comparisons.coarser[0], previous.best, previous.comparisons.truncated
+    old_best, others = previous.best, previous.comparisons
     like = [*(level.problem for level in memory.levels), None] if memory else [None] * 3
-    near, comparing = old_coarser, Accuracy.for_comparison(task.tol)
-    if memory and memory.before:
-        step = _parameter_step(memory.parameters, task.system.parameters)
-        if len(step) == len(memory.step) and np.allclose(step, memory.step, rtol=0.2, atol=0):
-            near = near.shifted(near, memory.before)  # a sweep goes on as it went
-    coarser = solve_level(task, old_coarser.layout, Start(near, like=like[0], accuracy=comparing))
-    coarser.problem.check_edges(coarser.u)
-    start = Start(old_best.shifted(coarser.solved, old_coarser), like=like[1], accuracy=Accuracy(share=1e-2))
-    level = replace(solve_level(task, old_best.layout, start), coarser=(coarser,))
-    if not others:
-        return level, None
-    return level, (others[0].axes, Start(others[0].shifted(level.solved, old_best), like=like[2], accuracy=comparing))
+    accuracy = Accuracy.for_comparison(task.tol)
+    start = Start(old_best, like=like[0], accuracy=accuracy, vector=_forecast(task, memory) if memory else None)
+    level = solve_level(task, old_best.layout, start)
+    level.problem.check_edges(level.u)
+
+    def start_for(old: Approximant, like: Problem | None) -> Start:
+        return Start(old.shifted(level.solved, old_best), like=like, accuracy=accuracy)
+
+    comparison = others.coarser[0].layout, start_for(others.coarser[0], like[1])
+    if not others.truncated:
+        return level, comparison, None
+    return level, comparison, (others.truncated[0].axes, start_for(others.truncated[0], like[2]))
+
+
+def _forecast(task: Task, memory: Memory) -> Array:
+    """A sweep in equal steps goes on as it went: along the polynomial through its last few solutions."""
+    is_sweep = _is_alike(_parameter_step(memory.parameters, task.system.parameters), memory.step)
+    vectors = (memory.levels[0].u, *(memory.before if is_sweep else ()))
+    return sum(((-1) ** k * comb(len(vectors), k + 1) * u for k, u in enumerate(vectors)), np.zeros(1))
 
 
 def _parameter_step(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[float]:

@@ -1,0 +1,145 @@
+"""A whole solve with several states, by the default method: one series if the model is smooth, or else a patchwork."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.axis import SOFT
+from chebeq._discrete.bare_ends import bared, faded
+from chebeq._discrete.box import Box, covering, first_box, shown
+from chebeq._discrete.falloff import Falloff
+from chebeq._discrete.layout import Layout
+from chebeq._discrete.method import by_dimension
+from chebeq._discrete.nodal import NodalProblem
+from chebeq._discrete.problem import Breakdown, Exhausted
+from chebeq._measure.patches import FixedDegree, Patches
+from chebeq._measure.series import Series
+from chebeq._measure.source import Cause
+from chebeq._measure.walls import Walls
+from chebeq._model.program import Array
+from chebeq._solve import warm
+from chebeq._solve.find_curves import is_kinked
+from chebeq._solve.level import Level, solve_level
+from chebeq._solve.newton import Accuracy
+from chebeq._solve.outcome import Outcome
+from chebeq._solve.patch_out import patched
+from chebeq._solve.refine import refine
+from chebeq._solve.several_states import Survey, survey
+from chebeq._solve.singular import Singular, check_regular
+from chebeq._solve.singular_edges import adapted_to, clear_region, singular_edges
+from chebeq._solve.solvers import Start
+from chebeq._solve.start import first_from_survey
+from chebeq._solve.task import Task, show_grid
+
+_REACH, _SURVEY_REACH = 3.5, 2.5  # in half-widths of the typical range. The ends move once the drift is known
+_FIRST_NODES, _MORE_AT_EDGES = (0, 10, 7), 1.6
+_NUDGE, _SUSPECT = 1e-7, 1e8  # a small relative change, and a condition number that deserves a closer look
+_PILOT_TOL = 1e-5
+_ROUGH = Accuracy(1e-6)
+
+
+def solve_several(task: Task, near: Approximant | None, box: Box | None) -> tuple[Outcome, warm.Memory | None]:
+    """`near` solves a related problem, and `box` is where to begin."""
+    plain = first_box(task.system, task.domain, task.region, _REACH, SOFT)
+    edges, region = singular_edges(task.system, plain), task.region
+    box = box or bared(covering(adapted_to(plain, edges, region), task.cover))
+    task, smooth = replace(task, region=clear_region(region, box)), None
+    if level := _first_series(task, box, near):
+        smooth = on_series(task, level, Series(task), Walls(task), None)
+        if smooth[0].cause in (None, Cause.ROUNDING):
+            return smooth
+    try:
+        rough = first_box(task.system, task.domain, region, _SURVEY_REACH, SOFT)
+        found = survey(task, covering(adapted_to(rough, edges, region, stills=True), task.cover), near)
+        task = replace(task, region=clear_region(task.region, found.box))
+        if smooth is None and not _is_kinked(task, found.problem, found.u) and (level := _series_from(task, found)):
+            smooth = on_series(task, level, Series(task), Walls(task), None)
+            if smooth[0].cause in (None, Cause.ROUNDING):
+                return smooth
+        task.report(f"patches: {shown((layout := patched(task, found)).box)}")
+        level = solve_level(task, layout, Start(found.solved, may_be_crude=True, accuracy=_ROUGH))
+        outcome = on_patches(task, level)
+    except Breakdown as failure:
+        outcome = Outcome(cause=Cause.FAILURE, failure=failure)
+    except Exhausted:
+        outcome = Outcome(cause=Cause.WORK)
+    return smooth if smooth and _error(task, smooth[0]) < _error(task, outcome) else (outcome, None)
+
+
+def on_series(
+    task: Task, level: Level, series: Series, walls: Walls, memory: warm.Memory | None
+) -> tuple[Outcome, warm.Memory | None]:
+    outcome = refine(task, level, [series, walls])
+    return outcome, warm.remembered(task, [outcome.level, series.comparison, walls.inner], memory)
+
+
+def on_patches(task: Task, level: Level) -> Outcome:
+    return refine(task, level, [Patches(task), Walls(task)])
+
+
+def on_fixed_patches(task: Task, near: Approximant | None) -> Outcome:
+    """A constraint needs patches, so a fixed grid gives the nodes on each, and a rough solve lays them out."""
+    assert task.grid
+    pilot = replace(task, grid=None, tol=task.tol or _PILOT_TOL)
+    outcome, _ = solve_several(pilot, near, None)
+    if outcome.estimate is None:
+        return outcome
+    layout = replace(outcome.estimate.best.layout, grid=task.grid)
+    task = replace(task, region=outcome.estimate.region)
+    task.check_memory(layout.nodes)
+    level = solve_level(
+        task, layout if layout.is_patched else replace(layout, box=faded(layout.box)), Start(outcome.estimate.best)
+    )
+    return refine(task, level, [FixedDegree(task), Walls(task)])
+
+
+def _error(task: Task, outcome: Outcome) -> float:
+    if outcome.cause is None:
+        return 0.0
+    return min(sum(outcome.estimate.errors(task.system.ready_program)), 1e300) if outcome.estimate else np.inf
+
+
+def _is_kinked(task: Task, problem: NodalProblem, u: Array) -> bool:
+    may_be = task.system.switches or task.system.conditions or problem.held
+    return bool(may_be) and is_kinked(problem, u, Falloff(problem, u, task.region), task.depth)
+
+
+def _first_series(task: Task, box: Box, near: Approximant | None) -> Level | None:
+    """A few nodes, which is all that most smooth models need for a start."""
+    nodes = by_dimension(_FIRST_NODES, len(box)) - (len(box) > 3)
+    grid = tuple(nodes if set(axis.ends) == {SOFT} else round(_MORE_AT_EDGES * nodes) for axis in box)
+    task.report(f"box: {shown(box)}, on {show_grid(grid)} nodes")
+    try:
+        level = solve_level(
+            task, Layout(box, grid), Start(near, accuracy=Accuracy(1e-7), may_be_crude=task.solver != "auto")
+        )
+    except Breakdown:
+        if task.solver != "auto":
+            raise
+        return None
+    level.problem.check_edges(level.u)
+    if _may_be_singular(level):
+        check_regular(level.problem, level.u)
+    assert isinstance(level.problem, NodalProblem)
+    return None if _is_kinked(task, level.problem, level.u) else level
+
+
+def _may_be_singular(level: Level) -> bool:
+    """A quick look with the factorization at hand, which spares a sound model a dense one."""
+    problem, wave = level.problem, np.cos(np.arange(level.u.size) ** 2)
+    sizes = np.abs(problem.residual(level.u + _NUDGE * wave * problem.scale(level.u))) / _NUDGE
+    return not np.abs(level.linear.inverse(sizes) / problem.scale(level.u)).max() < _SUSPECT
+
+
+def _series_from(task: Task, found: Survey) -> Level | None:
+    if level := _first_series(task, bared(found.with_soft_walls()), found.solved):
+        return level
+    try:
+        return first_from_survey(task, found)
+    except Singular:
+        raise
+    except Breakdown:
+        return None
