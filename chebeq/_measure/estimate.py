@@ -8,13 +8,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.axis import coordinate
 from chebeq._discrete.points import Points
 from chebeq._discrete.problem import Breakdown
 from chebeq._errors import ConvergenceError
@@ -75,6 +76,8 @@ class Estimate:
 
     def with_comparisons(self, comparisons: Comparisons) -> Estimate:
         """It shares this one's values at the sample points, since a solve tries several sets of comparisons."""
+        if comparisons is self.comparisons:
+            return self
         other = replace(self, comparisons=comparisons)
         vars(other)["_samples"] = self._samples
         return other
@@ -93,7 +96,7 @@ class Estimate:
     def reached_region(self) -> tuple[Interval, ...]:
         """The region, less any part that a free edge cuts off."""
         ends = zip(self.region, self.domain, strict=True)
-        return tuple((float(np.clip(low, *domain)), float(np.clip(high, *domain))) for (low, high), domain in ends)
+        return tuple((min(max(low, a), b), min(max(high, a), b)) for (low, high), (a, b) in ends)
 
     def _safety_factor(self, latest: Array, earlier: Array) -> Array:
         """Fit an order of convergence to the last two differences, and allow twice the error that it leaves."""
@@ -108,8 +111,7 @@ class Estimate:
 
     def errors(self, program: Program) -> tuple[float, float]:
         """The largest error in the region of the formulas and free boundaries, split into resolution and walls."""
-        spread, boundaries = self.spread(program), self._boundary_parts
-        resolution, walls = spread.worst(spread.resolution).max(), spread.worst(spread.walls).max()
+        (resolution, walls), boundaries = self.spread(program).largest_parts, self._boundary_parts
         for name, places in self.best.boundaries.items():
             parts = boundaries[name] / size_of(np.array(places))
             if self.is_local:
@@ -147,7 +149,8 @@ class Estimate:
         rate = min(np.max(latest / size) / max(np.max(earlier / size), _NOISE), 0.95)
         # One number has no neighbours to reveal an agreement by chance, so the earlier difference sets a floor. It is
         # what a geometric rate a little slower than the one seen so far would leave.
-        floor = earlier * np.minimum(earlier / size, 0.1) ** 0.6 / 4
+        step = np.max(np.divide(series[0].grid, series[-1].grid))
+        floor = earlier * np.minimum(earlier / size, 0.1) ** (0.6 * max(step - 1, 1)) / 4
         error = max(self.safety, 2 * rate / (1 - rate)) * np.maximum(latest, floor) + _SUMMED_ROUNDING * ROUNDING * size
         return value, error + sum(factor * gap(value, quantity(other, 0)) for factor, other in self._further())
 
@@ -165,10 +168,17 @@ class Estimate:
                 self._samples[box] = (self.reference or self).best.sample_grid(box)
             known = None if whole_domain else self._samples.setdefault((box, program), WeakKeyDictionary())
             # With no third grid to show the rate, assume the slowest outside the region, where layers may hide.
-            unknown_rate = whole_domain and len(self.comparisons.coarser) == 1 and not self.best.layout.zones
+            unknown_rate = whole_domain and not self.best.layout.zones and not self._has_third_grid()
             factor = _CAUTIOUS_FACTOR if unknown_rate else None
             self._spreads[key] = self._compare(program, self._samples[box], factor, known)
         return self._spreads[key]
+
+    def _has_third_grid(self) -> bool:
+        """Whether two coarser solutions cover the domain, or the bar needs none."""
+        if len(coarser := self.comparisons.coarser) < 2:
+            return not coarser
+        boxes = zip(coarser[1].axes, self.domain, strict=True)
+        return all(axis.bounds[0] <= lower and upper <= axis.bounds[1] for axis, (lower, upper) in boxes)
 
     def _least_factor(self, formula: Expr) -> float:
         has_slope = self.is_local and any(by for _, by in formula.jets)
@@ -183,7 +193,7 @@ class Estimate:
             return known[solved]
 
         values, others, window = evaluated(self.best), self.comparisons, self.best.sample_window(points)
-        size, zero = size_of(values), np.zeros_like(values)
+        size, zero = size_of(values), np.zeros(values.shape)
         if self.reference:
             true = self.reference._compare(program, points, fixed_factor)
             distance = gap(values, evaluated(self.reference.best))
@@ -197,7 +207,7 @@ class Estimate:
         least = np.array([self._least_factor(formula) for formula in program.formulas])
         factor = np.maximum(factor, least)
         resolution = factor.reshape(-1, *[1] * (values.ndim - 1)) * latest + ROUNDING * size
-        moved = _PERTURBED_FACTOR * np.max([zero, *(gap(values, evaluated(o)) for o in others.perturbed)], axis=0)
+        moved = _PERTURBED_FACTOR * reduce(np.maximum, (gap(values, evaluated(o)) for o in others.perturbed), zero)
         if others.finer:  # its difference is the error itself, unless convergence is slow
             # On one grid, it sees the same layer as the other treatment of the walls does, which then counts once.
             counted = moved if self.is_local and not self.best.layout.zones else 0
@@ -234,6 +244,33 @@ class Estimate:
                     sides = np.clip(place + error * np.array([-2, -1, 1, 2]), *self.domain[0])
                     f = self.best.evaluate(program, Points.scattered(self.best.axes, [sides])).T
                     jumps[:, close] += gap(2 * f[1] - f[0], 2 * f[2] - f[3])[:, None]  # each side's own limit
+        return jumps + self._jumps_at_curves(program, points) if self.best.pieces[0].curves else jumps
+
+    def _jumps_at_curves(self, program: Program, points: Points) -> Array:
+        curves, *others = (solved.pieces[0].laid_out for solved in (self.best, *self.comparisons.coarser[:1]))
+        assert curves and curves.guess
+        s, axis = points.s[curves.across], self.best.axes[curves.base]
+        y = np.append(
+            points.y[curves.base],
+            axis.from_unit(axis.evenly(coordinate(axis.declared, self.reached_region[curves.base]), 50)),
+        )
+        places = curves.guess(y)
+        moved = sum(np.abs(places - other.guess(y)) for other in others if other and other.guess) + ROUNDING * size_of(
+            places
+        )
+        errors = (
+            _OUTSIDE_FACTOR
+            * self.safety
+            * np.maximum(moved[:, : len(s)], moved[:, len(s) :].max(axis=1, keepdims=True))
+        )
+        jumps = np.zeros((len(program.formulas), *points.shape))
+        for place, error in zip(places[:, : len(s)], errors, strict=True):
+            if (close := np.abs(s - place) <= error).any():
+                sides = (np.clip(place + k * error, *self.domain[curves.across])[close] for k in (-1, 1))
+                states = ([own, points.s[curves.base][close]][:: 1 - 2 * curves.across] for own in sides)
+                jumps[:, close] += gap(
+                    *(self.best.evaluate(program, Points.scattered(self.best.axes, own)) for own in states)
+                )
         return jumps
 
     @cached_property

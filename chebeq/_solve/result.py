@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -15,6 +15,7 @@ from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.box import full_domain
 from chebeq._discrete.layout import Grid
 from chebeq._discrete.method import METHODS
+from chebeq._discrete.patched_piece import one_series
 from chebeq._discrete.single_series import single_series
 from chebeq._errors import ChebeqWarning, ConvergenceError, NoSolutionError
 from chebeq._measure.estimate import Estimate
@@ -24,6 +25,7 @@ from chebeq._model.system import System
 from chebeq._model.variables import Interval
 from chebeq._names import as_known, known_name
 from chebeq._solve import diagnosis
+from chebeq._solve.boundary import Boundary, boundaries_of
 from chebeq._solve.loglinear import expand
 from chebeq._solve.newton import Runaway
 from chebeq._solve.outcome import Outcome
@@ -36,7 +38,6 @@ from chebeq._solve.warm import Memory
 from chebeq._verify.tails import check_tails
 
 _SECOND_OPINION_TOL = 1e-3
-Places = float | tuple[float, ...]
 
 
 @dataclass(eq=False)
@@ -76,13 +77,30 @@ class Result:
     def grid(self) -> Grid:
         return self.estimate.best.grid
 
-    @property
-    def free_boundaries(self) -> dict[str, Places]:
-        return _unwrapped(self.estimate.best.boundaries)
+    @cached_property
+    def curves(self) -> dict[str, tuple[Boundary, ...]]:
+        """The free boundaries of two states."""
+        if len(self.system.states) != 2 or self.estimate.reference:
+            return {}
+        with quiet_numerics():
+            return boundaries_of(self.system, self.estimate)
 
     @property
-    def free_boundary_errors(self) -> dict[str, Places]:
-        return _unwrapped(self.estimate.boundary_errors)
+    def free_boundaries(self) -> dict[str, Any]:
+        return _unwrapped(self.curves or self.estimate.best.boundaries)
+
+    @property
+    def free_boundary_errors(self) -> dict[str, Any]:
+        errors = {name: [curve.error for curve in curves] for name, curves in self.curves.items()}
+        return _unwrapped(errors or self.estimate.boundary_errors)
+
+    def curve_samples(self, count: int) -> Iterator[tuple[str, Array, Array, Array]]:
+        """Each curve's name, with values of the second state in the region, and the first state and its error there."""
+        for name, curves in self.curves.items():
+            for curve in curves:
+                s = np.linspace(*self.estimate.reached_region[1], count)
+                places, errors = curve.measured(1, s)
+                yield name, s[found := ~np.isnan(places)], places[found], errors[found]
 
     @property
     def error(self) -> float:
@@ -128,6 +146,8 @@ class Result:
     def series(self) -> Approximant:
         """The unknowns as one tensor series on each stretch between the constraints' boundaries."""
         best, declared = self.estimate.best, {switch.name for switch in self.system.switches if switch.declared}
+        if best.layout.is_patched:
+            return Approximant((one_series(best, self.estimate.domain),))
         if not best.layout.zones:
             return best
         cuts = sorted({place for name in declared for place in best.boundaries[name]})
@@ -188,7 +208,11 @@ class Result:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"memory": None, "wider": None, "task": replace(self.task, model=None)}
+        return {key: value for key, value in vars(self).items() if key != "curves"} | {
+            "memory": None,
+            "wider": None,
+            "task": replace(self.task, model=None),
+        }
 
 
 def run(
@@ -247,5 +271,5 @@ def _is_finite(task: Task, previous: Estimate | None) -> bool:
         return False
 
 
-def _unwrapped(places: Mapping[str, Sequence[float]]) -> dict[str, Places]:
+def _unwrapped(places: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
     return {name: values[0] if len(values) == 1 else tuple(values) for name, values in places.items()}

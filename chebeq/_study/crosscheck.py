@@ -76,7 +76,9 @@ def crosscheck(
             except NoSolutionError:
                 found[method] = None, None
         rows += _compared(name, found)
-    for name, places in first.free_boundaries.items():
+    for name in first.curves:
+        rows += _curves_compared(name, solutions, np.unique(list(grid.values())[1]))
+    for name, places in first.free_boundaries.items() if not first.curves else ():
         found = {m: (s.free_boundaries[name], s.free_boundary_errors[name]) for m, s in solutions.items()}
         rows += _compared(f"boundary of {name}", found) if np.size(places) else []
     for run in runs:
@@ -97,6 +99,17 @@ def crosscheck(
         not (failing or left_out),
         [verdict, *_abridged(table, hidden), by_method, *notes],
     )
+
+
+def _curves_compared(name: str, solutions: Mapping[str, Result], s: Array) -> list[tuple[Any, ...]]:
+    """On the lines that every method's curve crosses. Where one ends, the outputs are compared instead."""
+    found = {m: [curve.measured(1, s) for curve in own.curves.get(name, ())] for m, own in solutions.items()}
+    rows = []
+    for curves in zip(*found.values(), strict=False):
+        if (shared := np.all([np.isfinite(errors) for _, errors in curves], axis=0)).any():
+            parts = ((places[shared], errors[shared]) for places, errors in curves)
+            rows += _compared(f"boundary of {name}", dict(zip(found, parts, strict=True)))
+    return rows
 
 
 def _abridged(table: Table, hidden: Collection[str]) -> list[Table | str]:

@@ -118,6 +118,13 @@ def agreement_figure(table: Table) -> Figure:
 def coefficient_sizes(result: Result, unknown: str, axis: int) -> Array:
     """The largest coefficient of each degree along one axis."""
     best = result.estimate.best
+    if best.layout.is_patched:
+        blocks = (
+            best.pieces[0]
+            .coefficients[unknown]
+            .reshape([m for n, own in zip(best.layout.nodes, best.grid, strict=True) for m in (n // own, own)])
+        )
+        return np.abs(blocks).max(axis=tuple(k for k in range(blocks.ndim) if k != 2 * axis + 1))
     series = np.abs(np.concatenate([piece.coefficients[unknown].reshape(-1, *best.grid) for piece in best.pieces]))
     if best.layout.zones:  # each segment has its own scale
         series = series / np.maximum(1, series.max(axis=1, keepdims=True))

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.axis import coordinate
+from chebeq._discrete.patched_piece import PatchedPiece
 from chebeq._discrete.problem import Breakdown
 from chebeq._errors import ConvergenceError, InputError, unknown_name
 from chebeq._measure.estimate import Estimate
@@ -17,6 +20,7 @@ from chebeq._model.program import Array
 from chebeq._model.system import System
 from chebeq._names import as_known
 from chebeq._solution import Solution, result_of
+from chebeq._solve.boundary import Boundary
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.output import Output
 from chebeq._solve.quiet import quiet_numerics
@@ -39,7 +43,8 @@ Stencil = list[tuple[float, System]]
 def sensitivity(solution: Solution, output: str, parameter: str) -> Any:
     """The derivative of an output by a parameter, as a function of the states with its own error bar.
 
-    For a free boundary, give its name with "_boundary" added. The result is then a pair, (value, error).
+    For a free boundary, give its name with "_boundary" added. The result is then a pair, (value, error),
+    or with two states a function like the boundary itself.
 
     It costs one linear solve for each solution behind the error bar. Only the parameter's direct effect on the
     pointwise formulas is taken by differences.
@@ -73,15 +78,27 @@ def sensitivity(solution: Solution, output: str, parameter: str) -> Any:
     return Output(f"d {output} / d {parameter}", derivative, tangents.task.system, estimate, result.domain, wider)
 
 
-def _of_boundary(result: Result, name: str, parameter: str) -> Bounded:
-    if not result.estimate.best.is_split:
+def _of_boundary(result: Result, name: str, parameter: str) -> Any:
+    curves = result.estimate.best.pieces[0].curves
+    followed = [k for k, switch in enumerate(curves.switches(result.system)) if switch.name == name] if curves else []
+    if not (result.estimate.best.is_split or followed):
         raise InputError(
             f"method={result.method!r} reads the boundary of {name} off between nodes, so it has no derivative. "
             "Solve with the default method."
         )
     estimate = _Tangents.of(result, [], parameter).estimate(result.estimate, name, boundaries_too=True)
+    if followed:
+        found = tuple(Boundary(f"d {name} / d {parameter}", estimate, partial(_curve_move, k)) for k in followed)
+        return found[0] if len(found) == 1 else found
     values, errors = estimate.best.boundaries[name], estimate.boundary_errors[name]
     return Bounded(values[0], errors[0]) if len(values) == 1 else Bounded(np.array(values), np.array(errors))
+
+
+def _curve_move(k: int, solved: Approximant, given: int, s: Array) -> Array:
+    """The places of these solutions' curves are their derivatives."""
+    curves, y = solved.pieces[0].laid_out, coordinate(solved.axes[given].declared, s)
+    assert curves and curves.guess
+    return np.where(curves.follows(y)[k], curves.guess(y)[k], np.nan) if given == curves.base else s * np.nan
 
 
 @dataclass(frozen=True)
@@ -177,6 +194,8 @@ def _joined(level: Level, u: Array, change: Array, boundaries_too: bool, doubled
     solved, tangents, pieces = level.problem.approximant(u), level.problem.tangent(u, change), []
     for piece, tangent in zip(solved.pieces, tangents.pieces, strict=True):
         series = {f"{name}'": c for name, c in tangent.coefficients.items()} | {_DOUBLED: piece.constant(doubled)}
+        if boundaries_too and isinstance(piece, PatchedPiece) and isinstance(tangent, PatchedPiece):
+            piece = replace(piece, places=tangent.places)
         pieces.append(piece.with_series(series, {f"{name}'": name for name in tangent.coefficients}))
     boundaries = tangents.boundaries if boundaries_too else solved.boundaries or level.solved.boundaries
     return replace(solved, pieces=tuple(pieces), boundaries=boundaries)

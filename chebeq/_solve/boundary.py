@@ -1,0 +1,102 @@
+"""A free boundary of a model with two states, as a function of either."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Never
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.crossings import crossing_places, grid_slack
+from chebeq._discrete.regimes import margins
+from chebeq._errors import InputError
+from chebeq._measure.estimate import ROUNDING, Estimate
+from chebeq._model.program import Array
+from chebeq._model.system import System
+from chebeq._names import by_known_name
+from chebeq._solve.output import checked_states
+
+# (a solution, the index of the state that is given, its values) → the other state, or NaN where there is none
+Locate = Callable[[Approximant, int, Array], Array]
+_NEARBY = np.linspace(-0.08, 0.08, 9)  # shares of the region, over which a difference counts, since it crosses zero
+_OUTSIDE_FACTOR = 4.0  # convergence is least regular outside the region
+
+
+class Boundary:
+    """Call it with one state by name, and it gives the other on the curve. Get one from `solution.free_boundaries`."""
+
+    def __init__(self, name: str, estimate: Estimate, locate: Locate) -> None:
+        self.name, self._estimate, self._locate = name, estimate, locate
+        self._states = [axis.name for axis in estimate.best.axes]
+
+    def __call__(self, /, *unnamed: Never, **state: ArrayLike) -> Any:
+        given, s = self._checked(unnamed or state)
+        return self._places(given, s.ravel()).reshape(s.shape)[()]
+
+    def error(self, /, *unnamed: Never, **state: ArrayLike) -> Any:
+        """A bound on the absolute error of those places."""
+        given, s = self._checked(unnamed or state)
+        self._places(given, s.ravel())
+        return self.measured(given, s.ravel())[1].reshape(s.shape)[()]
+
+    def __repr__(self) -> str:
+        return f"<free boundary {self.name}, a function of {' or of '.join(self._states)}>"
+
+    def traced(self, given: int, s: Array) -> Array:
+        """The places, with NaN where there is none."""
+        return self._locate(self._estimate.best, given, s)
+
+    def measured(self, given: int, s: Array) -> tuple[Array, Array]:
+        """The places and their errors, with NaN where there is none."""
+        estimate, others = self._estimate, self._estimate.comparisons
+        low, high = estimate.reached_region[given]
+        nearby = np.clip(s[:, None] + _NEARBY * (high - low), *estimate.domain[given])
+        best, middle = self.traced(given, nearby.ravel()).reshape(nearby.shape), len(_NEARBY) // 2
+
+        def moved(other: Approximant) -> Array:
+            gaps = np.abs(best - self._locate(other, given, nearby.ravel()).reshape(nearby.shape))
+            return np.where(np.isnan(gaps[:, middle]), np.inf, np.fmax.reduce(gaps, axis=1))
+
+        compared = [*others.coarser[:1], *others.truncated, *others.perturbed, *filter(None, [others.finer])]
+        places, factor = best[:, middle], np.where((s < low) | (s > high), _OUTSIDE_FACTOR, 1) * estimate.safety
+        error = factor * sum(map(moved, compared)) + ROUNDING * np.maximum(1, np.abs(places))
+        return places, error + grid_slack(estimate.best, given, s, places) + (np.inf if estimate.missed else 0)
+
+    def _checked(self, state: Any) -> tuple[int, Array]:
+        if not isinstance(state, dict) or len(state) != 1:
+            raise InputError(
+                f"Give one state by name, {' or '.join(self._states)}. The boundary {self.name} gives the other."
+            )
+        [name] = by_known_name("state", state, self._states)
+        given = self._states.index(name)
+        return given, checked_states({name: self._estimate.domain[given]}, state)[0]
+
+    def _places(self, given: int, s: Array) -> Array:
+        places = self.traced(given, s)
+        if (missing := np.isnan(places)).any():
+            raise InputError(
+                f"The boundary {self.name} has no one place at {self._states[given]} = {s[missing][0]:g}: within the "
+                f"domain, it does not cross that line, or crosses it again. Try another value, or give "
+                f"{self._states[1 - given]} instead."
+            )
+        return places
+
+
+def boundaries_of(system: System, estimate: Estimate) -> dict[str, tuple[Boundary, ...]]:
+    """Each constraint's boundaries, and those of any other switch that the grid follows."""
+    best, found = estimate.best, {}
+    curves = best.pieces[0].curves
+    followed = curves.switches(system) if curves else []
+    for row, switch in enumerate(system.switches):
+        count = followed.count(switch)
+        if switch.declared and not count:
+            points = best.sample_grid(estimate.domain)
+            signs = margins(system, lambda formulas, at=points: best.evaluate(system.program(formulas), at))[row]  # type: ignore[misc]
+            count = int(signs[1:-1, 1:-1].min() < 0 < signs[1:-1, 1:-1].max())
+        if switch.declared or count:
+            locators = (partial(crossing_places, system, row, k, count, estimate.domain) for k in range(count))
+            found[switch.name] = tuple(Boundary(switch.name, estimate, locate) for locate in locators)
+    return found
