@@ -10,8 +10,10 @@ import numpy as np
 from chebeq._discrete.approximant import Approximant, MeshPiece, Piece
 from chebeq._discrete.axis import HARD, SOFT, Axis
 from chebeq._discrete.chebyshev import Chebyshev
+from chebeq._discrete.curves import Curves
 from chebeq._discrete.layout import End
 from chebeq._discrete.mesh import Mesh
+from chebeq._discrete.patched_piece import PatchedPiece
 from chebeq._discrete.spline import Spline
 from chebeq._measure.estimate import Comparisons, Estimate
 from chebeq._model.encoding import decode_state, encode_state, pair
@@ -29,7 +31,7 @@ def encode_estimate(estimate: Estimate, arrays: dict[str, Array]) -> Data:
         data: Data = {
             "axes": [
                 {"name": a.name, "state": encode_state(a.declared), "bounds": a.bounds, "ends": a.ends,
-                 "cluster": a.cluster, "margin": a.margin, "focus": a.focus}
+                 "cluster": a.cluster, "margin": a.margin, "focus": a.focus, "bare": a.bare, "flat": a.flat, "breaks": a.breaks}
                 for a in p.axes
             ],
             "spline": [p.basis.degree, p.basis.grading] if isinstance(p.basis, Spline) else None,
@@ -39,6 +41,10 @@ def encode_estimate(estimate: Estimate, arrays: dict[str, Array]) -> Data:
         if isinstance(p, MeshPiece):
             data["mesh"] = {"breaks": p.mesh.breaks, "powers": p.mesh.powers, "anchors": p.mesh.anchors}
             data["by_slope"] = sorted(p.by_slope)
+        if isinstance(p, PatchedPiece) and p.curves and p.places is not None:
+            regimes = list(map(sorted, p.curves.regimes))
+            data["curves"] = {"across": p.curves.across, "breaks": p.curves.breaks, "regimes": regimes}
+            data["curves"] |= {"followed": p.curves.followed, "places": store(p.places)}
         return data
 
     def solved(a: Approximant) -> Data:
@@ -64,9 +70,10 @@ def encode_estimate(estimate: Estimate, arrays: dict[str, Array]) -> Data:
 
 def decode_estimate(data: Data, arrays: Mapping[str, Array]) -> Estimate:
     def axis(a: Data) -> Axis:
-        lower, upper = a["ends"]
-        maps = pair(a["cluster"]), a["margin"], pair(a["focus"]) if a.get("focus") else None
-        return Axis(a["name"], decode_state(a["state"]), pair(a["bounds"]), (lower, upper), *maps)
+        (lower, upper), focus = a["ends"], pair(a["focus"]) if a.get("focus") else None
+        switches = {key: tuple(a[key]) for key in ("bare", "flat", "breaks") if key in a}
+        maps = pair(a["cluster"]), a["margin"], focus
+        return Axis(a["name"], decode_state(a["state"]), pair(a["bounds"]), (lower, upper), *maps, **switches)
 
     def piece(p: Data) -> Piece:
         series, axes = {name: arrays[key] for name, key in p["series"].items()}, tuple(map(axis, p["axes"]))
@@ -74,6 +81,14 @@ def decode_estimate(data: Data, arrays: Mapping[str, Array]) -> Estimate:
             raise ValueError("a series has the wrong shape or is not finite")
         basis = Spline(*p["spline"]) if p["spline"] else Chebyshev()
         regime = None if p["binding"] is None else frozenset(p["binding"])
+        if c := p.get("curves"):
+            regimes, followed = tuple(map(frozenset, c["regimes"])), tuple(map(pair, c["followed"]))
+            if not np.isfinite(places := arrays[c["places"]]).all():
+                raise ValueError("a curve is not finite")
+            curves = Curves(c["across"], tuple(c["breaks"]), regimes, followed)
+            return PatchedPiece(axes, basis, series, curves=curves, places=places)
+        if any(axis.breaks for axis in axes):
+            return PatchedPiece(axes, basis, series)
         if "mesh" not in p:
             return Piece(axes, basis, series, regime)
         mesh = Mesh(*(np.array(p["mesh"][key], dtype=float) for key in ("breaks", "powers", "anchors")))

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 
 from chebeq import _limits
-from chebeq._discrete.axis import EDGE, HARD, JOIN, NATURAL, SOFT, WALL
+from chebeq._discrete.axis import EDGE, HARD, JOIN, NATURAL, SOFT, WALL, coordinate
 from chebeq._discrete.mesh import LINEAR, LOG, ROOT
 from chebeq._discrete.method import METHODS
 from chebeq._files.rules import IfPresent, Named, OrNull, Value, check, number, one_of, require, whole
+from chebeq._model.encoding import decode_state
 from chebeq._model.operations import COMPARISONS, OPERATIONS, SLOPES
 from chebeq._model.variables import COORDINATES
 from chebeq._solve.solvers import SOLVERS
@@ -147,8 +148,10 @@ def _approximant_rules(states: Sequence[str], unknowns: Sequence[str]) -> Data:
         "ends": (one_of([EDGE, NATURAL, WALL, SOFT, HARD, JOIN]),) * 2,
         "cluster": (number(least=0),) * 2,
         "margin": number(least=math.ulp(0), most=1e30),
-        "focus": IfPresent(OrNull((_NUMBER, _POSITIVE))),
+        "focus": IfPresent(OrNull((_NUMBER, Value("a width", lambda width: width == "inf" or _POSITIVE.holds(width))))),
         "bare": IfPresent((bool, bool)),
+        "flat": IfPresent((bool, bool)),
+        "breaks": IfPresent([_NUMBER]),
     }
     piece = {
         "axes": tuple({"name": one_of([name]), **axis} for name in states),
@@ -156,6 +159,15 @@ def _approximant_rules(states: Sequence[str], unknowns: Sequence[str]) -> Data:
         "series": dict.fromkeys(unknowns, str),
         "binding": OrNull([str]),
         "mesh": IfPresent({"breaks": [_NUMBER], "powers": [one_of([LINEAR, ROOT, LOG])], "anchors": [_NUMBER]}),
+        "curves": IfPresent(
+            {
+                "across": whole(0, 1),
+                "breaks": [_NUMBER],
+                "regimes": [[str]],
+                "followed": [(_ANY_NUMBER,) * 2],
+                "places": str,
+            }
+        ),
         "by_slope": IfPresent([one_of(unknowns)]),
     }
     end = {"anchor": _NUMBER, "powers": Named(_ANY_NUMBER), "held": [str], "singular": bool, "undefined": bool}
@@ -229,6 +241,8 @@ class _Estimates:
             not shapes and len(shape) == len(piece["axes"]) + ("mesh" in piece), where, "has series of the wrong shape"
         )
         require(min(shape[-len(piece["axes"]) :]) > 1, where, "has a series with one coefficient")
+        if "curves" in piece or any(axis.get("breaks") for axis in piece["axes"]):
+            self._check_patches(piece, shape, where)
         if piece["spline"] and "mesh" not in piece:
             return shape, piece["spline"][0] + 1
         width = max(shape[-len(piece["axes"]) :])
@@ -238,6 +252,27 @@ class _Estimates:
         require(len(piece["axes"]) == 1 and "by_slope" in piece, where, "cannot have a mesh")
         _check_mesh(piece["mesh"], shape[0], f"{where}.mesh")
         return (shape[0] * shape[1],), width
+
+    def _check_patches(self, piece: Data, shape: Shape, where: str) -> None:
+        require(len(shape) > 1 and "mesh" not in piece and not piece["spline"], where, "cannot have patches")
+        for axis, n in zip(piece["axes"], shape, strict=True):
+            breaks, ends = axis.get("breaks", []), coordinate(decode_state(axis["state"]), axis["bounds"])
+            require(
+                all(a < b for a, b in pairwise([ends[0], *breaks, ends[1]])),
+                f"{where}.axes",
+                "have breaks out of order",
+            )
+            require(
+                n % (len(breaks) + 1) == 0 and n > 2 * len(breaks) + 2, where, "has series that do not fit its breaks"
+            )
+        if curves := piece.get("curves"):
+            count, across = len(curves["breaks"]), curves["across"]
+            is_whole = len(shape) == 2 and 0 < count == len(curves["followed"]) == len(curves["regimes"]) - 1
+            require(
+                is_whole and self._take(curves["places"]) == (count, shape[1 - across]), f"{where}.curves", "do not fit"
+            )
+            own = [y for y in piece["axes"][across].get("breaks", []) if y in curves["breaks"]]
+            require(own == curves["breaks"], f"{where}.curves", "are not among the breaks")
 
     def _take(self, name: str) -> Shape:
         require(name not in self.shapes, name, "is used twice")
