@@ -16,10 +16,10 @@ from chebeq._model.program import Array
 from chebeq._model.system import with_cash_flow
 from chebeq._model.variables import Interval
 from chebeq._names import ByName, as_known, known_name
-from chebeq._show.figures import solution_figure
+from chebeq._show.figures import contour_figure, solution_figure
 from chebeq._show.printout import as_html, as_text
 from chebeq._solve.output import Output, checked_states
-from chebeq._solve.result import Places, Result
+from chebeq._solve.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -78,12 +78,15 @@ class Solution:
         return self._result.error
 
     @property
-    def free_boundaries(self) -> dict[str, Places]:
-        """For each constraint or free edge, the state at which it switches. None or several come as a tuple."""
+    def free_boundaries(self) -> dict[str, Any]:
+        """For each constraint or free edge, the state at which it switches. None or several come as a tuple.
+
+        With two states, each is a function that takes one of them and gives the other, and has an `error` method.
+        """
         return ByName(self._result.free_boundaries)
 
     @property
-    def free_boundary_errors(self) -> dict[str, Places]:
+    def free_boundary_errors(self) -> dict[str, Any]:
         return ByName(self._result.free_boundary_errors)
 
     @property
@@ -133,9 +136,12 @@ class Solution:
         """Write values and errors on a grid to a .csv or .mat file. `at` gives any state's grid points."""
         export(self._result, path, outputs, at)
 
-    def plot(self, outputs: Sequence[str] | None = None, *, along: str | None = None) -> Figure:
-        """A panel for each output against one state, by default the first, at several values of the next."""
-        return solution_figure(self._result, outputs, along)
+    def plot(self, outputs: Sequence[str] | None = None, *, along: str | None = None, contour: bool = False) -> Figure:
+        """A panel for each output against one state, by default the first, at several values of the next.
+
+        With `contour`, each panel is a map over those two states instead.
+        """
+        return (contour_figure if contour else solution_figure)(self._result, outputs, along)
 
     def __repr__(self) -> str:
         return as_text(self._result)

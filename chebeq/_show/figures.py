@@ -15,10 +15,13 @@ from chebeq._model.program import Array
 from chebeq._model.system import System
 from chebeq._names import ByName, known_name
 from chebeq._show.pyplot_figures import open_figure
+from chebeq._solve.boundary import Boundary
 from chebeq._solve.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MAP_POINTS = 160
 
 
 def new_figure(count: int, width: float = 3.6, height: float = 2.8) -> tuple[Figure, list[Any]]:
@@ -109,6 +112,13 @@ def solution_figure(result: Result, outputs: Sequence[str] | None, along: str | 
     for name, panel in zip(names, panels, strict=True):
         for label, point in slices:
             panel.plot(x, result.output(name)(**{**point, along: x}), label=label)
+            for place in (s for s in _crossings(result, along, point) if x[0] <= s <= x[-1]):
+                colour, is_first = (
+                    panel.lines[-1].get_color(),
+                    "free boundary" not in panel.get_legend_handles_labels()[1],
+                )
+                height = np.interp(place, x, panel.lines[-1].get_ydata())
+                panel.scatter(place, height, 18, "white", edgecolors=colour, zorder=3, label="free boundary" * is_first)
         for label, style, s in marks:
             panel.axvline(s, color="0.4", linestyle=style, linewidth=1, label=f"{label} at {s:.4g}")
         _frame(
@@ -120,3 +130,51 @@ def solution_figure(result: Result, outputs: Sequence[str] | None, along: str | 
         panel.set(title=label_of(system, name), xlabel=label_of(system, along))
     add_legend(figure, panels[0])
     return figure
+
+
+def _crossings(result: Result, along: str, point: dict[str, float]) -> list[float]:
+    """Where the curves cross one line of the figure."""
+    given = int(along == next(iter(result.domain)))
+    curves = [curve for own in result.curves.values() for curve in own]
+    return [float(curve.traced(given, np.array([list(point.values())[given]]))[0]) for curve in curves]
+
+
+def contour_figure(result: Result, outputs: Sequence[str] | None, along: str | None) -> Figure:
+    system, centre = result.system, result.centre()
+    if len(centre) < 2:
+        raise InputError(f"A contour map needs two states, and {system.name} has one. Leave contour out.")
+    along = known_name("state", along or next(iter(centre)), centre)
+    other, names = (
+        next(name for name in centre if name != along),
+        result.chosen(outputs, system.featured or result.outputs[:12]),
+    )
+    figure, panels = new_figure(len(names), width=4.0, height=3.0)
+    x, y = (_span(result, state, _MAP_POINTS) for state in (along, other))
+    lines = [
+        own for curves in result.curves.values() for curve in curves for own in _traces(result, curve, along, x, y)
+    ]
+    for name, panel in zip(names, panels, strict=True):
+        values = result.output(name)(**centre | {along: x[None], other: y[:, None]})
+        low, high = np.quantile(values, [0.005, 0.995])  # a blow-up at an edge must not take all the colours
+        room = 0.01 * max(1, abs(high)) * (high - low < 1e-7 * max(1, abs(high)))
+        levels = _round_levels(low - room, high + room)
+        filled = panel.contourf(x, y, np.clip(values, levels[0], levels[-1]), levels)
+        figure.colorbar(filled, ax=panel).formatter.set_useOffset(False)  # type: ignore[attr-defined]
+        for k, line in enumerate(lines):
+            panel.plot(*line, color="crimson", linewidth=1.5, label="free boundary" * (k == 0))
+        panel.set(title=label_of(system, name), xlabel=label_of(system, along), ylabel=label_of(system, other))
+        panel.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
+    add_legend(figure, panels[0])
+    return figure
+
+
+def _round_levels(low: float, high: float) -> Array:
+    from matplotlib.ticker import MaxNLocator
+
+    return np.array(MaxNLocator(12).tick_values(low, high))
+
+
+def _traces(result: Result, curve: Boundary, along: str, x: Array, y: Array) -> list[tuple[Array, Array]]:
+    """A curve as a function of each state, since it may be a graph over only one, or over neither all the way."""
+    first = list(result.domain).index(along)
+    return [(x, curve.traced(first, x)), (curve.traced(1 - first, y), y)]

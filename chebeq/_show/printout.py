@@ -23,17 +23,29 @@ def _ranges(ranges: Mapping[str, Interval]) -> str:
 
 
 def summary(result: Result) -> list[tuple[str, str]]:
-    pieces, (resolution, walls) = (
-        len(result.estimate.best.layout.segments or result.estimate.best.pieces),
-        result.errors,
+    best, (resolution, walls) = result.estimate.best, result.errors
+    patches = tuple(len(axis.breaks) + 1 for axis in best.axes)
+    pieces = len(best.layout.segments or best.pieces)
+    parts = (
+        f" on each of {pieces} pieces"
+        if pieces > 1
+        else f" on each of {show_grid(patches)} patches" * (max(patches) > 1)
     )
-    rows = [("grid", f"{show_grid(result.grid)} nodes" + (f" on each of {pieces} pieces" if pieces > 1 else ""))]
+    rows = [("grid", f"{show_grid(result.grid)} nodes{parts}")]
     error = f"{result.error:.1e} in the region (resolution {resolution:.1e}, walls {walls:.1e})"
     if result.task.expansion:
         rows = [("around", show_point(result.task.expansion))]
         error = f"{result.error:.1e} in the region, against the global solution"
     rows += [("domain", _ranges(result.domain)), ("region", _ranges(result.region)), ("error", error)]
+    for name, given, places, errors in result.curve_samples(3):
+        first, second = result.domain
+        texts = [
+            f"{first} = {a:.9g} ± {e:.1e} at {second} = {b:.4g}" for a, b, e in zip(places, given, errors, strict=True)
+        ]
+        rows.append(("boundary", f"{name}: {', '.join(texts) or 'a curve'}"))
     for name, places in result.free_boundaries.items():
+        if result.curves.get(name):
+            continue
         found = zip(np.atleast_1d(places), np.atleast_1d(result.free_boundary_errors[name]), strict=True)
         text = ", ".join(f"{place:.12g} ± {error:.1e}" for place, error in found)
         rows.append(("boundary", f"{name}: {text or 'none inside the domain'}"))
