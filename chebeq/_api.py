@@ -40,6 +40,7 @@ def solve(
     time_step: float | None = None,
     max_memory: float = MAX_MEMORY,
     verbose: bool = False,
+    max_work: float = 1.0,
 ) -> Solution:
     """Solve a model. Raises `ConvergenceError`, carrying the best solution found, if it misses `tol`.
 
@@ -54,11 +55,12 @@ def solve(
     time_step: for solver="explicit", the factor on the residual in each step. By default a stable one is chosen.
     max_memory: the bytes that a grid may need.
     verbose: print each box and grid as it is tried.
+    max_work: how long to keep trying, as a multiple of the default limit, which takes up to about a minute.
     """
     began = time.perf_counter()
     task = make_task(
         model, tol=tol, grid=grid, domain=domain, region=region, method=method, solver=solver, around=around,
-        time_step=time_step, max_memory=max_memory, verbose=verbose,
+        time_step=time_step, max_memory=max_memory, verbose=verbose, max_work=max_work,
     )  # fmt: skip
     return Solution(run(task, Solution, _checked_start(task, start), began))
 
@@ -88,6 +90,7 @@ def make_task(
     time_step: Any = None,
     max_memory: Any = MAX_MEMORY,
     verbose: bool = False,
+    max_work: Any = 1.0,
 ) -> Task:
     model = snapshot(model) if isinstance(model, Model) else model
     system = trace(model)
@@ -99,7 +102,7 @@ def make_task(
         raise InputError("around= is the expansion point of method='loglinear'. Choose that method, or leave it out.")
     if time_step is not None and (solver != "explicit" or not _is_finite(time_step) or time_step == 0):
         raise InputError("time_step= takes a nonzero number, and only with solver='explicit'.")
-    for name, value in {"tol": 1 if tol is None else tol, "max_memory": max_memory}.items():
+    for name, value in {"tol": 1 if tol is None else tol, "max_memory": max_memory, "max_work": max_work}.items():
         if not (_is_finite(value) and value > 0):
             raise InputError(f"{name} must be a finite number above zero, not {value!r}.")
     chosen = METHODS.get(method, METHODS["chebyshev"])  # a log-linear solution gets its error from a global one
@@ -118,6 +121,7 @@ def make_task(
         domain=box,
         solver=solver,
         max_memory=max_memory,
+        max_work=max_work,
         verbose=verbose,
         time_step=time_step,
         expansion=(checked_point(full_domain(system, box), around) if around else {})

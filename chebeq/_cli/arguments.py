@@ -104,6 +104,7 @@ def parser() -> argparse.ArgumentParser:
             add("--tol", help="the bound on every output's error in the region (default 1e-8)")
             add("--grid", metavar="NxM", help="nodes along each state, in place of those that --tol picks")
             add("--max-memory", metavar="GB", help="the memory that a grid may need (default 4)")
+            add("--max-work", metavar="W", help="how long to keep trying, as a multiple of the default limit")
         return add
 
     tables = "write the tables to a .json file, or the main one to .csv or .tex"
@@ -117,6 +118,7 @@ def parser() -> argparse.ArgumentParser:
     add("--start", metavar="FILE", help="a saved solution to start from")
     add("--save", metavar="FILE", help="save the solution as .npz")
     add("--verbose", action="store_true", help="show each box and grid as it is tried")
+    add("--contour", action="store_true", help="with --plot, draw maps over two states")
     add = command("converge", "measure the error against the grid and the time", tables, solves_once=False)
     add("--methods", metavar="A,B", help="default: all that suit the model")
     add("--grids", metavar="N,NxM,...", help="the grids to try (default: a series for each method)")

@@ -21,6 +21,7 @@ from chebeq._show.printout import as_text, show_point
 from chebeq._solution import result_of
 from chebeq._solve.output import checked_point
 
+_CURVE_SAMPLES = 21
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg")
 
 
@@ -87,7 +88,7 @@ def solve(a: Namespace) -> int:
             lambda: solution.save(a.save) if a.save else None,
             lambda: solution.export(a.export, outputs=asked) if a.export else None,
             lambda: _print_solution(a, solution, asked, places, out),
-            lambda: _draw(a.plot, lambda: solution.plot(asked)),
+            lambda: _draw(a.plot, lambda: solution.plot(asked, contour=a.contour)),
         )
     return 0
 
@@ -107,6 +108,14 @@ def _solution_text(a: Namespace, solution: chebeq.Solution, points: list[dict[st
     if a.json:
         facts = ("parameters", "method", "tol", "grid", "domain", "region", "error", "seconds")
         described = {fact: getattr(solution, fact) for fact in (*facts, "free_boundaries", "free_boundary_errors")}
+        for name, given, places, errors in result.curve_samples(_CURVE_SAMPLES):
+            sampled = {"free_boundaries": places, "free_boundary_errors": errors}
+            for fact, values in sampled.items():
+                earlier = described[fact][name] if isinstance(described[fact][name], list) else []
+                described[fact][name] = [
+                    *earlier,
+                    dict(zip(solution.domain, (values.tolist(), given.tolist()), strict=True)),
+                ]
         described["notes"] = [*result.notes, *notes]
         return as_json({"model": result.system.name, "points": points, **described})
     if a.csv:

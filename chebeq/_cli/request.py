@@ -41,6 +41,7 @@ class Request:
     def accuracy(self) -> dict[str, Any]:
         a = self._flags
         limit = {"max_memory": 1e9 * number(a.max_memory, "--max-memory")} if a.max_memory else {}
+        limit |= {"max_work": number(a.max_work, "--max-work")} if a.max_work else {}
         return {"tol": a.tol and number(a.tol, "--tol"), "grid": parse.grid(a.grid), **limit, **self.problem}
 
     @property

@@ -64,7 +64,7 @@ def too_coarse(task: Task) -> str:
 def shortfall(task: Task, outcome: Outcome) -> str:
     system, estimate = task.system, outcome.estimate
     if estimate is None:
-        return f"{system.name} could not be solved: {_why_unsolved(task, outcome)}"
+        return f"{system.name} could not be solved: {_why_unsolved(task, outcome)}{_limit(task, outcome)}"
     if estimate.missed:
         return (
             f"{system.name} has no reliable error bar: {_missed(estimate)} Use the default method if this is another. "
@@ -84,8 +84,16 @@ def shortfall(task: Task, outcome: Outcome) -> str:
     )
     return (
         f"{system.name} {verdict}, on {show_grid(estimate.best.grid)} nodes, and is largest for {where}. "
-        f"{_why_short(task, outcome, estimate, error)}{BEST_SO_FAR}"
+        f"{_why_short(task, outcome, estimate, error)}{_limit(task, outcome)}{BEST_SO_FAR}"
     )
+
+
+def _limit(task: Task, outcome: Outcome) -> str:
+    if outcome.stopped_by == "max_memory":
+        return f" A finer grid would exceed max_memory={task.max_memory:.3g}, which you can raise."
+    if outcome.stopped_by or outcome.cause is Cause.WORK:
+        return f" The solve stopped at its limit on work, max_work={task.max_work:g}, which you can raise."
+    return ""
 
 
 def _rounded_up(error: float) -> str:
