@@ -16,6 +16,8 @@ import chebeq
 from chebeq import parameter
 
 AGENTS = ("i", "h")  # intermediaries and households
+TYPICAL = 1.85  # stationary standard deviations of log sigma each way
+SPREADS = (0.05, 0.35)  # the least and the most that such a deviation is taken to be
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class BrunnermeierSannikov(chebeq.Model):
     kappa: float = parameter(-1.0, "drift of volatility, which reverts to its mean if negative")
     sigma_bar: float = parameter(0.1, "long-run volatility", above=0)
     varsigma: float = parameter(0.1, "volatility of volatility", at_least=0)
+    short_sales: bool = parameter(True, "whether an agent may sell capital short, so that psi can leave [0, 1]")
 
     _small_denominator = 0.1  # shocks are then amplified tenfold
     featured = ("q", "psi", "w_i", "r", "sigma_q_k", "sigma_q_sigma", "vol_eta", "drift_eta")
@@ -48,7 +51,9 @@ class BrunnermeierSannikov(chebeq.Model):
 
     @property
     def states(self) -> dict[str, chebeq.State]:
-        typical = (min(0.07, 0.7 * self.sigma_bar), max(0.15, 1.5 * self.sigma_bar))
+        reversion = -self.kappa * self.sigma_bar  # of log sigma, near its mean
+        spread = np.clip(self.varsigma / np.sqrt(2 * reversion) if reversion > 0 else np.inf, *SPREADS)
+        typical = (self.sigma_bar * np.exp(-TYPICAL * spread), self.sigma_bar * np.exp(TYPICAL * spread))
         return {
             "eta": chebeq.State(0, 1, typical=(0.1, 0.9), coordinate="logit", edges=("natural", "natural")),
             "sigma": chebeq.State(0, np.inf, typical=typical, coordinate="log"),
@@ -99,7 +104,12 @@ class BrunnermeierSannikov(chebeq.Model):
         mu_q = motion.drift_of(q) / q  # (25)
         payout = {j: (a[j] - iota) / q + phi[j] for j in AGENTS}
         mu_r = {j: payout[j] + mu_q + sigma * sigma_q[0] for j in AGENTS}  # (26), (27)
-        r = mu_r["i"] - premium["i"]  # (28)
+        # (33) says by how much capital is the better buy for intermediaries. (28) holds for whoever holds it.
+        advantage = (a["i"] - a["h"]) / q + delta["h"] - delta["i"] - premium["i"] + premium["h"]
+        r = mu_r["i"] - premium["i"] - (0 if self.short_sales else (1 - psi) * advantage)
+        portfolio: Any = advantage / variance
+        if not self.short_sales:
+            portfolio = chebeq.Constraint(slack=w["h"], multiplier=np.maximum(portfolio, -w["i"]), name="psi")
 
         def hjb(j: str) -> Any:  # (36), divided by 1 − γ
             flow = -rho[j] * v[j] if zeta[j] == 1 else rho[j] * np.expm1((1 - zeta[j]) * v[j]) / (zeta[j] - 1)
@@ -127,10 +137,10 @@ class BrunnermeierSannikov(chebeq.Model):
             v_i=hjb("i"),
             v_h=hjb("h"),
             q=(eta * c["i"] + (1 - eta) * c["h"]) * q - (a["h"] + psi * (a["i"] - a["h"]) - iota),  # (32)
-            spread=((a["i"] - a["h"]) / q + delta["h"] - delta["i"] - premium["i"] + premium["h"]) / sigma**2,  # (33)
+            spread=portfolio,
             outputs=outputs,
             warn_if={
-                "psi leaves [0, 1], so one agent sells capital short": (w["i"] < 0) | (w["h"] < 0),
+                "psi leaves [0, 1], so one agent sells capital short": ((w["i"] < 0) | (w["h"] < 0)) & self.short_sales,
                 "the amplification denominator 1 − (psi − eta) q_eta/q nears zero": denominator
                 < self._small_denominator,
             },
