@@ -327,6 +327,12 @@ def test_threads_that_overlap_restore_the_settings_and_mute_only_themselves():
         assert settings() == before
 
 
+def test_no_code_swaps_the_warning_filters():
+    """The command line may, since it owns its process."""
+    files = Path(chebeq.__file__).parent.rglob("*.py")
+    assert [path.name for path in files if "catch_warnings(" in path.read_text("utf-8")] == ["main.py"]
+
+
 def test_no_column_overwrites_another():
     @dataclass(frozen=True)
     class Clashing(Fragile):
