@@ -52,7 +52,7 @@ class PatchMatrix:
     looks: Sequence[Array]
     signs: Mapping[int, float]
     across: int | None = None
-    links: sparse.coo_array | None = None  # further entries, among the curves' own rows and columns
+    places: int = 0  # how many such entries there are
 
     def assembled(self, terms: Terms, exact: Collection[int]) -> sparse.csc_array:
         grid, unknowns = tuple(len(line.nodes) for line in self.lines), len(self.looks[0])
@@ -74,10 +74,7 @@ class PatchMatrix:
             values = coefficient.ravel()[own.row] * own.data
             kept = np.flatnonzero(values)
             entries.append((values[kept], numbered(row, own.row[kept]), numbered(column, own.col[kept])))
-        total = unknowns * size
-        if self.links is not None:
-            entries.append((self.links.data, total + self.links.row, total + self.links.col))
-            total += self.links.shape[0]
+        total = unknowns * size + self.places
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         return sparse.csc_array((values, (rows, columns)), shape=(total, total))
 

@@ -12,14 +12,14 @@ from scipy import sparse
 
 from chebeq._discrete.nodal import Terms
 from chebeq._discrete.points import along
-from chebeq._discrete.problem import ROUGH_PIVOT, Breakdown, Operator, factorize
+from chebeq._discrete.problem import Operator
+from chebeq._discrete.sweeps import groups_of, rough_inverse
 from chebeq._model.program import Array
 
 # (equation, unknown) → at each node, its own weight and then those of the nodes behind and ahead along each axis.
 # A pair with no derivatives has only the first.
 Blocks = dict[tuple[int, int], Array]
 _LEAN = 0.4  # the share of the upwinding that would make the equation monotone. More than this slows GMRES
-_TRIAL_SWEEPS, _LEFT_AFTER_TRIAL = 2, 0.3  # of an error, if one unknown at a time is to do
 
 
 def lean_for(drift: Any, diffusion: Any, inverse_gap: Any) -> Array:
@@ -87,36 +87,8 @@ class ThreePoint:
         entries = np.concatenate(values), np.concatenate(indices), starts
         return sparse.csr_array(entries, shape=(len(rows) * self._size, len(columns) * self._size))
 
-    def _inverse_of(self, group: Sequence[int]) -> Operator:
-        matrix = self._matrix(group, group)
-        matrix.eliminate_zeros()
-        return factorize(matrix, None, ROUGH_PIVOT)
-
     def inverse(self) -> Operator:
-        """A sweep over the unknowns is far cheaper than one LU of them all, but fails if they are strongly coupled."""
-        everything = range(self._unknowns)
-        algebraic = [k for k in everything if k not in self._differential]
-        groups = [algebraic] * bool(algebraic) + [[k] for k in self._differential]
-        if len(groups) == 1:
-            return self._inverse_of(everything)
-        try:
-            inverses = list(map(self._inverse_of, groups))
-        except Breakdown:
-            return self._inverse_of(everything)
-        rows = [self._matrix(group, everything) for group in groups]
-
-        def relax(values: Array, rhs: Array, is_zero: bool) -> Array:
-            for step, (group, block, inverse) in enumerate(zip(groups, rows, inverses, strict=True)):
-                left = rhs[group].ravel() - (0 if is_zero and step == 0 else block @ values.ravel())
-                values[group] += inverse(left).reshape(len(group), -1)
-            return values
-
-        error = np.cos(np.arange(self._unknowns))[:, None] + np.cos(np.arange(self._size))
-        for _ in range(_TRIAL_SWEEPS):
-            error = relax(error, np.zeros(error.shape), False)
-        if not np.sqrt(np.mean(error**2)) < _LEFT_AFTER_TRIAL:
-            return self._inverse_of(everything)
-        return lambda rhs: relax(np.zeros(error.shape), rhs.reshape(error.shape), True).ravel()
+        return rough_inverse(groups_of(self._unknowns, self._differential), self._matrix, [self._size] * self._unknowns)
 
 
 @lru_cache(maxsize=4)

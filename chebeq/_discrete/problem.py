@@ -48,14 +48,11 @@ class Effort:
             raise Exhausted
 
 
-def factorize(matrix: Any, scale: Array | None = None, least_pivot: float = 1e-3) -> Operator:
-    """The inverse of a dense or sparse matrix, with its rows scaled first. `scale` has the sizes of the unknowns.
+def factorize(matrix: Any, least_pivot: float = 1e-3) -> Operator:
+    """The inverse of a dense or sparse matrix, with its rows scaled first.
 
     A diagonal entry is the pivot unless it is below `least_pivot` of its column's largest, as other pivots cause fill.
     """
-    if scale is not None:
-        inverse = factorize(matrix @ sparse.diags_array(scale), None, least_pivot)
-        return lambda rhs: scale * inverse(rhs)
     if is_sparse := sparse.issparse(matrix):
         matrix = matrix.tocsc(copy=True)
         size = np.bincount(matrix.indices, np.abs(matrix.data), matrix.shape[0])

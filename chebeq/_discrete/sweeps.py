@@ -1,0 +1,56 @@
+"""A rough inverse of a sparse matrix that couples several unknowns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from chebeq._discrete.problem import ROUGH_PIVOT, Breakdown, Operator, factorize
+from chebeq._model.program import Array
+
+Group = Sequence[int]
+_TRIAL_SWEEPS, _LEFT_AFTER_TRIAL = 2, 0.3  # of an error, if one unknown at a time is to do
+
+
+def groups_of(unknowns: int, differential: Collection[int]) -> list[list[int]]:
+    """The algebraic unknowns together, and then each of the others."""
+    algebraic = [k for k in range(unknowns) if k not in differential]
+    return [algebraic] * bool(algebraic) + [[k] for k in differential]
+
+
+def rough_inverse(groups: Sequence[Group], part: Callable[[Group, Group], Any], sizes: Sequence[int]) -> Operator:
+    """One Gauss-Seidel sweep over the groups, which is far cheaper than one LU, unless a trial shows it to fail.
+
+    `part` gives the matrix's rows and columns for some unknowns, and `sizes` how many each unknown has.
+    """
+    everything, starts = range(len(sizes)), np.cumsum([0, *sizes])
+
+    def inverse_of(group: Group) -> Operator:
+        matrix = part(group, group)
+        matrix.eliminate_zeros()
+        return factorize(matrix, ROUGH_PIVOT)
+
+    if len(groups) == 1:
+        return inverse_of(everything)
+    try:
+        inverses = list(map(inverse_of, groups))
+    except Breakdown:
+        return inverse_of(everything)
+    rows = [part(group, everything) for group in groups]
+    indices = [np.concatenate([np.arange(starts[k], starts[k + 1]) for k in group]) for group in groups]
+
+    def relax(values: Array, rhs: Array, is_zero: bool) -> Array:
+        for step, (index, block, inverse) in enumerate(zip(indices, rows, inverses, strict=True)):
+            values[index] += inverse(rhs[index] if is_zero and step == 0 else rhs[index] - block @ values)
+        return values
+
+    error = np.repeat(np.cos(np.arange(len(sizes))), sizes) + np.cos(np.arange(starts[-1]))
+    error = relax(error, np.zeros(len(error)), False)
+    start = max(1, np.sqrt(np.mean(error**2)))  # the first sweep may hand a rough error on as a larger one
+    for _ in range(_TRIAL_SWEEPS):
+        error = relax(error, np.zeros(len(error)), False)
+    if not np.sqrt(np.mean(error**2)) < _LEFT_AFTER_TRIAL**_TRIAL_SWEEPS * start:
+        return inverse_of(everything)
+    return lambda rhs: relax(np.zeros(len(rhs)), rhs, True)
