@@ -12,10 +12,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from chebeq._discrete.axis import SOFT, Axis
 from chebeq._discrete.box import Box, farthest, with_wall_at
-from chebeq._discrete.falloff import Approach
+from chebeq._discrete.falloff import Approach, Falloff
 
+DEPTH_SLACK = 4.0  # what an end may lack of the depth that it should have
 LEAST_REACH = 1.25  # in half-widths of the typical range, from that range to an artificial end
 _AMPLIFICATION, _STILL_SOUND = 7.0, 10.0  # the log of that growth: the most that is planned for, and tolerated
 _STEP = 1.15  # by which an end moves out
@@ -62,7 +65,8 @@ def distance_for(axis: Axis, side: int, approach: Approach, depth: float) -> flo
 
 def amplification(axis: Axis, side: int, approach: Approach, n: int) -> float:
     """The most by which the log of a polynomial of this degree outgrows that of the other solution, beyond the end."""
-    pull = approach.pull_at(distance_of(axis, side)) * axis.stretch_at(side)
+    last = 1 - (2 * side - 1) * float(axis.unit(np.array(axis.breaks[-side]))) if axis.breaks else 2
+    pull = approach.pull_at(distance_of(axis, side)) * axis.stretch_at(side) * last / 2
     return n * math.asinh(n / pull) - math.hypot(n, pull) + pull if pull > 0 else math.inf
 
 
@@ -95,3 +99,15 @@ def _flat_unless_bare(axis: Axis, approaches: Mapping[int, Approach], n: int) ->
             return _flat_unless_bare(axis, {own: way for own, way in approaches.items() if own != side}, n)
         moved, steps[side] = at_distance(moved, side, _STEP * distance_of(moved, side)), steps[side] + 1
     return replace(moved, flat=(axis.bare[0] and 0 not in approaches, axis.bare[1] and 1 not in approaches))
+
+
+def flat_where_needed(box: Box, falloff: Falloff, n: int) -> Box:
+    """A patchwork's ends stay where they are, since a flat end's layer disturbs only the last segment."""
+    axes = []
+    for k, axis in enumerate(box):
+        lower, upper = (
+            axis.bare[side] and amplification(axis, side, falloff.approach(k, side), n) > _AMPLIFICATION / 2
+            for side in (0, 1)
+        )
+        axes.append(replace(axis, flat=(lower, upper)))
+    return tuple(axes)

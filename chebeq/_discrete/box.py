@@ -142,7 +142,12 @@ def move_free_edges(system: System, box: Box, factor: float) -> Box:
 def set_walls(box: Box, sides: Iterable[Side], kind: str) -> Box:
     axes = list(box)
     for k, side in sides:
-        axes[k] = replace(axes[k], ends=with_end(axes[k].ends, side, kind), bare=with_end(axes[k].bare, side, False))
+        axes[k] = replace(
+            axes[k],
+            ends=with_end(axes[k].ends, side, kind),
+            bare=with_end(axes[k].bare, side, False),
+            flat=with_end(axes[k].flat, side, False),
+        )
     return tuple(axes)
 
 

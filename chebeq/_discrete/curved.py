@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.basis import Basis
@@ -20,7 +21,7 @@ from chebeq._discrete.patch_matrix import PatchMatrix
 from chebeq._discrete.patched_piece import PatchedPiece
 from chebeq._discrete.patchwork import Patchwork
 from chebeq._discrete.points import Points, along
-from chebeq._discrete.problem import ROUGH_PIVOT, Operator, factorize
+from chebeq._discrete.problem import Operator
 from chebeq._discrete.shear import PLACE, Shear
 from chebeq._model.expression import Expr, apply, jet, state
 from chebeq._model.program import Array, Inputs, Pointwise
@@ -157,17 +158,24 @@ class Curved(Patchwork):
         inputs, across = self.inputs(u), self.curves.across
         return lambda leaf: np.broadcast_to(inputs(leaf), self.grid).take(self._sides[k], across)
 
-    @property
-    def _links(self) -> sparse.coo_array:
-        """Where a curve is not followed, its break is tied to the nearest place where it is."""
-        nodes, entries = np.arange(self.followed.shape[1]), []
-        for k, followed in enumerate(self.followed):
-            nearest, rows = np.clip(nodes, *nodes[followed][[0, -1]]), k * len(nodes) + nodes
-            loose = nodes[~followed | self.is_frozen]
-            entries.append((np.ones(len(loose)), rows[loose], rows[loose]))
-            entries += [] if self.is_frozen else [(-np.ones(len(loose)), rows[loose], rows[nearest[loose]])]
-        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.coo_array((values, (rows, columns)), shape=(self.followed.size,) * 2)
+    @cached_property
+    def _own_rows(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The curves' rows are the first matrix times their margins, plus the second times their places.
+
+        Where two segments of the base meet, a curve is continuous, and its two margins sum to zero. Where it is not
+        followed, its break is tied to the nearest place where it is.
+        """
+        line, margins, ties = self.lines[self.curves.base], [], []
+        nodes, unit = np.arange(len(line.nodes)), np.eye(len(line.nodes))
+        for followed in self.followed:
+            facing = line.facing * (followed & followed[line.twins])
+            tied_to = np.where(facing < 0, line.twins, np.clip(nodes, *nodes[followed][[0, -1]]))
+            margins.append((unit + unit[line.twins] * (facing > 0)[:, None]) * (tied_to == nodes)[:, None])
+            ties.append(unit - unit[tied_to])
+        return sparse.csr_array(block_diag(*margins)), sparse.csr_array(block_diag(*ties))
+
+    def _curve_rows(self, margins: Array, places: Array) -> Array:
+        return self._own_rows[0] @ margins + self._own_rows[1] @ places
 
     def residual(self, u: Array) -> Array:
         places = self.places(u)
@@ -177,7 +185,7 @@ class Curved(Patchwork):
         if not self.is_frozen:
             for k, margin in enumerate(self._margins):
                 rows[k] = np.where(self.followed[k], margin.values(self._on_side(u, k))[0], 0)
-            rows += (self._links @ places.ravel()).reshape(places.shape)
+            rows = self._curve_rows(rows.ravel(), places.ravel())
         return np.concatenate([super().residual(u), rows.ravel()])
 
     def linear_terms(self, slopes: list[tuple[int, Expr, Any]], u: Array) -> Terms:
@@ -211,14 +219,22 @@ class Curved(Patchwork):
             terms |= {key: np.where(where, coefficient, 0) for key, coefficient in own.items()}
         return terms
 
+    def _margins_in(self, sums: Array) -> Array:
+        return sums[len(self.names) :].sum(axis=1 + self.curves.across).ravel()
+
     def rows_of(self, values: Array, vector: Array) -> Array:
-        own = self._links @ vector[self.field_size :]
-        if not self.is_frozen:
-            own += values[len(self.names) :].sum(axis=1 + self.curves.across).ravel()
+        places = vector[self.field_size :]
+        own = places if self.is_frozen else self._curve_rows(self._margins_in(values), places)
         return np.concatenate([values[: len(self.names)].ravel(), own])
 
     def matrix(self) -> PatchMatrix:
-        return replace(super().matrix(), across=self.curves.across, links=self._links)
+        return replace(super().matrix(), across=self.curves.across, places=self.followed.size)
+
+    def with_own_rows(self, matrix: Any) -> Any:
+        """A matrix of the terms, with the curves' rows as `rows_of` makes them."""
+        fields, places = sparse.eye_array(self.field_size), sparse.eye_array(self.followed.size)
+        mixing, ties = (places, places) if self.is_frozen else self._own_rows
+        return sparse.block_diag([fields, mixing], "csr") @ matrix + sparse.block_diag([0 * fields, ties], "csr")
 
     def mass(self, u: Array) -> Array:
         return np.concatenate([super().mass(u), np.zeros(self.followed.size)])
@@ -244,7 +260,7 @@ class Curved(Patchwork):
             [(self.fields(vector) + (carried * moves).sum(axis=0)).ravel(), vector[self.field_size :]]
         )
 
-    def rough_inverse(self, terms: Terms, apply: Operator, u: Array) -> Operator:
+    def rough_inverse(self, terms: Terms, u: Array) -> Operator:
         """It solves for the change in the functions, and not in the values at the moving nodes.
 
         A curve's move then enters only on its own line. Otherwise its slope and curvature would enter everywhere, in
@@ -257,9 +273,10 @@ class Curved(Patchwork):
         for k in () if self.is_frozen else range(len(carried)):
             move = np.zeros(u.size)
             self.places(move)[k] = 1
-            column = apply(self._with_carried(move, carried))
+            sums = self.summed(terms, self._with_carried(move, carried))
+            column = np.concatenate([sums[: len(self.names)].ravel(), self._margins_in(sums)])
             fixed += sparse.csc_array((column, (np.arange(u.size), self.field_size + k * count + lines)), fixed.shape)
-        inverse = factorize(fixed, self.scale(u), ROUGH_PIVOT)
+        inverse = self.inverse_of(self.with_own_rows(fixed), u)
         return lambda rows: self._with_carried(inverse(rows), carried)
 
     def tangent(self, u: Array, change: Array) -> Approximant:

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import SOFT
@@ -22,7 +23,8 @@ from chebeq._discrete.patch_matrix import PatchMatrix
 from chebeq._discrete.patched_piece import PatchedPiece
 from chebeq._discrete.piecewise import Piecewise
 from chebeq._discrete.points import ChainRule, Orders, Points, along
-from chebeq._discrete.problem import ROUGH_PIVOT, Linear, Operator, Problem, factorize
+from chebeq._discrete.problem import Linear, Operator, Problem
+from chebeq._discrete.sweeps import Group, groups_of, rough_inverse
 from chebeq._model.expression import ZERO, Expr, jet, state, substitute
 from chebeq._model.program import Array
 from chebeq._model.structure import signed_terms
@@ -30,7 +32,8 @@ from chebeq._model.system import Side, System
 from chebeq._model.variables import Interval
 
 _HAIR = 1e-13  # of a segment, by which its end nodes keep to their own side of a jump
-_CLEAR_DRIFT = 1e-3  # a drift this small beside the largest is no reason to solve again
+_FAINT = 1e-7  # an implied drift this small beside the largest may be rounding
+_CLEAR_DRIFT = 0.03  # a drift this small beside the largest is no reason to solve again
 
 
 def inverted(system: System, by: str) -> frozenset[str]:
@@ -50,7 +53,7 @@ class Patchwork(NodalProblem):
     def __init__(self, system: System, layout: Layout, basis: Basis) -> None:
         self.lines = list[Piecewise]()
         for axis, n in zip(layout.box, layout.grid, strict=True):
-            lower, upper = (end == SOFT and not inverted(system, axis.name) for end in axis.ends)
+            lower, upper = (own and not inverted(system, axis.name) for own in axis.flat)
             moving = layout.curves.breaks if layout.curves and layout.curves.across == len(self.lines) else ()
             stiff = tuple(map(axis.breaks.index, moving))
             self.lines.append(replace(Piecewise.of(axis, n), flat=(lower, upper), stiff=stiff))
@@ -106,7 +109,8 @@ class Patchwork(NodalProblem):
         for k, line in enumerate(self.lines):
             heading = self._drifts(terms, k) * along(k, line.facing, len(self.box))
             looks.append((heading > 0) * 1.0)
-            is_clear = np.abs(heading) > _CLEAR_DRIFT * np.abs(heading).max(axis=k + 1, keepdims=True)
+            sizes = np.abs(heading)
+            is_clear = sizes > _CLEAR_DRIFT * sizes.max(axis=tuple(range(1, sizes.ndim)), keepdims=True)
             changed |= bool(np.any(is_clear & (looks[k] != self.looks[k])))
         if changed:
             self.looks, self._latest = looks, None
@@ -139,16 +143,16 @@ class Patchwork(NodalProblem):
             )
             at = (*[slice(None)] * axis, self.lines[axis].facing != 0)
             implied = -np.linalg.pinv(np.nan_to_num(levels[at])) @ np.nan_to_num(slopes[at])
-            for place, k in enumerate(algebraic):
-                drifts[k][at] = np.where(implied[..., place, place] != 0, implied[..., place, place], drifts[k][at])
+            for k, own in zip(algebraic, np.einsum("...kk->k...", implied), strict=True):
+                drifts[k][at] = np.where(np.abs(own) > _FAINT * np.abs(own).max(initial=0), own, drifts[k][at])
         return drifts
 
     def reflecting_rows(self, k: int) -> list[Condition]:
-        """Where the drift returns from an artificial end, leaving out the curvature there is condition enough."""
+        """Where the drift returns from an artificial end, being bare or flat is condition enough."""
         rows = super().reflecting_rows(k)
         for side in (side for side in all_sides(self.box) if self.box[side[0]].ends[side[1]] == SOFT):
             diffusion, outward = self.flows[k].in_coordinate(side)
-            if (where := (outward > 0) | (diffusion > 0) & (not self.lines[side[0]].flat[side[1]])).any():
+            if (where := (outward > 0) | (diffusion > 0) & bool(inverted(self.system, self.box[side[0]].name))).any():
                 rows.append((k, side, where, self.system.pointwise([self._far_condition(k, side)])))
         return rows
 
@@ -208,7 +212,10 @@ class Patchwork(NodalProblem):
         return PatchMatrix(self.lines, self.looks, {k: flow.sign for k, flow in self.flows.items()})
 
     def jacobian(self, u: Array) -> Any:
-        return self.matrix().assembled(self.terms(u), exact=range(len(self.box)))
+        return self.with_own_rows(self.matrix().assembled(self.terms(u), exact=range(len(self.box))))
+
+    def with_own_rows(self, matrix: Any) -> Any:
+        return matrix
 
     def columns(self, vector: Array) -> list[Array]:
         """The parts of a vector that the terms act on."""
@@ -223,19 +230,35 @@ class Patchwork(NodalProblem):
         for k, diagonal in enumerate(() if shift is None else self.fields(shift)):
             key = (k, k, (0,) * len(self.grid))
             terms[key] = terms.get(key, 0) - diagonal
-        needed, count = {key[1:] for key in terms}, 1 + max(row for row, _, _ in terms)
 
         def apply(vector: Array) -> Array:
-            columns, result = self.columns(vector), np.zeros((count, *self.grid))
-            derivatives = {key: self.derivative(columns[key[0]], *key) for key in needed}
-            for (row, column, orders), coefficient in terms.items():
-                result[row] += coefficient * derivatives[column, orders]
-            return self.rows_of(result, vector)
+            return self.rows_of(self.summed(terms, vector), vector)
 
-        return Linear(reuse.inverse if reuse else self.rough_inverse(terms, apply, u), apply, scale)
+        return Linear(reuse.inverse if reuse else self.rough_inverse(terms, u), apply, scale)
 
-    def rough_inverse(self, terms: Terms, apply: Operator, u: Array) -> Operator:
-        return factorize(self.stand_in(terms), self.scale(u), ROUGH_PIVOT)
+    def summed(self, terms: Terms, vector: Array) -> Array:
+        """Each row's terms, applied to a vector."""
+        columns, sums = self.columns(vector), np.zeros((1 + max(row for row, _, _ in terms), *self.grid))
+        derivatives = {key: self.derivative(columns[key[0]], *key) for key in {key[1:] for key in terms}}
+        for (row, column, orders), coefficient in terms.items():
+            sums[row] += coefficient * derivatives[column, orders]
+        return sums
+
+    def rough_inverse(self, terms: Terms, u: Array) -> Operator:
+        return self.inverse_of(self.stand_in(terms), u)
+
+    def inverse_of(self, matrix: Any, u: Array) -> Operator:
+        """Any entries after the fields count as one more algebraic unknown."""
+        scale, count = self.scale(u), len(self.names)
+        scaled, sizes = (matrix @ sparse.diags_array(scale)).tocsr(), [self.field_size // count] * count
+        sizes += [u.size - self.field_size] * (u.size > self.field_size)
+        owners = np.repeat(np.arange(len(sizes)), sizes)
+
+        def part(rows: Group, columns: Group) -> Any:
+            return scaled[np.isin(owners, rows)][:, np.isin(owners, columns)]
+
+        inverse = rough_inverse(groups_of(len(sizes), self.flows), part, sizes)
+        return lambda rhs: scale * inverse(rhs)
 
     def stand_in(self, terms: Terms) -> Any:
         """Three points stand in poorly for a first derivative, so an axis with no diffusion keeps its own."""

@@ -109,6 +109,12 @@ class Piecewise:
         series[..., 0] += own[..., 0]
         return series.reshape(values.shape)
 
+    def last_terms(self, values: Array, count: int) -> Array:
+        """The part of each segment's values that its last terms make."""
+        polynomials = Chebyshev().design(Chebyshev().nodes(self.n), self.n, 0)
+        own = self.split(values)
+        return ((own - own[..., :1]) @ to_series(self.n)[-count:].T @ polynomials[:, -count:].T).reshape(values.shape)
+
     def rows(self, x: Array, order: int) -> tuple[Array, Any]:
         """For each position, the places of its segment's coefficients, and their weights in a derivative."""
         segments = np.searchsorted(self.breaks[1:-1], x)

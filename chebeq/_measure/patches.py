@@ -3,12 +3,14 @@ compared with a solution of lower degree between closer ends."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from chebeq._discrete import bare_ends
 from chebeq._discrete.axis import HARD
+from chebeq._discrete.bare_ends import DEPTH_SLACK
 from chebeq._discrete.box import artificial_walls, set_walls, shown
 from chebeq._discrete.chebyshev import Chebyshev, to_series
 from chebeq._discrete.curved import Curved
@@ -19,7 +21,7 @@ from chebeq._measure.curve_ends import extended
 from chebeq._measure.estimate import Comparisons, Estimate
 from chebeq._measure.grids import affordable
 from chebeq._measure.reading import fewer
-from chebeq._measure.series import DEPTH_SLACK, reduced
+from chebeq._measure.series import reduced, report_error
 from chebeq._measure.source import Cause, Source
 from chebeq._measure.spread import gap, size_of
 from chebeq._model.expression import state
@@ -29,10 +31,12 @@ from chebeq._solve.newton import Accuracy
 from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task
 
-_ALLOWED_LOSS = 0.15  # of the tolerance, for what cutting one axis's series short does to the outputs
+_ALLOWED_LOSS = 0.14  # of the tolerance, for what cutting one axis's series short does to the outputs
 _REACHING = 0.3  # the share of a segment's last terms that is taken to reach the region, before any falloff
 _ROUGHEST = 3e-2  # even the most remote patches must be right to this, or Newton's method may fail there
 _WORST_FIRST = 1e-2  # only segments this near the worst are split, as its error may be all that the others show
+_LOW_DEGREE_SLACK = 20.0
+_GAIN_A_NODE, _SPARE_NODES = 4.0, 3  # a small excess is cheaper to cure by a higher degree than by splitting
 _GRADING = 0.2
 _SHORTEST = 1e-9
 _NOISE = 1e-13
@@ -43,7 +47,7 @@ _CARRY = 0.25  # across a kink, errors fall erratically, so this share of the ea
 
 def patch_degree(task: Task) -> int:
     """Nodes along each side of a patch. More digits pay for longer series, and splitting does the rest."""
-    return int(np.clip(4 + 1.2 * task.digits, 8, 16 if len(task.system.states) == 2 else 8))
+    return int(np.clip(4 + 1.25 * task.digits, 8, 16 if len(task.system.states) == 2 else 8))
 
 
 class FixedDegree(Source):
@@ -74,8 +78,8 @@ class Patches(FixedDegree):
         self._extended_from: Level | None = None
 
     def _accuracy(self, degree: int) -> Accuracy:
-        is_final = degree == patch_degree(self.task)
-        return Accuracy(max(1e-3 * self._allowed, 1e-13) if is_final else 1e-6)
+        is_final = degree >= patch_degree(self.task)
+        return Accuracy(max(2e-4 * self._allowed, 1e-13) if is_final else 1e-6)
 
     def repair(self, level: Level) -> Step | None:
         task, problem, layout = self.task, level.problem, level.layout
@@ -86,17 +90,24 @@ class Patches(FixedDegree):
             moved = extended(task, moved, problem, level.u, falloff) or moved
         degree = patch_degree(task)
         if moved is layout and level.grid[0] < degree:
-            moved = replace(layout, grid=(degree,) * len(layout.box))
+            # Terms fall geometrically, so a low degree shows cheaply which segments the full one will find too long.
+            allowed = _LOW_DEGREE_SLACK * self._allowed ** (fewer(level.grid[0]) / fewer(degree))
+            if step := self._split(level, falloff, allowed):
+                return step
+            moved, self._worst = replace(layout, grid=(degree,) * len(layout.box)), []
         elif moved is layout:
             return self._split(level, falloff, self._allowed)
-        return self._step(level, moved)
+        return self._step(level, moved, falloff)
 
-    def _step(self, level: Level, layout: Layout) -> Step | None:
+    def _step(self, level: Level, layout: Layout, falloff: Falloff) -> Step | None:
+        layout = replace(layout, box=bare_ends.flat_where_needed(layout.box, falloff, layout.grid[0]))
         if not affordable(self.task, layout):
             return None
         counts = " × ".join(str(len(axis.breaks) + 1) for axis in layout.box)
         self.task.report(f"  {counts} patches of {layout.grid[0]} nodes a side, {shown(layout.box)}")
-        return Step(layout, Start(level.solved, accuracy=self._accuracy(layout.grid[0])))
+        start = Start(level.solved, accuracy=self._accuracy(layout.grid[0]))
+        is_cheap = layout.grid[0] < patch_degree(self.task)
+        return Step(layout, start, otherwise=Step(layout, replace(start, may_be_crude=True)) if is_cheap else None)
 
     def _with_ends_moved(self, layout: Layout, falloff: Falloff) -> Layout:
         axes, walls = (
@@ -126,17 +137,32 @@ class Patches(FixedDegree):
         self._worst.append(worst * allowed)
         if (worst <= 1 or has_stopped) and not at_least_one:
             return None
-        threshold = min(max(1, _WORST_FIRST * worst), worst / 2) if at_least_one else max(1, _WORST_FIRST * worst)
+        n, spare = level.grid[0], patch_degree(self.task) + _SPARE_NODES - level.grid[0]
+        if 0 < spare <= _SPARE_NODES and worst < _GAIN_A_NODE**spare:
+            more = min(max(math.ceil(math.log(worst, _GAIN_A_NODE)), 1), spare)
+            more += fewer(n + more) == fewer(n)
+            return self._step(level, replace(level.layout, grid=(n + more,) * len(level.grid)), falloff)
+        threshold = (
+            min(max(1, _WORST_FIRST * worst), worst / 2)
+            if at_least_one
+            else max(_GAIN_A_NODE if 0 < spare <= _SPARE_NODES else 1, _WORST_FIRST * worst)
+        )
         assert isinstance(level.problem, Patchwork)
         axes = []
         for axis, line, (own, leanings) in zip(level.layout.box, level.problem.lines, excess, strict=True):
             cuts = [
-                x for j in np.flatnonzero(own > threshold) for x in _cuts(line.breaks[j : j + 2], leanings[j], own[j])
+                x
+                for j in np.flatnonzero(own > threshold)
+                for x in _cuts(line.breaks[j : j + 2], leanings[j], own[j], fewer(line.n))
             ]
             axes.append(
                 replace(axis, breaks=tuple(sorted({*axis.breaks, *map(float, axis.from_unit(np.array(cuts)))})))
             )
-        return None if tuple(axes) == level.layout.box else self._step(level, replace(level.layout, box=tuple(axes)))
+        return (
+            None
+            if tuple(axes) == level.layout.box
+            else self._step(level, replace(level.layout, box=tuple(axes)), falloff)
+        )
 
     def _excess(self, level: Level, falloff: Falloff, k: int, allowed: float) -> tuple[Array, Array]:
         """For each segment of an axis, what its last terms cost over what they may, and toward which end they lean."""
@@ -157,12 +183,11 @@ class Patches(FixedDegree):
     def _losses(self, problem: Patchwork, u: Array, k: int) -> Array:
         """At each node in or next to the region, how far the outputs move when the series lose their last terms."""
         line, n = problem.lines[k], problem.lines[k].n
-        cutting = Chebyshev().design(Chebyshev().nodes(n), n, 0)[:, : fewer(n)] @ to_series(n)[: fewer(n)]
         cut = u.copy()
         fields = problem.fields(cut).swapaxes(k + 1, -1)
-        fields[...] = (line.split(fields) @ cutting.T).reshape(fields.shape)
+        fields -= line.last_terms(fields, n - fewer(n))
         if isinstance(problem, Curved) and k == problem.curves.base:
-            problem.places(cut)[...] = (line.split(problem.places(cut)) @ cutting.T).reshape(problem.followed.shape)
+            problem.places(cut)[...] -= line.last_terms(problem.places(cut), n - fewer(n))
         formulas = [*self.outputs.formulas, *(state(axis.name) for axis in problem.box)]
         values, others = (problem.evaluate_apart(formulas, own) for own in (u, cut))
         count = len(self.outputs.formulas)
@@ -176,7 +201,7 @@ class Patches(FixedDegree):
 
     def improve(self, level: Level, estimate: Estimate) -> Step | None:
         error = self.size(estimate)
-        self.task.report(f"  resolution error {error:.1e}")
+        report_error(self.task, estimate)
         if len(self._errors) >= _ATTEMPTS and error > 0.5 * min(self._errors[: 1 - _ATTEMPTS]):
             self.cause = Cause.ROUNDING if error < 1e-10 else Cause.SLOW
             return None
@@ -185,9 +210,9 @@ class Patches(FixedDegree):
     def _tightened(self, level: Level, error: float) -> Step | None:
         assert isinstance(level.problem, Patchwork)
         self._errors.append(error)
-        share = min(max(0.5 * (self.task.tol or 0) / error, 1e-2), 0.3)
+        share = min(max(0.6 * (self.task.tol or 0) / error, 1e-2), 0.5)
         self._allowed = share * min([self._allowed, *self._worst[-1:]])
-        self._depth, self._worst = self._depth + DEPTH_SLACK / 2, []
+        self._depth, self._worst = self._depth + DEPTH_SLACK / 2 * (len(self._errors) > 1), []
         falloff = Falloff(level.problem, level.u, level.problem.reference_region(level.u, self.task.region))
         return self._split(level, falloff, self._allowed, at_least_one=True)
 
@@ -201,11 +226,11 @@ def _leanings(series: Array) -> Array:
     return np.where((np.abs(pattern) == 1) & is_slow, pattern, 0)
 
 
-def _cuts(ends: Array, leaning: float, excess: float) -> list[float]:
+def _cuts(ends: Array, leaning: float, excess: float, terms: int) -> list[float]:
     lower, upper = ends
     if upper - lower < _SHORTEST:
         return []
     if not leaning:
-        return [(lower + upper) / 2]
+        return list(np.linspace(lower, upper, 1 + int(np.clip(np.ceil(excess ** (1 / terms)), 2, 3)))[1:-1])
     edge, other = (upper, lower) if leaning > 0 else (lower, upper)
     return list(edge + (other - edge) * _GRADING ** np.arange(1, 2 + (excess > 300)))

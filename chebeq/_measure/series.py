@@ -11,6 +11,7 @@ import numpy as np
 from chebeq._discrete import bare_ends
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import EDGE, SOFT, WALL, Axis
+from chebeq._discrete.bare_ends import DEPTH_SLACK
 from chebeq._discrete.box import artificial_walls, inner_box, shown
 from chebeq._discrete.crowding import best_map, envelope, nodes_for, remapped
 from chebeq._discrete.falloff import Approach
@@ -30,7 +31,6 @@ _AIM = 0.1  # the share of the tolerance that a new grid aims at
 _LEAST_TERM = 1e-15
 _CLOSER = 0.9  # the share of the distance from the typical range to a bare end that the comparison has
 _LEAST_GROWTH, _FULL_STEP, _FASTEST_GROWTH = 1.15, 1.4, 2.4
-DEPTH_SLACK = 4.0  # what an end may lack of the depth that it should have
 _FEW_NODES = 14  # up to which another map cannot gain much
 _LAYERS_ACROSS = 5.0  # nodes crowd toward a wall once its layer is thinner than this share of the axis
 _FOCUS_SHARE = 0.125  # of the axis, for the compression around a wall that faces an artificial end
@@ -163,7 +163,7 @@ class Series(Source):
 
     def improve(self, level: Level, estimate: Estimate) -> Step | None:
         error = self.size(estimate)
-        self.task.report(f"  resolution error {error:.1e}")
+        report_error(self.task, estimate)
         if cause := stall([*self._errors, error]):
             self.cause = cause
             return None
@@ -178,6 +178,12 @@ class Series(Source):
         share = min(max((self.task.tol or 0) / error, 1e-3), 0.5)
         self._allowed_loss, self._depth = share * sum(reading.losses), self._depth + DEPTH_SLACK / 2
         return self._step(reading, growth)
+
+
+def report_error(task: Task, estimate: Estimate) -> None:
+    system = task.system
+    place = estimate.spread(system.ready_program).worst_place(list(system.ready_outputs), list(system.states))
+    task.report(f"  resolution error {estimate.errors(system.ready_program)[0]:.1e}, for {place}")
 
 
 def reduced(task: Task, level: Level, share: float = _CLOSER) -> Level:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -50,6 +51,11 @@ class Spread:
     def largest_parts(self) -> tuple[float, float]:
         """The largest relative errors of all, from resolution and from the walls."""
         return float((self.resolution / self.size).max()), float((self.walls / self.size).max())
+
+    def worst_place(self, formulas: Sequence[str], states: Sequence[str]) -> str:
+        """Which formula has the largest relative error, and where."""
+        worst = int(np.argmax(self.worst()))
+        return f"{formulas[worst]} at {self.points.describe(states, np.argmax(((self.resolution + self.walls) / self.size)[worst]))}"
 
     def floor(self, is_local: bool) -> Array:
         """The least relative error to claim anywhere, since a difference may pass through zero over a wide stretch."""
