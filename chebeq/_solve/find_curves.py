@@ -13,6 +13,8 @@ import numpy as np
 from chebeq._discrete.axis import Axis, coordinate, from_coordinate
 from chebeq._discrete.curves import Curves
 from chebeq._discrete.falloff import Falloff
+from chebeq._discrete.method import by_dimension
+from chebeq._discrete.points import Points
 from chebeq._discrete.nodal import NodalProblem
 from chebeq._discrete.regimes import Partition, margins, partition_from
 from chebeq._model.expression import state, walk
@@ -24,25 +26,21 @@ _STEEPEST = 3.5  # in cells for each line. A steeper curve is no graph to speak 
 _FEWEST_LINES = 4
 _CLEARLY_MORE = 2.0  # of the flips must be explained across the second state, for the first not to be chosen
 _SMOOTHING_DEGREE = 5
+_PROBES = (0, 200, 30)  # along each state
 _SAMPLES, _BISECTIONS = 2001, 60  # for a straight kink
-_EDGE_ROOM = 0.08  # of the typical range. Closer to an edge than this, the rough solution cannot place a curve
 
 
 def is_kinked(problem: NodalProblem, u: Array, falloff: Falloff, depth: float) -> bool:
-    """Whether a switch flips, or a state constraint binds, anywhere that matters."""
-    if any(where.any() for where in problem.held.values()):
-        return True
-    if not problem.system.switches:
-        return False
-    signs = np.sign(margins(problem.system, partial(problem.evaluate, u=u)))[:, falloff.nearby < depth]
-    told = [bool(np.any(own > 0)) for own in signs]
-    regime = frozenset(switch.key for switch, is_on in zip(problem.system.switches, told, strict=True) if is_on)
-    active = problem.system.active_switches(regime)
-    return any(
-        own.min() < 0 < own.max()
-        for switch, own in zip(problem.system.switches, signs, strict=True)
-        if switch in active
-    )
+    """Whether a switch flips anywhere that matters, if only between the nodes."""
+    system, solved, lines = problem.system, problem.approximant(u), []
+    for axis, y, depths in zip(problem.box, problem.points.y, falloff.depths, strict=True):
+        x = np.linspace(-1, 1, by_dimension(_PROBES, len(problem.box)) + 2)[1:-1]
+        lines.append(axis.from_unit(x[np.interp(x, axis.unit(y.ravel()), depths) <= max(depth, depths.min())]))
+    points = Points.grid(problem.box, lines)
+    signs = np.sign(margins(system, lambda formulas: solved.evaluate(system.program(formulas), points)))
+    by_switch = dict(zip(system.switches, signs, strict=True))
+    regime = frozenset(switch.key for switch, own in by_switch.items() if np.any(own > 0))
+    return any(by_switch[switch].min(initial=0) < 0 < by_switch[switch].max(initial=0) for switch in system.active_switches(regime))
 
 
 def straight_kinks(problem: NodalProblem, k: int) -> list[float]:
@@ -91,12 +89,22 @@ def find_curves(
     signs = margins(system, partial(problem.evaluate, u=u))
     signs[:, falloff.nearby > depth] = 0
     signs[:, [0, -1]] = signs[:, :, [0, -1]] = 0  # the end nodes may hold boundary rows in place of the equations
-    signs[~np.array(moving)] = 1  # straight kinks are breaks
+    signs[~np.array(moving)] = signs.any(axis=0)  # straight kinks are breaks
     found = [(across, *_graphs(problem, _partitions(problem, signs, across), across)) for across in (0, 1)]
     lengths = np.array([_lengths(problem, region, across, graphs) for across, _, graphs in found]).T
     first, second = lengths[0] if lengths[0].any() else lengths[1]
-    across, regimes, graphs = found[int(second > _CLEARLY_MORE * first)]
-    return _curves(problem, across, regimes, graphs) if graphs else None
+    loose = [sum(_loose_ends(problem, region, across, graph) for graph in graphs) for across, _, graphs in found]
+    is_neater = loose[1] < loose[0] and _CLEARLY_MORE * second > first
+    across, regimes, graphs = found[int(is_neater or second > _CLEARLY_MORE * first)]
+    return _curves(problem, across, regimes, graphs, signs.any(axis=(0, 1 + across))) if graphs else None
+
+
+def _loose_ends(problem: NodalProblem, region: Sequence[Interval], across: int, graph: _Graph) -> int:
+    """How many of a graph's ends are in the region, and not heading for a finite edge."""
+    declared, (low, high) = problem.box[across].declared, region[1 - across]
+    base, rises = problem.points.s[1 - across].ravel()[graph.lines], graph.cells[[0, -1]] > graph.cells[[2, -3]]
+    heads_for_edge = np.isfinite(np.where(rises, declared.upper, declared.lower))
+    return int(np.sum((low < base[[0, -1]]) & (base[[0, -1]] < high) & ~heads_for_edge))
 
 
 def _lengths(problem: NodalProblem, region: Sequence[Interval], across: int, graphs: Sequence[_Graph]) -> Array:
@@ -128,8 +136,7 @@ def _graphs(
     """The longest sequence of regimes that several lines share, and the curves between them."""
     counts = Counter(own.regimes for own in partitions if own)
     regimes = max(counts, key=lambda own: (counts[own] >= _FEWEST_LINES, len(own), counts[own]), default=())
-    axis, y = problem.box[across], problem.points.y[across].ravel()
-    room = _EDGE_ROOM * np.ptp(axis.declared.typical or axis.bounds)
+    y = problem.points.y[across].ravel()
     graphs = list[_Graph]()
     for k, pair in enumerate(pairwise(regimes)):
         places = np.full(len(partitions), np.nan)
@@ -137,9 +144,6 @@ def _graphs(
             pairs = list(pairwise(own.regimes)) if own else []
             if own and pair in pairs:
                 places[line] = own.places[k if own.regimes == regimes else pairs.index(pair)]
-        s = from_coordinate(axis.declared, places)
-        gaps = np.minimum(s - axis.declared.lower, axis.declared.upper - s)
-        places[gaps < min(room, 0.2 * np.nanmax(gaps))] = np.nan
         is_gentle = np.abs(np.diff(cells := np.interp(places, y, np.arange(len(y))))) <= _STEEPEST
         runs = [list(run) for gentle, run in groupby(range(len(is_gentle)), is_gentle.__getitem__) if gentle]
         run = max(runs, key=len, default=[])
@@ -149,7 +153,10 @@ def _graphs(
     return list(regimes), graphs
 
 
-def _curves(problem: NodalProblem, across: int, regimes: Sequence[Regime], graphs: Sequence[_Graph]) -> Curves:
+def _curves(
+    problem: NodalProblem, across: int, regimes: Sequence[Regime], graphs: Sequence[_Graph], read: Array
+) -> Curves:
+    """A curve that crosses the outermost line that was read goes on to the end."""
     axis, base = problem.box[across], problem.points.y[1 - across].ravel()
     fits, followed, breaks = [], list[Interval](), []
     for graph in graphs:
@@ -159,12 +166,11 @@ def _curves(problem: NodalProblem, across: int, regimes: Sequence[Regime], graph
                 y, graph.places, min(_SMOOTHING_DEGREE, len(y) // 3, 1 + int(np.abs(np.diff(graph.cells)).sum()) // 3)
             )
         )
-        followed.append((float(y[0]), float(y[-1])))
+        first, last = np.flatnonzero(read)[[0, -1]]
+        followed.append((-np.inf if graph.lines[0] == first else y[0], np.inf if graph.lines[-1] == last else y[-1]))
         breaks.append(float(coordinate(axis.declared, np.median(from_coordinate(axis.declared, graph.places)))))
 
     def guess(y: Array) -> Array:
-        return from_coordinate(
-            axis.declared, [fit(np.clip(y, *ends)) for fit, ends in zip(fits, followed, strict=True)]
-        )
+        return from_coordinate(axis.declared, [fit(np.clip(y, *fit.domain)) for fit in fits])
 
     return Curves(across, tuple(breaks), tuple(regimes), tuple(followed), guess)

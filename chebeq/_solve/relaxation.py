@@ -16,9 +16,9 @@ from chebeq._solve.pseudo_time import check_bounded
 
 _FIRST_STEP, _LEAST_STEP, _LONG_STEP, _ENDLESS = 0.1, 1e-6, 10.0, 1e4  # in the model's unit of time
 _ADJUSTMENT_TIME = 1.0  # of the controls
-_GROWTH, _LATER_GROWTH, _RETREAT = 1.8, 4.0, 3.0
+_GROWTH, _LATER_GROWTH, _RETREAT = 1.8, 6.0, 3.0
 _KEPT_SHARE = 0.3  # of a denominator, or of the base of a root, in one step
-_AT_REST = 1e-3
+_SMALL_STEP, _AT_REST = 5e-2, 3e-3
 _MOST_STEPS = 50
 
 
@@ -35,9 +35,9 @@ def relaxed(problem: NodalProblem, u: Array, positive: frozenset[str]) -> Array:
                 raise Breakdown("steps in pseudo-time left the range where the equations have a value")
         u, time = u + step, time + interval
         check_bounded(problem.by_unknown(u), problem.by_unknown(step), time, positive)
-        if interval > _ENDLESS / 10 and np.abs(step / problem.scale(u)).max() < _AT_REST:
+        if (size := np.abs(step / problem.scale(u)).max()) < _AT_REST and interval > _ENDLESS / 10:
             return u
-        interval *= _GROWTH if interval < _LONG_STEP else _LATER_GROWTH
+        interval *= _GROWTH if interval < _LONG_STEP and size > _SMALL_STEP else _LATER_GROWTH
     raise Breakdown("steps in pseudo-time did not come to rest")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import HARD, NATURAL, SOFT, Axis
-from chebeq._discrete.bare_ends import at_distance, distance_for
+from chebeq._discrete.bare_ends import DEPTH_SLACK, at_distance, distance_for
 from chebeq._discrete.box import Box, artificial_walls, far_edges, move_walls, set_walls, shown, stop_short, with_end
 from chebeq._discrete.differences import UpwindDifferences
 from chebeq._discrete.falloff import Falloff
@@ -28,7 +28,7 @@ _NODES, _FEWER_FOR_SYSTEMS = (0, 41, 13), 0.75
 _NARROWER = 0.4  # where the walls go if the survey fails
 WIDER = 3.0  # risk far out can be what keeps a value finite, so a runaway is looked at again with the ends this far
 _LEVELLING = 0.5  # an unknown has a limit at an edge if its slope has fallen to this share, a tenth of the way back
-_WIDENINGS, _LEAST_DEPTH = 3, 6.0
+_WIDENINGS, _ROUGH_DEPTH = 4, 10.0
 _CROWDING = 1.8  # toward an edge that may be a state constraint
 
 
@@ -49,6 +49,7 @@ class Survey:
     problem: UpwindDifferences
     u: Array
     box: Box  # with reflecting artificial ends, and run out to the far edges at which the unknowns level off
+    failure: Breakdown | None = None  # why this is only the guess, if it is
 
     @cached_property
     def solved(self) -> Approximant:
@@ -64,43 +65,41 @@ class Survey:
 def survey(task: Task, box: Box, near: Approximant | None) -> Survey:
     edges = far_edges(box)
     rough = stop_short(set_walls(box, artificial_walls(box), HARD), edges, HARD)
-    try:
-        problem, u = _rough_solution(task, rough, near)
-    except Breakdown as failure:
-        if not artificial_walls(rough):
-            raise
+    problem, u, failure = _rough_solution(task, rough, near)
+    if failure and artificial_walls(rough):
         # Risk far out can be what keeps a value finite. Otherwise the trouble is likely to be far out.
-        rough = move_walls(rough, artificial_walls(rough), WIDER if isinstance(failure, Runaway) else _NARROWER)
-        try:
-            problem, u = _rough_solution(task, rough, near)
-        except Breakdown as again:
-            raise (
-                again if isinstance(again, Runaway) == isinstance(failure, Runaway) else Breakdown(str(again))
-            ) from None
-    for _ in range(_WIDENINGS):
+        other = move_walls(rough, artificial_walls(rough), WIDER if isinstance(failure, Runaway) else _NARROWER)
+        narrow, v, again = _rough_solution(task, other, near)
+        if again is None:
+            problem, u, rough = narrow, v, other
+        failure = Breakdown(str(again)) if again and isinstance(again, Runaway) != isinstance(failure, Runaway) else again
+    if isinstance(failure, Runaway):
+        raise failure
+    for _ in range(0 if failure else _WIDENINGS):
         if (wider := _deeper(task, problem, u, rough, edges)) == rough:
             break
-        try:
-            (problem, u), rough = _rough_solution(task, wider, problem.approximant(u)), wider
-        except Runaway:
-            raise
-        except Breakdown:
+        wide, v, again = _rough_solution(task, wider, problem.approximant(u))
+        if isinstance(again, Runaway):
+            raise again
+        if again:
             break
+        problem, u, rough = wide, v, wider
     axes = list(rough)
     for k, side in (edge for edge in edges if _levels_off(problem, u, edge)):
         own = axes[k]
         axes[k] = replace(
             own, bounds=with_end(own.bounds, side, box[k].bounds[side]), ends=with_end(own.ends, side, NATURAL)
         )
-    return Survey(problem, u, tuple(axes))
+    return Survey(problem, u, tuple(axes), failure)
 
 
 def _deeper(task: Task, problem: UpwindDifferences, u: Array, box: Box, edges: Sequence[Side]) -> Box:
-    """The box with any end moved out that is so close that even a rough solution depends on it."""
+    """The box with ends moved out until a rough solution does not depend on them. Curves need the final box."""
     falloff, axes = Falloff(problem, u, task.region), list(box)
+    depth = task.depth if task.is_adaptive and task.system.switches else _ROUGH_DEPTH
     for k, side in (wall for wall in artificial_walls(box) if wall not in edges):
-        if (approach := falloff.approach(k, side)).depths[-1] < _LEAST_DEPTH:
-            axes[k] = at_distance(axes[k], side, distance_for(axes[k], side, approach, 2 * _LEAST_DEPTH))
+        if (approach := falloff.approach(k, side)).depths[-1] < depth - DEPTH_SLACK:
+            axes[k] = at_distance(axes[k], side, distance_for(axes[k], side, approach, depth + DEPTH_SLACK / 2))
     return tuple(axes)
 
 
@@ -113,7 +112,8 @@ def _crowded(system: System, axis: Axis) -> Axis:
     return replace(axis, focus=(axis.typical[0], 1.5 * axis.typical[1])) if HARD in axis.ends else axis
 
 
-def _rough_solution(task: Task, box: Box, near: Approximant | None) -> tuple[UpwindDifferences, Array]:
+def _rough_solution(task: Task, box: Box, near: Approximant | None) -> tuple[UpwindDifferences, Array, Breakdown | None]:
+    """Or the guess, with the reason why it could not be improved on."""
     box = tuple(_crowded(task.system, axis) for axis in box)
     nodes = by_dimension(_NODES, len(box)) * (_FEWER_FOR_SYSTEMS if len(task.system.equations) > 2 else 1)
     nodes = round(nodes * (0.6 if len(box) > 3 else 1))
@@ -129,16 +129,16 @@ def _rough_solution(task: Task, box: Box, near: Approximant | None) -> tuple[Upw
     try:
         u = rough_root(task, build, problem, u)
         problem.choose_rows(u)
-        return problem, u
-    except Runaway:
-        raise
-    except Breakdown:
+        return problem, u, None
+    except Runaway as failure:
+        return problem, u, failure
+    except Breakdown as failure:
         problem.choose_rows(u)
         problem.check_edges(u)
-        coarse = UpwindDifferences(task.system, box, (7,) * len(box), problem.basis)
+        coarse = UpwindDifferences(task.system, box, (7 if len(box) < 4 else 5,) * len(box), problem.basis)
         coarse.choose_rows(v := coarse.start(near))
         check_regular(coarse, v)
-        raise
+        return problem, u, failure
 
 
 def _levels_off(problem: UpwindDifferences, u: Array, edge: Side) -> bool:

@@ -13,11 +13,14 @@ from chebeq._discrete.box import Box, closed_at, farthest, logarithmic, with_end
 from chebeq._model.expression import Expr, jets_in
 from chebeq._model.system import Side, System
 from chebeq._model.variables import Interval
+from chebeq._discrete.falloff import Falloff
+from chebeq._solve.task import Task
 
 _SHARES = np.array([0, 1e-9, 1e-6, 1e-3])  # of the way from an edge to the middle
 _DYING = 1e-3  # motion dies out toward an edge if it falls to this share over six orders of the distance
 _UNBOUNDED = 1.2  # a term that grows by more over the last three orders has no limit
 _FIRST_DEPTH = 3.0  # how far below the typical range an end first stands, in the log of the distance
+_REMOTE = 1.5  # times the depth that an artificial end needs
 _REGION_INSET = 1e-3  # of the region, kept clear of an edge where nothing has a value
 
 
@@ -89,12 +92,30 @@ def adapted_to(
     return tuple(axes)
 
 
-def _short_of(axis: Axis, side: int, region: Interval, wall: str) -> Axis:
+def _short_of(axis: Axis, side: int, region: Interval, wall: str, depth: float = _FIRST_DEPTH) -> Axis:
     outward, inset = 2 * side - 1, _REGION_INSET * (region[1] - region[0])
     inner = region[side] - outward * inset * (region[side] == axis.bounds[side])
     assert axis.declared.typical
     typical = with_end(axis.declared.typical, side, (min, max)[side](axis.declared.typical[side], inner))
     axis = replace(axis, declared=replace(axis.declared, typical=typical), ends=with_end(axis.ends, side, wall))
     return with_wall_at(
-        axis, side, farthest(axis, float(coordinate(axis.declared, typical[side])) + outward * _FIRST_DEPTH)
+        axis, side, farthest(axis, float(coordinate(axis.declared, typical[side])) + outward * depth)
     )
+
+
+def retreated(task: Task, box: Box, falloff: Falloff) -> Box:
+    """The box, stopping short of the finite edges that the states all but never get near, in the log of the distance.
+
+    A corner there may be singular, and would cost nodes for nothing.
+    """
+    axes = list(box)
+    for k, axis in enumerate(box):
+        sides = [side for side in (0, 1) if axis.ends[side] in (EDGE, NATURAL) and (k, side) not in task.system.conditions]
+        places = {side: falloff.approach(k, side) for side in sides if task.region[k][side] != axis.bounds[side]}
+        remote = [side for side, way in places.items() if way.depths[-1] > _REMOTE * task.depth]
+        if not remote or axis.declared.coordinate != "linear":
+            continue
+        axes[k] = replace(logarithmic(axis, [side in remote for side in (0, 1)]), cluster=(0.0, 0.0), focus=None)
+        for side in remote:
+            axes[k] = _short_of(axes[k], side, task.region[k], SOFT, _FIRST_DEPTH / 2)
+    return tuple(axes)

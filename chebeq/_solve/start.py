@@ -148,6 +148,8 @@ def _several_states(task: Task, near: Approximant | None, box: Box) -> Level:
 
 def first_from_survey(task: Task, found: several_states.Survey) -> Level:
     """With the box that the survey calls for, and then with the one that it was made on."""
+    if found.failure:
+        raise found.failure
     rough = tuple(replace(axis, cluster=(0.0, 0.0), focus=None) for axis in found.problem.box)
     *first, last = dict.fromkeys([found.with_soft_walls() if task.method.wall == SOFT else found.box, rough])
     for box in first:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -29,7 +31,7 @@ from chebeq._solve.patch_out import patched
 from chebeq._solve.refine import refine
 from chebeq._solve.several_states import Survey, survey
 from chebeq._solve.singular import Singular, check_regular
-from chebeq._solve.singular_edges import adapted_to, clear_region, singular_edges
+from chebeq._solve.singular_edges import adapted_to, clear_region, retreated, singular_edges
 from chebeq._solve.solvers import Start
 from chebeq._solve.start import first_from_survey
 from chebeq._solve.task import Task, show_grid
@@ -43,30 +45,45 @@ _ROUGH = Accuracy(1e-6)
 
 def solve_several(task: Task, near: Approximant | None, box: Box | None) -> tuple[Outcome, warm.Memory | None]:
     """`near` solves a related problem, and `box` is where to begin."""
-    plain = first_box(task.system, task.domain, task.region, _REACH, SOFT)
+    plain, rough = (first_box(task.system, task.domain, task.region, reach, SOFT) for reach in (_REACH, _SURVEY_REACH))
     edges, region = singular_edges(task.system, plain), task.region
     box = box or bared(covering(adapted_to(plain, edges, region), task.cover))
-    task, smooth = replace(task, region=clear_region(region, box)), None
-    if level := _first_series(task, box, near):
-        smooth = on_series(task, level, Series(task), Walls(task), None)
-        if smooth[0].cause in (None, Cause.ROUNDING):
-            return smooth
+    task, outcomes = replace(task, region=clear_region(region, box)), list[Outcome]()
     try:
-        rough = first_box(task.system, task.domain, region, _SURVEY_REACH, SOFT)
-        found = survey(task, covering(adapted_to(rough, edges, region, stills=True), task.cover), near)
-        task = replace(task, region=clear_region(task.region, found.box))
-        if smooth is None and not _is_kinked(task, found.problem, found.u) and (level := _series_from(task, found)):
-            smooth = on_series(task, level, Series(task), Walls(task), None)
-            if smooth[0].cause in (None, Cause.ROUNDING):
-                return smooth
-        task.report(f"patches: {shown((layout := patched(task, found)).box)}")
-        level = solve_level(task, layout, Start(found.solved, may_be_crude=True, accuracy=_ROUGH))
-        outcome = on_patches(task, level)
+        for outcome, memory in _attempts(task, box, covering(adapted_to(rough, edges, region, stills=True), task.cover), near):
+            if outcome.cause in (None, Cause.ROUNDING):
+                return outcome, memory
+            outcomes.append(outcome)
     except Breakdown as failure:
-        outcome = Outcome(cause=Cause.FAILURE, failure=failure)
+        outcomes.append(Outcome(cause=Cause.FAILURE, failure=failure))
     except Exhausted:
-        outcome = Outcome(cause=Cause.WORK)
-    return smooth if smooth and _error(task, smooth[0]) < _error(task, outcome) else (outcome, None)
+        outcomes.append(Outcome(cause=Cause.WORK))
+    return min(reversed(outcomes), key=partial(_error, task)), None
+
+
+def _attempts(task: Task, box: Box, rough: Box, near: Approximant | None) -> Iterator[tuple[Outcome, warm.Memory | None]]:
+    """Each is costlier than the last, and can do more."""
+    if level := _first_series(task, box, near):
+        yield from _by_one_series(task, level)
+    found = survey(task, rough, near)
+    task = replace(task, region=clear_region(task.region, found.box))
+    if level is None and found.failure is None and not _is_kinked(task, found.problem, found.u) and (level := _series_from(task, found)):
+        yield from _by_one_series(task, level)
+    layout = patched(task, found)
+    task.report(f"patches: {shown(layout.box)}")
+    try:
+        level = solve_level(task, layout, Start(found.solved if found.failure is None else near, may_be_crude=True, accuracy=_ROUGH))
+    except Breakdown as failure:
+        raise (found.failure or failure) from None
+    yield on_patches(task, level), None
+
+
+def _by_one_series(task: Task, level: Level) -> Iterator[tuple[Outcome, warm.Memory | None]]:
+    yield on_series(task, level, Series(task), Walls(task), None)
+    assert isinstance(level.problem, NodalProblem)
+    box = retreated(task, level.layout.box, Falloff(level.problem, level.u, task.region))
+    if box != level.layout.box and (inner := _first_series(task, bared(covering(box, task.cover)), level.solved)):
+        yield on_series(task, inner, Series(task), Walls(task), None)
 
 
 def on_series(
@@ -103,8 +120,9 @@ def _error(task: Task, outcome: Outcome) -> float:
 
 
 def _is_kinked(task: Task, problem: NodalProblem, u: Array) -> bool:
-    may_be = task.system.switches or task.system.conditions or problem.held
-    return bool(may_be) and is_kinked(problem, u, Falloff(problem, u, task.region), task.depth)
+    if any(where.any() for where in problem.held.values()):
+        return True
+    return bool(task.system.switches) and is_kinked(problem, u, Falloff(problem, u, task.region), task.depth)
 
 
 def _first_series(task: Task, box: Box, near: Approximant | None) -> Level | None:

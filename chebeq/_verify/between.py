@@ -60,7 +60,7 @@ def _on_grid(system: System, estimate: Estimate, tol: float, lines: list[Array])
     flat = Points.scattered(solved.axes, [np.broadcast_to(s, coarse.shape).ravel() for s in coarse.s])
     most = allowed(np.maximum(tol * sizes, estimate.bound(levels, flat).reshape(sizes.shape)))
     nearest = (np.minimum(np.arange(n) // stride, m - 1) for n, m in zip(points.shape, coarse.shape, strict=True))
-    bad = np.any(np.isfinite(residuals) & (residuals > most[np.ix_(range(len(most)), *nearest)]), axis=0)
+    bad = np.any(np.isfinite(residuals) & (residuals > most[np.ix_(np.arange(len(most)), *nearest)]), axis=0)
     return Points.scattered(solved.axes, [np.broadcast_to(s, bad.shape)[bad] for s in points.s]) if bad.any() else None
 
 
