@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.integrate import quad_vec
 
-from chebeq import Constraint, Diffusion, Edge, Equations, State, Unknown
+from chebeq import Constraint, Diffusion, Equations, State, Unknown
 from support import model_of
 
 LINE = State(-np.inf, np.inf, typical=(-1, 1))

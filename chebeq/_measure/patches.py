@@ -12,7 +12,6 @@ from chebeq._discrete import bare_ends
 from chebeq._discrete.axis import HARD
 from chebeq._discrete.bare_ends import DEPTH_SLACK
 from chebeq._discrete.box import artificial_walls, set_walls, shown
-from chebeq._discrete.chebyshev import Chebyshev, to_series
 from chebeq._discrete.curved import Curved
 from chebeq._discrete.falloff import Falloff
 from chebeq._discrete.layout import Layout

@@ -55,7 +55,8 @@ class Spread:
     def worst_place(self, formulas: Sequence[str], states: Sequence[str]) -> str:
         """Which formula has the largest relative error, and where."""
         worst = int(np.argmax(self.worst()))
-        return f"{formulas[worst]} at {self.points.describe(states, np.argmax(((self.resolution + self.walls) / self.size)[worst]))}"
+        place = np.argmax(((self.resolution + self.walls) / self.size)[worst])
+        return f"{formulas[worst]} at {self.points.describe(states, place)}"
 
     def floor(self, is_local: bool) -> Array:
         """The least relative error to claim anywhere, since a difference may pass through zero over a wide stretch."""

@@ -14,8 +14,8 @@ from chebeq._discrete.axis import Axis, coordinate, from_coordinate
 from chebeq._discrete.curves import Curves
 from chebeq._discrete.falloff import Falloff
 from chebeq._discrete.method import by_dimension
-from chebeq._discrete.points import Points
 from chebeq._discrete.nodal import NodalProblem
+from chebeq._discrete.points import Points
 from chebeq._discrete.regimes import Partition, margins, partition_from
 from chebeq._model.expression import state, walk
 from chebeq._model.program import Array, Program
@@ -40,7 +40,10 @@ def is_kinked(problem: NodalProblem, u: Array, falloff: Falloff, depth: float) -
     signs = np.sign(margins(system, lambda formulas: solved.evaluate(system.program(formulas), points)))
     by_switch = dict(zip(system.switches, signs, strict=True))
     regime = frozenset(switch.key for switch, own in by_switch.items() if np.any(own > 0))
-    return any(by_switch[switch].min(initial=0) < 0 < by_switch[switch].max(initial=0) for switch in system.active_switches(regime))
+    return any(
+        by_switch[switch].min(initial=0) < 0 < by_switch[switch].max(initial=0)
+        for switch in system.active_switches(regime)
+    )
 
 
 def straight_kinks(problem: NodalProblem, k: int) -> list[float]:
@@ -96,7 +99,8 @@ def find_curves(
     loose = [sum(_loose_ends(problem, region, across, graph) for graph in graphs) for across, _, graphs in found]
     is_neater = loose[1] < loose[0] and _CLEARLY_MORE * second > first
     across, regimes, graphs = found[int(is_neater or second > _CLEARLY_MORE * first)]
-    return _curves(problem, across, regimes, graphs, signs.any(axis=(0, 1 + across))) if graphs else None
+    read = np.asarray(signs.any(axis=(0, 1 + across)))
+    return _curves(problem, across, regimes, graphs, read) if graphs else None
 
 
 def _loose_ends(problem: NodalProblem, region: Sequence[Interval], across: int, graph: _Graph) -> int:

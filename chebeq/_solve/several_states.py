@@ -72,7 +72,9 @@ def survey(task: Task, box: Box, near: Approximant | None) -> Survey:
         narrow, v, again = _rough_solution(task, other, near)
         if again is None:
             problem, u, rough = narrow, v, other
-        failure = Breakdown(str(again)) if again and isinstance(again, Runaway) != isinstance(failure, Runaway) else again
+        failure = (
+            Breakdown(str(again)) if again and isinstance(again, Runaway) != isinstance(failure, Runaway) else again
+        )
     if isinstance(failure, Runaway):
         raise failure
     for _ in range(0 if failure else _WIDENINGS):
@@ -112,7 +114,9 @@ def _crowded(system: System, axis: Axis) -> Axis:
     return replace(axis, focus=(axis.typical[0], 1.5 * axis.typical[1])) if HARD in axis.ends else axis
 
 
-def _rough_solution(task: Task, box: Box, near: Approximant | None) -> tuple[UpwindDifferences, Array, Breakdown | None]:
+def _rough_solution(
+    task: Task, box: Box, near: Approximant | None
+) -> tuple[UpwindDifferences, Array, Breakdown | None]:
     """Or the guess, with the reason why it could not be improved on."""
     box = tuple(_crowded(task.system, axis) for axis in box)
     nodes = by_dimension(_NODES, len(box)) * (_FEWER_FOR_SYSTEMS if len(task.system.equations) > 2 else 1)

@@ -10,10 +10,10 @@ import numpy as np
 
 from chebeq._discrete.axis import EDGE, NATURAL, SOFT, Axis, coordinate
 from chebeq._discrete.box import Box, closed_at, farthest, logarithmic, with_end, with_wall_at
+from chebeq._discrete.falloff import Falloff
 from chebeq._model.expression import Expr, jets_in
 from chebeq._model.system import Side, System
 from chebeq._model.variables import Interval
-from chebeq._discrete.falloff import Falloff
 from chebeq._solve.task import Task
 
 _SHARES = np.array([0, 1e-9, 1e-6, 1e-3])  # of the way from an edge to the middle
@@ -98,9 +98,7 @@ def _short_of(axis: Axis, side: int, region: Interval, wall: str, depth: float =
     assert axis.declared.typical
     typical = with_end(axis.declared.typical, side, (min, max)[side](axis.declared.typical[side], inner))
     axis = replace(axis, declared=replace(axis.declared, typical=typical), ends=with_end(axis.ends, side, wall))
-    return with_wall_at(
-        axis, side, farthest(axis, float(coordinate(axis.declared, typical[side])) + outward * depth)
-    )
+    return with_wall_at(axis, side, farthest(axis, float(coordinate(axis.declared, typical[side])) + outward * depth))
 
 
 def retreated(task: Task, box: Box, falloff: Falloff) -> Box:
@@ -110,7 +108,9 @@ def retreated(task: Task, box: Box, falloff: Falloff) -> Box:
     """
     axes = list(box)
     for k, axis in enumerate(box):
-        sides = [side for side in (0, 1) if axis.ends[side] in (EDGE, NATURAL) and (k, side) not in task.system.conditions]
+        sides = [
+            side for side in (0, 1) if axis.ends[side] in (EDGE, NATURAL) and (k, side) not in task.system.conditions
+        ]
         places = {side: falloff.approach(k, side) for side in sides if task.region[k][side] != axis.bounds[side]}
         remote = [side for side, way in places.items() if way.depths[-1] > _REMOTE * task.depth]
         if not remote or axis.declared.coordinate != "linear":

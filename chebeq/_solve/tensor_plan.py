@@ -50,7 +50,9 @@ def solve_several(task: Task, near: Approximant | None, box: Box | None) -> tupl
     box = box or bared(covering(adapted_to(plain, edges, region), task.cover))
     task, outcomes = replace(task, region=clear_region(region, box)), list[Outcome]()
     try:
-        for outcome, memory in _attempts(task, box, covering(adapted_to(rough, edges, region, stills=True), task.cover), near):
+        for outcome, memory in _attempts(
+            task, box, covering(adapted_to(rough, edges, region, stills=True), task.cover), near
+        ):
             if outcome.cause in (None, Cause.ROUNDING):
                 return outcome, memory
             outcomes.append(outcome)
@@ -61,18 +63,27 @@ def solve_several(task: Task, near: Approximant | None, box: Box | None) -> tupl
     return min(reversed(outcomes), key=partial(_error, task)), None
 
 
-def _attempts(task: Task, box: Box, rough: Box, near: Approximant | None) -> Iterator[tuple[Outcome, warm.Memory | None]]:
+def _attempts(
+    task: Task, box: Box, rough: Box, near: Approximant | None
+) -> Iterator[tuple[Outcome, warm.Memory | None]]:
     """Each is costlier than the last, and can do more."""
     if level := _first_series(task, box, near):
         yield from _by_one_series(task, level)
     found = survey(task, rough, near)
     task = replace(task, region=clear_region(task.region, found.box))
-    if level is None and found.failure is None and not _is_kinked(task, found.problem, found.u) and (level := _series_from(task, found)):
+    if (
+        level is None
+        and found.failure is None
+        and not _is_kinked(task, found.problem, found.u)
+        and (level := _series_from(task, found))
+    ):
         yield from _by_one_series(task, level)
     layout = patched(task, found)
     task.report(f"patches: {shown(layout.box)}")
     try:
-        level = solve_level(task, layout, Start(found.solved if found.failure is None else near, may_be_crude=True, accuracy=_ROUGH))
+        level = solve_level(
+            task, layout, Start(found.solved if found.failure is None else near, may_be_crude=True, accuracy=_ROUGH)
+        )
     except Breakdown as failure:
         raise (found.failure or failure) from None
     yield on_patches(task, level), None
