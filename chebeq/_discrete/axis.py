@@ -100,7 +100,8 @@ class Axis:
     margin: float = 1.0  # scales the distance from a natural edge at which the equations are evaluated
     focus: tuple[float, float] | None = None  # the centre and width, in the coordinate, of where nodes crowd
     bare: tuple[bool, bool] = (False, False)  # the soft walls that need no fade, since the drift returns
-    flat: tuple[bool, bool] = (False, False)  # those of them whose own nodes leave out the diffusion
+    trusted: tuple[int, int] = (0, 0)  # how many of the series' terms give the curvature on each of them. 0 is all
+    flat: tuple[bool, bool] = (False, False)
     breaks: tuple[float, ...] = ()  # in the coordinate, where a patchwork's segments meet
 
     @cached_property
@@ -190,8 +191,7 @@ class Axis:
     def fade(self, x: Array) -> Array | float:
         """The share of the diffusion that is kept: 1 except close to soft walls."""
         fading = [side for side in (0, 1) if self.ends[side] == SOFT and not self.bare[side]]
-        flat = sum(x == 2 * side - 1 for side in (0, 1) if self.flat[side] and self.bare[side])
-        return 1.0 - flat - sum(((1 + (2 * side - 1) * x) / 2) ** _FADE_POWER for side in fading)
+        return 1.0 - sum(((1 + (2 * side - 1) * x) / 2) ** _FADE_POWER for side in fading)
 
     @property
     def compression(self) -> tuple[str, float, float]:
@@ -199,11 +199,8 @@ class Axis:
         kind, constants = self._map
         return kind, constants["centre"], constants["width"] if kind != "linear" else math.inf
 
-    def stretch_at(self, side: int) -> float:
-        """The coordinate's derivative by the position, on one end."""
-        return self.stretch_between(self.y_bounds[side])
-
-    def stretch_between(self, y: float) -> float:
+    def stretch_at(self, y: float) -> float:
+        """The coordinate's derivative by the position."""
         return 1 / float(self._unit(np.float64(y), 1)[1])
 
     def chain(self, s: Array, y: Array, order: int, fade: Array | float = 1.0) -> dict[int, Any]:

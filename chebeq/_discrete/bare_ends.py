@@ -3,7 +3,8 @@
 That works where the drift returns so strongly that no polynomial of the grid's degree can follow the equation's
 other solution, which explodes outward. With n nodes, errors on the end grow by about exp(n²/2P), where P is the inward
 drift over the diffusion there, in units of half the axis. So the box widens with the degree. Where it would have to
-widen much, the nodes can follow that solution instead, and the end is flat: its own nodes leave out the diffusion.
+widen much, only the series' first terms are trusted for the curvature on the end, and their number takes the place
+of n. That leaves a boundary layer, but one no larger than the terms that are left out.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from chebeq._discrete.falloff import Approach, Falloff
 DEPTH_SLACK = 4.0  # what an end may lack of the depth that it should have
 LEAST_REACH = 1.25  # in half-widths of the typical range, from that range to an artificial end
 _AMPLIFICATION, _STILL_SOUND = 7.0, 10.0  # the log of that growth: the most that is planned for, and tolerated
+_FEWEST_TERMS = 2  # which have no curvature at all
 _STEP = 1.15  # by which an end moves out
 _STEPS_TO_BE_BARE, _STEPS_TO_RETURN = 3, 12  # the most of those, for each purpose
 _DEEPEST = 50.0  # the depth beyond which no end moves to be bare
@@ -66,16 +68,22 @@ def distance_for(axis: Axis, side: int, approach: Approach, depth: float) -> flo
 def amplification(axis: Axis, side: int, approach: Approach, n: int) -> float:
     """The most by which the log of a polynomial of this degree outgrows that of the other solution, beyond the end."""
     last = 1 - (2 * side - 1) * float(axis.unit(np.array(axis.breaks[-side]))) if axis.breaks else 2
-    pull = approach.pull_at(distance_of(axis, side)) * axis.stretch_at(side) * last / 2
+    pull = approach.pull_at(distance_of(axis, side)) * axis.stretch_at(axis.y_bounds[side]) * last / 2
     return n * math.asinh(n / pull) - math.hypot(n, pull) + pull if pull > 0 else math.inf
 
 
 def is_sound(axis: Axis, side: int, approach: Approach, n: int) -> bool:
-    return amplification(axis, side, approach, n) < (math.inf if axis.flat[side] else _STILL_SOUND)
+    return amplification(axis, side, approach, min(axis.trusted[side] or n, n)) < _STILL_SOUND
+
+
+def trusted_terms(axis: Axis, side: int, approach: Approach, n: int, most: float) -> int:
+    """The most terms whose amplification is within this limit, or 0 for all."""
+    terms = next((m for m in range(n, _FEWEST_TERMS, -1) if amplification(axis, side, approach, m) <= most), None)
+    return 0 if terms == n else terms or _FEWEST_TERMS
 
 
 def fitted(axis: Axis, approaches: Mapping[int, Approach], n: int) -> Axis:
-    """The axis with these ends bare for n nodes, or else flat. One from which the drift never returns gets a fade."""
+    """The axis with these ends bare for n nodes. One from which the drift never returns gets a fade."""
     returning = {}
     for side, approach in approaches.items():
         # The drift must return from the comparison's closer end too.
@@ -85,29 +93,34 @@ def fitted(axis: Axis, approaches: Mapping[int, Approach], n: int) -> Axis:
                 at_distance(axis, side, found) if found > distance_of(axis, side) else axis,
                 approach,
             )
-    return _flat_unless_bare(replace(axis, bare=(0 in returning, 1 in returning)), returning, n)
+    axis = _moved_out(replace(axis, bare=(0 in returning, 1 in returning)), returning, n)
+    lower, upper = (
+        trusted_terms(axis, side, returning[side], n, _AMPLIFICATION) if side in returning else 0 for side in (0, 1)
+    )
+    return replace(axis, trusted=(lower, upper))
 
 
-def _flat_unless_bare(axis: Axis, approaches: Mapping[int, Approach], n: int) -> Axis:
+def _moved_out(axis: Axis, approaches: Mapping[int, Approach], n: int) -> Axis:
+    """The axis with those ends moved that can then trust all terms, if a short move does it."""
     moved, steps = axis, dict.fromkeys(approaches, 0)
     while approaches:
         sizes = {side: amplification(moved, side, approach, n) for side, approach in approaches.items()}
         if sizes[side := max(sizes, key=sizes.__getitem__)] <= _AMPLIFICATION:
             break
         is_far = distance_of(moved, side) * _STEP > approaches[side].distance_for(_DEEPEST)
-        if steps[side] == _STEPS_TO_BE_BARE or axis.flat[side] or is_far:
-            return _flat_unless_bare(axis, {own: way for own, way in approaches.items() if own != side}, n)
+        if steps[side] == _STEPS_TO_BE_BARE or axis.trusted[side] or is_far:
+            return _moved_out(axis, {own: way for own, way in approaches.items() if own != side}, n)
         moved, steps[side] = at_distance(moved, side, _STEP * distance_of(moved, side)), steps[side] + 1
-    return replace(moved, flat=(axis.bare[0] and 0 not in approaches, axis.bare[1] and 1 not in approaches))
+    return moved
 
 
-def flat_where_needed(box: Box, falloff: Falloff, n: int) -> Box:
-    """A patchwork's ends stay where they are, since a flat end's layer disturbs only the last segment."""
+def trusting(box: Box, falloff: Falloff, n: int) -> Box:
+    """For a patchwork, whose ends stay where they are, since a layer disturbs only the last segment."""
     axes = []
     for k, axis in enumerate(box):
         lower, upper = (
-            axis.bare[side] and amplification(axis, side, falloff.approach(k, side), n) > _AMPLIFICATION / 2
+            trusted_terms(axis, side, falloff.approach(k, side), n, _AMPLIFICATION / 2) if axis.bare[side] else 0
             for side in (0, 1)
         )
-        axes.append(replace(axis, flat=(lower, upper)))
+        axes.append(replace(axis, trusted=(lower, upper)))
     return tuple(axes)

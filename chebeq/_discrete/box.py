@@ -146,7 +146,7 @@ def set_walls(box: Box, sides: Iterable[Side], kind: str) -> Box:
             axes[k],
             ends=with_end(axes[k].ends, side, kind),
             bare=with_end(axes[k].bare, side, False),
-            flat=with_end(axes[k].flat, side, False),
+            trusted=with_end(axes[k].trusted, side, 0),
         )
     return tuple(axes)
 

@@ -64,6 +64,13 @@ def _differentiation(n: int, order: int) -> Array:
     return matrix
 
 
+@lru_cache(maxsize=64)
+def end_curvature(n: int, terms: int, side: int) -> Array:
+    """The weights on n values that give the second derivative of their series' first terms, on one end."""
+    k = np.arange(terms)
+    return (k**2 * (k**2 - 1) / 3 * (2.0 * side - 1) ** k) @ to_series(n)[:terms]
+
+
 @lru_cache(maxsize=16)
 def _root_integrals(n: int, edge: int) -> Array:
     columns = np.zeros((n + 2, n))

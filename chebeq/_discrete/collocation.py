@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from string import ascii_lowercase
 
 import numpy as np
 
 from chebeq._discrete.basis import transform
+from chebeq._discrete.chebyshev import end_curvature
 from chebeq._discrete.nodal import NodalProblem, Terms
 from chebeq._discrete.points import Orders
 from chebeq._discrete.preconditioner import ThreePoint
@@ -18,13 +20,26 @@ DENSE_LIMIT = 520  # the number of values up to which a dense LU is faster than 
 
 
 class Collocation(NodalProblem):
+    @cached_property
+    def _curvatures(self) -> list[Array]:
+        matrices = []
+        for axis, n in zip(self.box, self.grid, strict=True):
+            matrices.append(self.basis.differentiation(n, 2).copy())
+            for side in (side for side in (0, 1) if axis.bare[side] and 0 < axis.trusted[side] < n):
+                matrices[-1][-side] = end_curvature(n, axis.trusted[side], side)
+        return matrices
+
+    def _differentiation(self, axis: int, order: int) -> Array:
+        is_own = order == 2 and any(self.box[axis].trusted)
+        return self._curvatures[axis] if is_own else self.basis.differentiation(self.grid[axis], order)
+
     def derivative(self, values: Array, unknown: int, orders: Orders) -> Array:
         if not any(orders):
             return values
         values = values - values.flat[values.size // 2]  # a constant adds nothing but rounding
         for axis, order in enumerate(orders):
             if order:
-                values = transform(self.basis.differentiation(self.grid[axis], order), values, axis)
+                values = transform(self._differentiation(axis, order), values, axis)
         return values
 
     def _stacked_derivatives(self, values: Array, needed: Sequence[Orders]) -> Array:
@@ -33,7 +48,7 @@ class Collocation(NodalProblem):
         for place, orders in enumerate(needed):
             own = values
             for axis, order in enumerate(orders):
-                own = transform(self.basis.differentiation(self.grid[axis], order), own, axis + 1) if order else own
+                own = transform(self._differentiation(axis, order), own, axis + 1) if order else own
             stacked[place] = own
         return stacked
 
@@ -50,7 +65,7 @@ class Collocation(NodalProblem):
             for place, k in enumerate(axes):
                 shape = [1] * term.ndim
                 shape[k] = shape[len(grid) + place] = grid[k]
-                term = term * self.basis.differentiation(grid[k], orders[k]).reshape(shape)
+                term = term * self._differentiation(k, orders[k]).reshape(shape)
             entries += term
         return matrix.reshape(rows * int(np.prod(grid)), -1)
 

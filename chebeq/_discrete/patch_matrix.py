@@ -40,7 +40,7 @@ def _operator(line: Piecewise, kind: str | None, is_exact: bool) -> sparse.coo_a
     elif kind == JUMP:
         unit = line.delta * line.jumps(unit)
     elif kind == CURVATURE:
-        unit = line.curvature(unit, derivative)
+        unit = line.curvature(unit, None if is_exact else derivative)
     return sparse.coo_array(unit.T)
 
 

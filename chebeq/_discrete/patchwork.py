@@ -53,10 +53,9 @@ class Patchwork(NodalProblem):
     def __init__(self, system: System, layout: Layout, basis: Basis) -> None:
         self.lines = list[Piecewise]()
         for axis, n in zip(layout.box, layout.grid, strict=True):
-            lower, upper = (own and not inverted(system, axis.name) for own in axis.flat)
             moving = layout.curves.breaks if layout.curves and layout.curves.across == len(self.lines) else ()
             stiff = tuple(map(axis.breaks.index, moving))
-            self.lines.append(replace(Piecewise.of(axis, n), flat=(lower, upper), stiff=stiff))
+            self.lines.append(replace(Piecewise.of(axis, n), trusted=axis.trusted, stiff=stiff))
         super().__init__(system, layout.box, tuple(len(line.nodes) for line in self.lines), basis)
         # By axis, for each unknown and node: 1 if its slope looks across a join, as the drift leads that way.
         self.looks = [np.full(self.shape, 0.5) for _ in self.box]
@@ -148,7 +147,7 @@ class Patchwork(NodalProblem):
         return drifts
 
     def reflecting_rows(self, k: int) -> list[Condition]:
-        """Where the drift returns from an artificial end, being bare or flat is condition enough."""
+        """Where the drift returns from an artificial end, being bare is condition enough."""
         rows = super().reflecting_rows(k)
         for side in (side for side in all_sides(self.box) if self.box[side[0]].ends[side[1]] == SOFT):
             diffusion, outward = self.flows[k].in_coordinate(side)

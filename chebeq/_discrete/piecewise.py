@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from chebeq._discrete.axis import Axis
-from chebeq._discrete.chebyshev import Chebyshev, to_series
+from chebeq._discrete.chebyshev import Chebyshev, end_curvature, to_series
 from chebeq._model.program import Array
 
 _PENALTY = 2.0  # on a jump in the value, in the second derivative. Stability needs more than a quarter
@@ -28,7 +28,7 @@ class Piecewise:
 
     breaks: Array
     n: int
-    flat: tuple[bool, bool] = (False, False)  # the ends on which the curvature is taken to be zero
+    trusted: tuple[int, int] = (0, 0)  # as for an axis
     stiff: tuple[int, ...] = ()  # the inner breaks, by number, at which value and slope must match far more closely
 
     @classmethod
@@ -96,11 +96,13 @@ class Piecewise:
 
     def curvature(self, values: Array, derivative: Callable[[Array, int], Array] | None = None) -> Array:
         """The second derivative with its delta functions."""
-        derivative = derivative or self.own_derivative
+        is_exact, derivative = derivative is None, derivative or self.own_derivative
         penalty = _PENALTY * np.abs(self._stiffened) / (self._widths + self._widths[self.twins])
         kinks = self.delta_of_kink * self.jumps(derivative(values, 1))
         curvature = derivative(values, 2) + kinks + penalty * self.jumps(values)
-        curvature[..., [-side for side in (0, 1) if self.flat[side]]] = 0
+        for side in (side for side in (0, 1) if is_exact and 0 < self.trusted[side] < self.n):
+            last, weights = self.split(values)[..., -side, :], end_curvature(self.n, self.trusted[side], side)
+            curvature[..., -side] = (last - last[..., :1]) @ weights / self.halves[-side] ** 2
         return curvature
 
     def series(self, values: Array) -> Array:

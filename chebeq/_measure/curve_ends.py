@@ -35,7 +35,7 @@ def extended(task: Task, layout: Layout, problem: Curved, u: Array, falloff: Fal
         node, outward = np.flatnonzero(problem.followed[k])[-side], 2 * side - 1
         if falloff.nearby.take(node, curves.base)[problem.before[k]] > task.depth:
             continue
-        slope = line.own_derivative(places[k], 1)[node] / problem.box[curves.base].stretch_between(y[node])
+        slope = line.own_derivative(places[k], 1)[node] / problem.box[curves.base].stretch_at(y[node])
         toward = int(slope * outward > 0)
         room = curves.room(across, places)[k + toward, node]
         is_end = k + toward in (0, len(followed))

@@ -99,7 +99,7 @@ class Patches(FixedDegree):
         return self._step(level, moved, falloff)
 
     def _step(self, level: Level, layout: Layout, falloff: Falloff) -> Step | None:
-        layout = replace(layout, box=bare_ends.flat_where_needed(layout.box, falloff, layout.grid[0]))
+        layout = replace(layout, box=bare_ends.trusting(layout.box, falloff, layout.grid[0]))
         if not affordable(self.task, layout):
             return None
         counts = " × ".join(str(len(axis.breaks) + 1) for axis in layout.box)

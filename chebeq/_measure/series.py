@@ -65,12 +65,12 @@ class Series(Source):
         if level.coarser and any(not box[k].bare[side] for k, side in level.problem.leaking_walls()):
             return None  # the walls must change first
         if not self._ends_are_right(reading):
-            return self._step(reading)
+            return self._step(reading, self._allowed_loss)
         if self._hint or sum(reading.losses) <= self._allowed_loss:
             return None
         # Terms that have stopped falling may be rounding, or a remote singularity that does no harm.
         has_stopped = len(self._readings) > 1 and reading.last_term > 0.3 * self._readings[-2].last_term
-        return None if has_stopped and self._moves > 2 else self._step(reading)
+        return None if has_stopped and self._moves > 2 else self._step(reading, self._allowed_loss)
 
     def _ends_are_right(self, reading: Reading) -> bool:
         box, grid = reading.level.layout.box, reading.level.grid
@@ -81,10 +81,10 @@ class Series(Source):
                 return False
         return True
 
-    def _step(self, reading: Reading, growth: float = _LEAST_GROWTH) -> Step | None:
+    def _step(self, reading: Reading, allowed: float, growth: float = _LEAST_GROWTH) -> Step | None:
         task, level = self.task, reading.level
         axes, grid, last_terms = zip(
-            *(self._next_axis(reading, k, growth) for k in range(len(level.grid))), strict=True
+            *(self._next_axis(reading, k, allowed, growth) for k in range(len(level.grid))), strict=True
         )
         layout = replace(level.layout, box=axes, grid=grid)
         self._moves, self._hint = self._moves + 1, None
@@ -103,13 +103,13 @@ class Series(Source):
             layout, Start(level.solved, accuracy=accuracy), follows=level, otherwise=None if self._has_rival else afresh
         )
 
-    def _next_axis(self, reading: Reading, k: int, growth: float) -> tuple[Axis, int, float]:
+    def _next_axis(self, reading: Reading, k: int, allowed: float, growth: float) -> tuple[Axis, int, float]:
         """The next grid's axis, its nodes, and about how large its last terms will be."""
         level, states = reading.level, len(reading.level.grid)
         old, n = level.layout.box[k], level.grid[k]
         approaches = {side: reading.falloff.approach(k, side) for side in (0, 1) if old.ends[side] == SOFT}
         wanted = {side: self._distance(old, side, approach) for side, approach in approaches.items()}
-        axis, is_short = old, reading.losses[k] > self._allowed_loss / states
+        axis, is_short = old, reading.losses[k] > allowed / states
         for side in (side for side in wanted if wanted[side] < bare_ends.distance_of(old, side)):
             axis = bare_ends.at_distance(axis, side, wanted[side])
         if is_short and not any(axis.cluster):
@@ -122,7 +122,7 @@ class Series(Source):
         inside = np.array(axis.y_bounds)
         for side in (side for side in wanted if wanted[side] > bare_ends.distance_of(old, side)):
             axis = bare_ends.at_distance(axis, side, wanted[side])
-        goal = max(reading.left_out[k] * _AIM * self._allowed_loss / states / reading.losses[k], _LEAST_TERM)
+        goal = max(reading.left_out[k] * _AIM * allowed / states / reading.losses[k], _LEAST_TERM)
         needed = math.ceil(nodes_for(terms, goal) * (2 / float(np.ptp(axis.unit(inside)))) ** 0.5)
         needed = max(needed + 2, math.ceil(needed / FEWER))
         count = min(max(needed, math.ceil(growth * n)), round(_FASTEST_GROWTH * n)) if is_short else n
@@ -176,8 +176,8 @@ class Series(Source):
         """The bar was wider than the series' terms let on, so ask that much more of them."""
         self._errors.append(error)
         share = min(max((self.task.tol or 0) / error, 1e-3), 0.5)
-        self._allowed_loss, self._depth = share * sum(reading.losses), self._depth + DEPTH_SLACK / 2
-        return self._step(reading, growth)
+        self._depth += DEPTH_SLACK / 2
+        return self._step(reading, share * sum(reading.losses), growth)
 
 
 def report_error(task: Task, estimate: Estimate) -> None:

@@ -50,9 +50,7 @@ def patched(task: Task, found: Survey) -> Layout:
         held = [side for (_, (own, side)), where in problem.held.items() if own == k and where.any()]
         is_base = curves and k == curves.base
         axes[k] = _with_breaks(axis, needed, held, _base_length(curves, axes) if curves and is_base else None)
-    return Layout(
-        bare_ends.flat_where_needed(tuple(axes), falloff, FIRST_DEGREE), (FIRST_DEGREE,) * len(axes), curves=curves
-    )
+    return Layout(bare_ends.trusting(tuple(axes), falloff, FIRST_DEGREE), (FIRST_DEGREE,) * len(axes), curves=curves)
 
 
 def _beyond(curves: Curves, axis: Axis, base: Axis, side: int) -> float:
