@@ -150,7 +150,7 @@ def _approximant_rules(states: Sequence[str], unknowns: Sequence[str]) -> Data:
         "margin": number(least=math.ulp(0), most=1e30),
         "focus": IfPresent(OrNull((_NUMBER, Value("a width", lambda width: width == "inf" or _POSITIVE.holds(width))))),
         "bare": IfPresent((bool, bool)),
-        "flat": IfPresent((bool, bool)),
+        "trusted": IfPresent((whole(0, _limits.SAVED_COEFFICIENTS.most),) * 2),
         "breaks": IfPresent([_NUMBER]),
     }
     piece = {
