@@ -8,9 +8,11 @@ from chebeq._errors import ChebeqError, ChebeqWarning, ConvergenceError, InputEr
 from chebeq._files.table import Table
 from chebeq._model.diffusion import Diffusion
 from chebeq._model.equations import Constraint, Edge, Equations
+from chebeq._model.jumps import Jump
 from chebeq._model.model import Model, parameter
 from chebeq._model.pricing import DiscountFactor
-from chebeq._model.variables import State, Unknown
+from chebeq._model.tables import tabulated
+from chebeq._model.variables import Chain, Scalar, State, Unknown
 from chebeq._solution import Solution, load
 from chebeq._solve.output import Output
 
@@ -26,10 +28,11 @@ if _typing.TYPE_CHECKING:
     from chebeq._study.sweep import sweep
 
 __all__ = [
-    "Bounded", "ChebeqError", "ChebeqWarning", "Constraint", "ConvergenceError", "Diffusion", "DiscountFactor",
-    "Distribution", "Edge", "Equations", "InputError", "Model", "NoSolutionError", "Output", "Report", "Solution",
-    "State", "Table", "Unknown", "compare_loglinear", "converge", "crosscheck", "expectation", "impulse_response",
-    "load", "parameter", "sensitivity", "simulate", "solve", "stationary", "sweep", "yields",
+    "Bounded", "Chain", "ChebeqError", "ChebeqWarning", "Constraint", "ConvergenceError", "Diffusion", "DiscountFactor",
+    "Distribution", "Edge", "Equations", "InputError", "Jump", "Model", "NoSolutionError", "Output", "Report", "Scalar",
+    "Solution", "State", "Table", "Unknown", "compare_loglinear", "converge", "crosscheck", "expectation",
+    "impulse_response", "load", "parameter", "sensitivity", "simulate", "solve", "stationary", "sweep", "tabulated",
+    "yields",
 ]  # fmt: skip
 
 # The studies load when they are first used, which keeps `import chebeq` quick.

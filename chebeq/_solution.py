@@ -24,6 +24,8 @@ from chebeq._solve.result import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from chebeq._study.report import Bounded
+
 
 class Solution:
     """A model's outputs as functions of its states: `solution["G"](mu=0.018, sigma=1)`. Get one from `solve`."""
@@ -90,8 +92,18 @@ class Solution:
         return ByName(self._result.free_boundary_errors)
 
     @property
+    def scalars(self) -> dict[str, Bounded]:
+        """Each unknown number, as (value, error)."""
+        from chebeq._study.report import Bounded
+
+        return ByName({name: Bounded(*pair) for name, pair in self._result.scalars.items()})
+
+    @property
     def steady_state(self) -> dict[str, float]:
-        """Where the drift leads from the centre of the region, which may be an edge."""
+        """Where the drift leads from the centre of the region, which may be an edge.
+
+        No jump arrives, and each chain stays at its first value.
+        """
         return ByName(self._result.steady_state[0])
 
     @property
@@ -113,11 +125,11 @@ class Solution:
         held = {name: (max(low, axis.bounds[0]), min(high, axis.bounds[1])) for (name, (low, high)), axis in ranges}
         return tuple(x[()] for x in series.unit(checked_states(held, states)))
 
-    def price(self, cash_flow: Callable[[Any], tuple[Any, Any]]) -> Solution:
+    def price(self, cash_flow: Callable[[Any], tuple[Any, ...]]) -> Solution:
         """Price a claim with the model's discount factor. The result's outputs are ratio, premium and volatility.
 
         `cash_flow(x)` returns (growth, loadings) in dD/D = growth dt + loadings · dZ, where `x` holds the states and
-        the outputs as attributes.
+        the outputs as attributes. A third item may map each jump's position, or a chain's name, to D's factor there.
         """
         system = with_cash_flow(self._result.system, cash_flow)
         return Solution(self._result.extended(replace(self._result.task, system=system, model=None)))

@@ -105,7 +105,7 @@ def test_deep_nesting_is_damage(load):
 
 
 def test_every_operation_has_an_arity():
-    assert _ARITIES.keys() == OPERATIONS.keys()
+    assert _ARITIES.keys() == OPERATIONS.keys() - {"at"}  # whose arity goes by the states
     with np.errstate(all="ignore"):
         assert all(np.ndim(OPERATIONS[name](*[0.5] * count)) == 0 for name, count in _ARITIES.items())
 

@@ -16,13 +16,14 @@ from chebeq._model.system import steady
 
 X = state("x")
 BINARY = ("add", "subtract", "multiply", "divide", "power", "maximum", "minimum", "hypot", "logaddexp")
-FUNCTIONS = {name: f for name, f in OPERATIONS.items() if name not in (*BINARY, *COMPARISONS, *LOGIC, "where")}
+FUNCTIONS = {name: f for name, f in OPERATIONS.items() if name not in (*BINARY, *COMPARISONS, *LOGIC, "where", "at")}
 FUNCTIONS |= {name: lambda x, f=OPERATIONS[name]: f(x + 0.2, 1.3 - x * x) for name in BINARY}
 FUNCTIONS |= {
     "arccosh": lambda x: np.arccosh(1 + x),
     "abs of a negative": lambda x: abs(x - 2) ** 1.7,
     "where": lambda x: np.where((x > 0.4321) & ~np.greater(x, 2), x**3, np.sin(x)),
     "clip": lambda x: np.clip(3 * x, 0.777, 2.222),
+    "interp": lambda x: np.interp(x, [0, 0.4321, 2], [1, 3, 2]),
     "rewritten": lambda x: np.square(x) + np.log10(x) + np.exp2(x) + np.reciprocal(x) + np.polyval([1, 2, 3], x),
 }
 
@@ -56,7 +57,7 @@ def test_expm1_keeps_its_digits():
 @pytest.mark.parametrize(
     "operation",
     [np.floor, np.sign, np.cumsum, np.mean, special.gamma, math.exp, float, round, lambda x: x // 2,
-     lambda x: max(x, 0), lambda x: np.interp(x, [0, 1], [0, 1]), lambda x: 1 if x > 0 else 0],
+     lambda x: max(x, 0), lambda x: 1 if x > 0 else 0],
 )  # fmt: skip
 def test_what_cannot_be_differentiated_is_refused(operation):
     with pytest.raises(chebeq.InputError, match="cannot differentiate"):

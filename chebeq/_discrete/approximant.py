@@ -6,18 +6,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from math import prod
+from typing import Any
 
 import numpy as np
 
 from chebeq._discrete.axis import Axis, coordinate
 from chebeq._discrete.basis import Basis
+from chebeq._discrete.continuation import continued
 from chebeq._discrete.curves import Curves
 from chebeq._discrete.layout import End, Layout, Zone
 from chebeq._discrete.mesh import Mesh
 from chebeq._discrete.mesh_series import MeshSeries
-from chebeq._discrete.points import ChainRule, Orders, Points
+from chebeq._discrete.points import ChainRule, Orders, Points, along
 from chebeq._model.expression import Expr, jet
-from chebeq._model.program import Array, Inputs, Program
+from chebeq._model.program import Array, Inputs, Program, with_functions
 from chebeq._model.switches import Regime
 from chebeq._model.variables import Interval
 
@@ -139,6 +141,7 @@ class Approximant:
     pieces: tuple[Piece, ...]
     boundaries: dict[str, tuple[float, ...]] = field(default_factory=dict)
     ends: tuple[End, ...] = ()
+    whole: Approximant | None = None  # which gives the values elsewhere, if this is only some of its pieces
 
     @cached_property
     def meshed(self) -> list[MeshPiece]:
@@ -196,17 +199,21 @@ class Approximant:
     def evaluate(self, program: Program, points: Points) -> Array:
         """The program's formulas at the points, stacked. Points beyond the domain count as on its edge."""
         values = np.empty((len(program.formulas), *points.shape))
+
+        def run(inputs: Inputs) -> list[Any]:
+            return program(with_functions(inputs, self.elsewhere) if program.looks_elsewhere else inputs)
+
         if isinstance(self.pieces[0], MeshPiece):
             for i in range(0, values.shape[1], _MESH_CHUNK):
                 s = _on_axis(self.axes[0], points.s[0][i : i + _MESH_CHUNK])
-                for k, value in enumerate(program(self._series.inputs(s, program.leaves))):
+                for k, value in enumerate(run(self._series.inputs(s, program.leaves))):
                     values[k, i : i + _MESH_CHUNK] = value
             return values
         if values.ndim > 2:
             inputs, rows = self.pieces[0].inputs(points), max(2 * _CHUNK // prod(points.shape[1:]), 1)
             for chunk in (slice(i, i + rows) for i in range(0, points.shape[0], rows)):
                 own = inputs if rows >= points.shape[0] else partial(_rows_of, inputs, chunk)
-                for row, value in zip(values, program(own), strict=True):
+                for row, value in zip(values, run(own), strict=True):
                     row[chunk] = value
             return values
         if len(self.pieces) == 1:
@@ -222,9 +229,21 @@ class Approximant:
                 for i in range(0, len(which), _CHUNK)
             ]
         for piece, which in parts:
-            for row, value in zip(values, program(piece.inputs(points.select(which))), strict=True):
+            for row, value in zip(values, run(piece.inputs(points.select(which))), strict=True):
                 row[which] = value
         return values
+
+    def elsewhere(self, leaf: Expr, *targets: Any) -> Array:
+        """A "function" leaf at any states, which may lie beyond the box."""
+        if self.whole:
+            return self.whole.elsewhere(leaf, *targets)
+        nearest, parts = continued(self.axes, self.ends, leaf, targets)
+        shape, count = np.broadcast_shapes(*map(np.shape, nearest)), len(nearest)
+        is_grid = len(shape) == count > 1 and all(s.size == s.shape[k] for k, s in enumerate(nearest) if s.ndim)
+        states = [along(k, s, count) if is_grid else np.broadcast_to(s, shape).ravel() for k, s in enumerate(nearest)]
+        values = self.evaluate(Program(jet(leaf.args[0], *by) for by in parts), Points.scattered(self.axes, states))
+        terms = (np.where(w == 0, 0, w * own.reshape(shape)) for w, own in zip(parts.values(), values, strict=True))
+        return sum(terms, np.zeros(shape))
 
     def continued(self, names: Sequence[str], points: Points) -> Array:
         """These unknowns on a grid. Beyond the box they keep their slopes by the coordinates, to start a solve."""

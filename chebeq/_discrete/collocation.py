@@ -10,6 +10,7 @@ import numpy as np
 
 from chebeq._discrete.basis import transform
 from chebeq._discrete.chebyshev import end_curvature
+from chebeq._discrete.grid_elsewhere import applied, by_series, matrix_of
 from chebeq._discrete.nodal import NodalProblem, Terms
 from chebeq._discrete.points import Orders
 from chebeq._discrete.preconditioner import ThreePoint
@@ -42,6 +43,9 @@ class Collocation(NodalProblem):
                 values = transform(self._differentiation(axis, order), values, axis)
         return values
 
+    def interpolation(self, x: Array, n: int, order: int) -> tuple[Array, Array]:
+        return by_series(self.basis, x, n, order)
+
     def _stacked_derivatives(self, values: Array, needed: Sequence[Orders]) -> Array:
         """These derivatives of all unknowns at once."""
         stacked = np.empty((len(needed), *values.shape))
@@ -70,12 +74,13 @@ class Collocation(NodalProblem):
         return matrix.reshape(rows * int(np.prod(grid)), -1)
 
     def jacobian(self, u: Array) -> Array:
-        return self.dense(self.terms(u), len(self.names))
+        matrix, links = self.dense(self.terms(u), len(self.names)), self.links(u)
+        return matrix + matrix_of(links, self.shape).toarray() if links else matrix
 
     def linearize(self, u: Array, shift: Array | None = None, reuse: Linear | None = None) -> Linear:
         if len(self.grid) == 1 or (u.size <= DENSE_LIMIT and not reuse):
             return super().linearize(u, shift)
-        terms = self.terms(u)
+        terms, links = self.terms(u), self.links(u)
         if shift is not None:
             for k, diagonal in enumerate(shift.reshape(self.shape)):
                 key = (k, k, (0,) * len(self.grid))
@@ -90,7 +95,8 @@ class Collocation(NodalProblem):
 
         def apply(vector: Array) -> Array:
             derivatives = self._stacked_derivatives(vector.reshape(self.shape), needed)
-            return np.einsum("ikn,kn->in", table, derivatives.reshape(table.shape[1:])).ravel()
+            rows = np.einsum("ikn,kn->in", table, derivatives.reshape(table.shape[1:])).ravel()
+            return rows + applied(links, vector.reshape(self.shape)) if links else rows
 
         signs = {k: flow.sign for k, flow in self.flows.items()}
         if reuse:

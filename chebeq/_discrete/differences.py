@@ -7,16 +7,18 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from chebeq._discrete.axis import HARD
 from chebeq._discrete.bands import Bands, assemble, block_sweep, line_inverse
 from chebeq._discrete.deltas import Deltas
 from chebeq._discrete.edges import face, prescribed
+from chebeq._discrete.grid_elsewhere import applied, by_cubics, matrix_of
 from chebeq._discrete.layout import End
 from chebeq._discrete.nodal import Condition, NodalProblem
 from chebeq._discrete.points import Orders, along
 from chebeq._discrete.powers import Tail, exprel
-from chebeq._discrete.problem import Linear, Problem
+from chebeq._discrete.problem import Linear, Problem, factorize, factorize_linked
 from chebeq._discrete.windows import largest_nearby
 from chebeq._model.expression import ZERO, Expr, jet
 from chebeq._model.program import Array
@@ -26,6 +28,7 @@ from chebeq._model.system import Side
 Stencil = dict[tuple[int, ...], Array]  # the neighbour's offset along each axis → its weight at each node
 RIM = 0.08  # the share of the nodes next to an artificial end that it may distort
 _SAME_LEAN = 0.02  # a smaller change in an upwind weight is no reason to solve again
+_LINKED_LU_LIMIT = 600  # values, up to which the fill from links costs less than GMRES
 _MIRROR = -1.0  # a ghost that steps back as far as the end stepped out
 
 
@@ -53,6 +56,9 @@ class UpwindDifferences(NodalProblem):
 
     def reflecting_rows(self, k: int) -> list[Condition]:
         return []
+
+    def interpolation(self, x: Array, n: int, order: int) -> tuple[Array, Array]:
+        return by_cubics(x, n, order)
 
     def mirrors(self, k: int, side: Side) -> Array:
         return self.reflects(k, side)
@@ -161,10 +167,12 @@ class UpwindDifferences(NodalProblem):
     def _drifts(self, u: Array) -> list[list[Array]]:
         """For each unknown and axis, the drift along the grid that decides the upwind side."""
         system, names = self.system, [axis.name for axis in self.box]
-        moments = self.evaluate([*system.drift, *system.variances], u)
-        motion = [self._along_grid(axis, moments[axis], moments[len(names) + axis] / 2) for axis in range(len(names))]
-        drifts = []
+        motions, drifts = [], []
+        for formulas in zip(*map(system.space.each, (*system.drift, *system.variances)), strict=True):
+            moments = self.evaluate(list(formulas), u)
+            motions.append([self._along_grid(j, moments[j], moments[len(names) + j] / 2) for j in range(len(names))])
         for k, (name, equation) in enumerate(system.equations.items()):
+            motion = motions[system.phase_of(name)]
             slack = system.pointwise([ZERO if equation.slack is None else equation.slack])
             limits = {leaf: slope for _, leaf, slope in self.partials(slack, u)}
             if any(jet(name, by) in limits for by in names):  # a limit on the slope, with no diffusion to help it
@@ -271,10 +279,13 @@ class UpwindDifferences(NodalProblem):
         return bands
 
     def jacobian(self, u: Array) -> Any:
-        return assemble(self._bands(u), self.grid, len(self.names))
+        matrix, links = assemble(self._bands(u), self.grid, len(self.names)), self.links(u)
+        return (matrix + matrix_of(links, self.shape)).tocsc() if links else matrix
 
     def linearize(self, u: Array, shift: Array | None = None, reuse: Linear | None = None) -> Linear:
         """One LU of several coupled unknowns fills in heavily, so those are solved by GMRES."""
+        if not self.system.is_local:
+            return self._with_links(u, shift)
         if len(self.grid) == 1:
             bands = self._bands(u)
             for k, own in enumerate(() if shift is None else shift.reshape(self.shape)):
@@ -286,6 +297,19 @@ class UpwindDifferences(NodalProblem):
         return Linear(
             reuse.inverse if reuse else block_sweep(matrix, u.size // len(self.names), self.flows), matrix.dot
         )
+
+    def _with_links(self, u: Array, shift: Array | None) -> Linear:
+        """Jumps fill an LU in, so on a large grid they are left to GMRES. Links to one point add only a few columns."""
+        links, scale = self.links(u), self.scale(u)
+        jumps = [link for link in links if link.sampling.shape and u.size > _LINKED_LU_LIMIT]
+        matrix = assemble(self._bands(u), self.grid, len(self.names))
+        matrix = matrix if shift is None else matrix - sparse.diags_array(shift)
+        if len(jumps) < len(links):
+            matrix = matrix + matrix_of([link for link in links if link not in jumps], self.shape)
+        inverse = factorize_linked(matrix, scale) if len(jumps) < len(links) else factorize(matrix)
+        if not jumps:
+            return Linear(inverse)
+        return Linear(inverse, lambda vector: matrix @ vector + applied(jumps, vector.reshape(self.shape)), scale)
 
 
 class FlatAtWalls(UpwindDifferences):

@@ -12,6 +12,7 @@ from chebeq._discrete.axis import EDGE, HARD, NATURAL, SOFT, WALL, Axis
 from chebeq._discrete.box import Box
 from chebeq._errors import InputError
 from chebeq._model.expression import ZERO, Expr
+from chebeq._model.horizons import only_condition
 from chebeq._model.program import Array
 from chebeq._model.system import Side, System
 from chebeq._model.variables import SIDES
@@ -51,7 +52,8 @@ def missing_condition(name: str, axis: Axis, side: int) -> InputError:
 def time_direction(clues: Iterable[Any]) -> float:
     """The sign that turns a residual into a rate of change, from the first clue that is not zero everywhere.
 
-    The clues, in order, are the coefficient on the time derivative that `drift_of` leaves, the diffusion, being a
+    Where time is the only state, an unknown's one condition decides, since it may be an initial one.
+    The other clues, in order, are the coefficient on the time derivative that `drift_of` leaves, the diffusion, being a
     constraint, the drift at a prescribed edge, which must leave, and minus the level, which must discount.
     """
     for clue in clues:
@@ -89,6 +91,8 @@ class Flow:
         diffusion = [slope(axis.name, axis.name) for axis in box]
 
         def clues() -> Iterator[Any]:
+            if (end := only_condition(system, name)) is not None:
+                yield (2 * end - 1) * drift[0]
             yield mass
             yield sum(diffusion)
             yield float(system.equations[name].slack is not None)

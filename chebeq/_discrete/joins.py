@@ -20,6 +20,7 @@ from chebeq._discrete.problem import Breakdown
 from chebeq._discrete.slots import Slots
 from chebeq._model.calculus import partials
 from chebeq._model.expression import ZERO, Expr, jet, jets_in, substitute
+from chebeq._model.horizons import only_condition
 from chebeq._model.program import Array
 from chebeq._model.structure import Role, order_in, roles_in, staying_condition
 from chebeq._model.switches import Switch
@@ -156,6 +157,8 @@ class Joins:
             alike = [v for zone in found for role, v in zone.items() if (role.row, role.column) == (row, column)]
             a, b, c, mass = np.concatenate(alike, axis=1).reshape(4, -1)
             if row == column:
+                if (end := only_condition(self.system, self.names[row])) is not None:
+                    yield (2 * end - 1) * b
                 yield mass
             yield a
             if row == column:

@@ -17,14 +17,15 @@ from chebeq._discrete.fitting import fitted, kept_series, sharpened, starting_so
 from chebeq._discrete.joins import OTHER, Joins, Rows
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.mesh import LOG, ROOT, Mesh
+from chebeq._discrete.mesh_elsewhere import Link, links_of, matrix_of
 from chebeq._discrete.noise import Noise
 from chebeq._discrete.powers import Tail
-from chebeq._discrete.problem import Linear, Problem
+from chebeq._discrete.problem import Linear, Problem, factorize_linked
 from chebeq._discrete.slots import Slots
 from chebeq._discrete.staircase import Staircase
-from chebeq._discrete.zone_equations import ZoneEquations
+from chebeq._discrete.zone_equations import Elsewhere, ZoneEquations
 from chebeq._model.expression import Expr
-from chebeq._model.program import Array, Inputs, Pointwise
+from chebeq._model.program import Array, Inputs, Pointwise, with_functions
 from chebeq._model.structure import is_scale_free
 from chebeq._model.system import System
 
@@ -40,6 +41,7 @@ class _Point:
 
     key: bytes
     z: Array
+    elsewhere: Elsewhere
     slopes: Array | None = None
 
 
@@ -76,20 +78,21 @@ class Line(Problem):
     def _at(self, u: Array) -> _Point:
         key, point = u.tobytes(), self._latest
         if point is None or point.key != key:
-            point = self._latest = _Point(key, self.slots.values(u))
+            elsewhere = None if self.system.is_local else self.approximant(u).elsewhere
+            point = self._latest = _Point(key, self.slots.values(u), elsewhere)
         return point
 
-    def _at_sites(self, z: Array, sites: tuple[int, int]) -> Inputs:
+    def _at_sites(self, z: Array, sites: tuple[int, int], elsewhere: Elsewhere) -> Inputs:
         def value(leaf: Expr) -> Any:
             kind, site = self._slot_of(leaf, sites)
             return z[kind].T[site]
 
-        return value
+        return with_functions(value, elsewhere) if elsewhere else value
 
     def _slopes(self, u: Array) -> Array:
         point = self._at(u)
         if point.slopes is None:
-            point.slopes = self._equations.slopes(point.z)
+            point.slopes = self._equations.slopes(point.z, point.elsewhere)
         return point.slopes
 
     def _slot_of(self, leaf: Expr, sites: tuple[int, int]) -> tuple[int, int]:
@@ -116,8 +119,9 @@ class Line(Problem):
         return np.concatenate([np.concatenate(series).ravel(), places[self.slots.moving]])
 
     def _joins(self, u: Array) -> Joins:
-        z = self._at(u).z
-        return Joins(self.system, self.layout, self.slots, z, self._slopes(u), self._equations.masses(z))
+        point = self._at(u)
+        masses = self._equations.masses(point.z, point.elsewhere)
+        return Joins(self.system, self.layout, self.slots, point.z, self._slopes(u), masses)
 
     def choose_rows(self, u: Array) -> bool:
         if self._chosen_at is not None and (abs(u - self._chosen_at) < _SAME_POINT * self.scale(u)).all():
@@ -136,7 +140,7 @@ class Line(Problem):
     def _is_near(self, u: Array, old: _Slopes | None) -> bool:
         """The factorization of rows on another scale would make any start look converged."""
         new = self._by_slots(u)
-        if old is None or old.others.shape != new.others.shape:
+        if old is None or not self.system.is_local or old.others.shape != new.others.shape:
             return False
         # One unknown's slope may vanish at the solution, so each order of derivative counts as a whole.
         orders = np.eye(ORDERS + 1)[np.arange(self.slots.kinds) // len(self.names), :ORDERS]
@@ -154,19 +158,22 @@ class Line(Problem):
         self.rows, self._chosen_at = self._joins(u).rows(like.rows), None
 
     def residual(self, u: Array) -> Array:
-        return self._residual(self._at(u).z) if self.slots.in_order(u) else np.full(u.size, np.nan)
+        if not self.slots.in_order(u):
+            return np.full(u.size, np.nan)
+        point = self._at(u)
+        return self._residual(point.z, point.elsewhere)
 
-    def _residual(self, z: Array, noise: Noise | None = None) -> Array:
+    def _residual(self, z: Array, elsewhere: Elsewhere, noise: Noise | None = None) -> Array:
         """With noise, the slots are by kind, draw and site, and the rows by draw."""
         assert self.rows is not None
         draws, added = z.shape[1:-1], self.rows.added
         rows = np.zeros((self._size + len(self.slots.moving), *draws))
-        by_node = self.slots.by_node(self._equations.values(z, noise))
+        by_node = self.slots.by_node(self._equations.values(z, elsewhere, noise))
         rows[: self._size].reshape(*self.shape, *draws)[...] = by_node.transpose((2, 0, 3, 1) if draws else (1, 0, 2))
         rows[self.rows.dropped] = 0
         np.add.at(rows, added.rows, (added.weights * z[added.kinds, ..., added.sites].T).T)
         for term in self.rows.terms:
-            [value] = self._compiled(term.formula).values(self._at_sites(z, term.sites), noise)
+            [value] = self._compiled(term.formula).values(self._at_sites(z, term.sites, elsewhere), noise)
             rows[term.row] += term.weight * value
         return rows.T
 
@@ -176,13 +183,14 @@ class Line(Problem):
     def _by_slots(self, u: Array) -> _Slopes:
         assert self.rows is not None
         z, slots, added = self._at(u).z, self.slots, self.rows.added
+        elsewhere = self._at(u).elsewhere
         equations = self._slopes(u).transpose(2, 0, 1).copy()
         segment, equation, node = np.unravel_index(self.rows.dropped, self.shape)
         equations[segment * (self.shape[2] + 2) + node, equation] = 0
         more = [
             (term.row, *self._slot_of(leaf, term.sites), term.weight * slope)
             for term in self.rows.terms
-            for _, leaf, slope in self._compiled(term.formula).partials(self._at_sites(z, term.sites))
+            for _, leaf, slope in self._compiled(term.formula).partials(self._at_sites(z, term.sites, elsewhere))
         ]
         rows, kinds, at, weights = map(np.append, added, zip(*more, strict=True)) if more else added
         others = np.zeros((len(rows), 1, slots.kinds))
@@ -207,12 +215,33 @@ class Line(Problem):
             return Staircase(blocks, rows, sites // (n + 2), by_vector(sites, others)[:, 0], slots.homes)
 
     def jacobian(self, u: Array) -> Any:
-        return self._staircase(u, self._by_slots(u)).matrix()
+        matrix = self._staircase(u, self._by_slots(u)).matrix()
+        return matrix if self.system.is_local else matrix + matrix_of(self.links(u), self.slots, self.approximant(u), u)
+
+    def links(self, u: Array) -> list[Link]:
+        """How the rows depend on values at other points."""
+        assert self.rows is not None
+        point, links, (count, unknowns, n) = self._at(u), list[Link](), self.shape
+        rows, weights = np.zeros((2, unknowns, count, n + 2), int)  # by site. Those on a segment's ends have no row
+        rows[..., :n] = np.arange(self._size).reshape(self.shape).swapaxes(0, 1)
+        weights[..., :n] = ~np.isin(rows[..., :n], self.rows.dropped)
+        for zone, sites in zip(self.layout.zones, self.slots.sites, strict=True):
+            inputs = self._equations.inputs(point.z, sites, point.elsewhere)
+            for k, formula in enumerate(self._equations.formulas(zone.regime)):
+                links += links_of(self.system, formula, inputs, rows[k].ravel()[sites], weights[k].ravel()[sites])
+        for term in self.rows.terms:
+            inputs = self._at_sites(point.z, term.sites, point.elsewhere)
+            links += links_of(self.system, term.formula, inputs, np.array([term.row]), np.array([term.weight]))
+        return links
 
     def linearize(self, u: Array, shift: Array | None = None, reuse: Linear | None = None) -> Linear:
         assert shift is None
-        self._behind_linear = self._by_slots(u)
-        self._linearized = u.copy(), Linear(self._staircase(u, self._behind_linear).inverse(self.scale(u)))
+        if self.system.is_local:
+            self._behind_linear = self._by_slots(u)
+            inverse = self._staircase(u, self._behind_linear).inverse(self.scale(u))
+        else:
+            inverse = factorize_linked(self.jacobian(u), self.scale(u))
+        self._linearized = u.copy(), Linear(inverse)
         return self._linearized[1]
 
     def linear_at(self, u: Array) -> Linear:
@@ -228,7 +257,7 @@ class Line(Problem):
     def rounding(self, u: Array, random: np.random.Generator, draws: int) -> list[Array]:
         noise, z = Noise(random), self._at(u).z[:, None]
         sizes = np.repeat(self.slots.magnitudes(u)[:, None], draws, axis=1)
-        return list((self._residual(z + (noise(sizes) - sizes), noise) - self.residual(u)) / 2)
+        return list((self._residual(z + (noise(sizes) - sizes), self._at(u).elsewhere, noise) - self.residual(u)) / 2)
 
     def series(self, u: Array) -> Array:
         """The coefficients, by segment and unknown."""

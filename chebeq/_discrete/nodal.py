@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,15 @@ from chebeq._discrete.basis import Basis
 from chebeq._discrete.box import Box
 from chebeq._discrete.edges import Flow, all_sides, face, may_be_held, prescribed
 from chebeq._discrete.fitting import starting_source
+from chebeq._discrete.grid_elsewhere import Link, Sampling, sampling_of
 from chebeq._discrete.layout import End
 from chebeq._discrete.points import ChainRule, Orders, Points, along
-from chebeq._discrete.problem import Linear, Problem
+from chebeq._discrete.problem import Breakdown, Linear, Problem
 from chebeq._errors import InputError
+from chebeq._model.calculus import partials_elsewhere
 from chebeq._model.expression import ZERO, Expr, jet
-from chebeq._model.program import Array, Inputs, Pointwise
+from chebeq._model.horizons import only_condition
+from chebeq._model.program import Array, Inputs, Pointwise, with_functions
 from chebeq._model.structure import signed_terms, staying_condition
 from chebeq._model.system import Side, System
 
@@ -27,6 +31,7 @@ from chebeq._model.system import Side, System
 Terms = dict[tuple[int, int, Orders], Array]
 # An unknown, an edge, the nodes on it whose equation gives way, and the residual that takes its place.
 Condition = tuple[int, Side, Array, Pointwise]
+_KEPT_SAMPLINGS = 24  # enough for the jumps of most models, while points that move with the solution come and go
 _ALIKE = 1.5  # the factor within which two problems' slopes must agree, for one's factorization to serve the other
 
 
@@ -52,6 +57,7 @@ class NodalProblem(Problem):
         self._lender: tuple[list[float], Linear | None] | None = None
         self._factored_sizes: list[float] | None = None
         self._latest: tuple[Array, Inputs, dict[Pointwise, Any]] | None = None
+        self._samplings: dict[Any, Sampling] = {}
 
     @cached_property
     def x(self) -> list[Array]:
@@ -84,7 +90,41 @@ class NodalProblem(Problem):
 
     def leaves(self, u: Array) -> Inputs:
         values = u.reshape(self.shape)
-        return self.chain.inputs(lambda name, by: self.derivative(values[k := self.column_of[name]], k, by))
+        local = self.chain.inputs(lambda name, by: self.derivative(values[k := self.column_of[name]], k, by))
+        return with_functions(local, partial(self._elsewhere, values)) if self.system.looks_elsewhere else local
+
+    def interpolation(self, x: Array, n: int, order: int) -> tuple[Array, Array]:
+        """The nodes along one axis that give a derivative at each of these positions, and their weights."""
+        raise Breakdown("patches cannot hold jumps, scalars or values at other points")
+
+    def _elsewhere(self, values: Array, leaf: Expr, *targets: Any) -> Array:
+        return self._sampling(leaf, targets)(values[self.column_of[leaf.args[0]]])
+
+    def _sampling(self, leaf: Expr, targets: Sequence[Any]) -> Sampling:
+        powers = [end.powers.get(leaf.args[0]) for end in self.ends]
+        key = leaf.args[1:], *powers, *((np.shape(s), np.asarray(s).tobytes()) for s in targets)
+        if (found := self._samplings.pop(key, None)) is None:
+            stays = [bool(targets) and targets[k] is self.chain.states[axis.name] for k, axis in enumerate(self.box)]
+            found = sampling_of(self.box, self.grid, self.ends, leaf, targets, stays, self.interpolation)
+        self._samplings = dict([*self._samplings.items(), (key, found)][-_KEPT_SAMPLINGS:])
+        return found
+
+    def links(self, u: Array) -> list[Link]:
+        """The part of the linearization that `terms` leaves out: how the rows depend on values at other points."""
+        links: list[Link] = []
+        if self.system.is_local:
+            return links
+        owners = np.zeros(self.shape, int)  # 0 where the equation holds, or else the number of the condition
+        for number, (k, side, where, _) in enumerate(self.conditions, 1):
+            owners[k][face(side)][where] = number
+        rows = [(k, 0, formula) for k, formula in enumerate(self.equations.values.formulas)]
+        rows += [(own[0], number, own[3].values.formulas[0]) for number, own in enumerate(self.conditions, 1)]
+        for k, number, formula in rows:
+            for _, term, slope in partials_elsewhere((formula,)):
+                leaf, (slopes, *targets) = term.args[0], self.system.program([slope, *term.args[1:]])(self.inputs(u))
+                slopes = np.where(owners[k] == number, slopes, 0)
+                links.append(Link(k, self.column_of[leaf.args[0]], slopes, self._sampling(leaf, targets)))
+        return links
 
     def inputs(self, u: Array) -> Inputs:
         if self._latest is None or not (self._latest[0] == u).all():
@@ -238,6 +278,8 @@ class NodalProblem(Problem):
         for k, flow in self.flows.items():
             if equations[k].mass is ZERO:
                 masses[k] = flow.sign
+            elif only_condition(self.system, flow.name) is not None:  # it may run against time
+                masses[k] = flow.sign * np.abs(masses[k])
         for k, side, where, _ in self.conditions:
             masses[k][face(side)][where] = 0
         return masses.ravel()

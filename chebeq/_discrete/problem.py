@@ -48,10 +48,11 @@ class Effort:
             raise Exhausted
 
 
-def factorize(matrix: Any, least_pivot: float = 1e-3) -> Operator:
+def factorize(matrix: Any, least_pivot: float = 1e-3, is_linked: bool = False) -> Operator:
     """The inverse of a dense or sparse matrix, with its rows scaled first.
 
     A diagonal entry is the pivot unless it is below `least_pivot` of its column's largest, as other pivots cause fill.
+    A matrix that `is_linked` to values elsewhere may have full columns, which only the unsymmetric ordering sets aside.
     """
     if is_sparse := sparse.issparse(matrix):
         matrix = matrix.tocsc(copy=True)
@@ -65,7 +66,8 @@ def factorize(matrix: Any, least_pivot: float = 1e-3) -> Operator:
     if is_sparse:
         matrix.data /= size[matrix.indices]
         try:
-            factors = splu(matrix, "MMD_AT_PLUS_A", least_pivot, 8, 4, {"SymmetricMode": True})
+            order = "COLAMD" if is_linked else "MMD_AT_PLUS_A"
+            factors = splu(matrix, order, least_pivot, 8, 4, {"SymmetricMode": not is_linked})
         except RuntimeError:
             raise Breakdown("the Jacobian is singular") from None
         return lambda rhs: factors.solve(rhs / size)
@@ -74,6 +76,12 @@ def factorize(matrix: Any, least_pivot: float = 1e-3) -> Operator:
         raise Breakdown("the Jacobian is singular")
     # scipy renumbers the pivots in place while it solves, and threads may share a factorization.
     return lambda rhs: dgetrs(lu, pivots.copy(), rhs / size, overwrite_b=True)[0]
+
+
+def factorize_linked(matrix: Any, scale: Array) -> Operator:
+    """`scale` has the sizes of the unknowns, so that pivoting mixes no large one's rounding into the others."""
+    inverse = factorize(matrix @ sparse.diags_array(scale), 1.0, is_linked=True)
+    return lambda rhs: scale * inverse(rhs)
 
 
 @dataclass(frozen=True)

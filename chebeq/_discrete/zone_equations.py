@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,10 +13,11 @@ from chebeq._discrete.noise import Noise
 from chebeq._discrete.slots import Slots
 from chebeq._model.calculus import partials
 from chebeq._model.expression import Expr, apply, jet
-from chebeq._model.program import Array, Inputs, Pointwise
+from chebeq._model.program import Array, Inputs, Pointwise, with_functions
 from chebeq._model.switches import Regime
 from chebeq._model.system import System
 
+Elsewhere = Callable[..., Array] | None  # gives a "function" leaf at any states, if the equations hold one
 _BATCH = 600  # sites. On fewer, a numpy call costs the same however long its arrays are
 
 
@@ -52,36 +54,43 @@ class ZoneEquations:
     def _batch(self, zones: list[tuple[Regime, slice]]) -> _Batch:
         system, first, formulas, targets = self._system, zones[0][1].start, list[Expr](), []
         for regime, sites in zones:
-            formulas += system.remembered(("per unit", regime), partial(_per_unit, system, regime))
+            formulas += self.formulas(regime)
             targets += [
                 (k, sites, slice(sites.start - first, sites.stop - first)) for k in range(len(system.equations))
             ]
         return _Batch(system.pointwise(formulas, bool(self._slots.moving)), slice(first, zones[-1][1].stop), targets)
 
-    def _inputs(self, z: Array, sites: slice) -> Inputs:
-        return lambda leaf: z[self._slots.kind_of(leaf), ..., sites]
+    def formulas(self, regime: Regime) -> list[Expr]:
+        return self._system.remembered(("per unit", regime), partial(_per_unit, self._system, regime))
 
-    def values(self, z: Array, noise: Noise | None = None) -> Array:
+    def inputs(self, z: Array, sites: slice, elsewhere: Elsewhere) -> Inputs:
+        def local(leaf: Expr) -> Array:
+            return z[self._slots.kind_of(leaf), ..., sites]
+
+        return with_functions(local, elsewhere) if elsewhere else local
+
+    def values(self, z: Array, elsewhere: Elsewhere, noise: Noise | None = None) -> Array:
         """By equation and site, with any axis of draws between, as in the slots."""
         values = np.empty((len(self._system.equations), *z.shape[1:]))
         for equations, whole, targets in self._batches:
-            for (k, sites, part), own in zip(targets, equations.values(self._inputs(z, whole), noise), strict=True):
+            found = equations.values(self.inputs(z, whole, elsewhere), noise)
+            for (k, sites, part), own in zip(targets, found, strict=True):
                 values[k, ..., sites] = _part_of(own, part)
         return values
 
-    def slopes(self, z: Array) -> Array:
+    def slopes(self, z: Array, elsewhere: Elsewhere) -> Array:
         """By equation, kind of slot and site."""
         slopes = np.zeros((len(self._system.equations), *z.shape))
         for equations, whole, targets in self._batches:
-            for formula, leaf, own in equations.partials(self._inputs(z, whole)):
+            for formula, leaf, own in equations.partials(self.inputs(z, whole, elsewhere)):
                 k, sites, part = targets[formula]
                 slopes[k, self._slots.kind_of(leaf), sites] = _part_of(own, part)
         return slopes
 
-    def masses(self, z: Array) -> list[Any]:
+    def masses(self, z: Array, elsewhere: Elsewhere) -> list[Any]:
         """By equation, at all sites."""
         masses = self._system.program(equation.mass for equation in self._system.equations.values())
-        return masses(self._inputs(z, slice(None)))
+        return masses(self.inputs(z, slice(None), elsewhere))
 
 
 def _part_of(values: Any, sites: slice) -> Any:

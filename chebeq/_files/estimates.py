@@ -31,7 +31,8 @@ def encode_estimate(estimate: Estimate, arrays: dict[str, Array]) -> Data:
         data: Data = {
             "axes": [
                 {"name": a.name, "state": encode_state(a.declared), "bounds": a.bounds, "ends": a.ends,
-                 "cluster": a.cluster, "margin": a.margin, "focus": a.focus, "bare": a.bare, "trusted": a.trusted, "breaks": a.breaks}
+                 "cluster": a.cluster, "margin": a.margin, "focus": a.focus, "bare": a.bare,
+                 "trusted": a.trusted, "breaks": a.breaks}
                 for a in p.axes
             ],
             "spline": [p.basis.degree, p.basis.grading] if isinstance(p.basis, Spline) else None,
@@ -71,7 +72,7 @@ def encode_estimate(estimate: Estimate, arrays: dict[str, Array]) -> Data:
 def decode_estimate(data: Data, arrays: Mapping[str, Array]) -> Estimate:
     def axis(a: Data) -> Axis:
         (lower, upper), focus = a["ends"], pair(a["focus"]) if a.get("focus") else None
-        switches = {key: tuple(a[key]) for key in ("bare", "trusted", "breaks") if key in a}
+        switches: dict[str, Any] = {key: tuple(a[key]) for key in ("bare", "trusted", "breaks") if key in a}
         maps = pair(a["cluster"]), a["margin"], focus
         return Axis(a["name"], decode_state(a["state"]), pair(a["bounds"]), (lower, upper), *maps, **switches)
 

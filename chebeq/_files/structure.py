@@ -81,6 +81,12 @@ def _check_model(model: Any, subject: str) -> None:
     states, unknowns = model["states"], [*model["equations"], *model["claims"]]
     require(states and model["equations"] and model["outputs"], "model", "lacks states, equations or outputs")
     require(len(set(unknowns)) == len(unknowns), "model.claims", "repeats an unknown")
+    check(model, {"chains": IfPresent(Named([_NUMBER]))}, "model")
+    chains = model.get("chains", {})
+    phases = math.prod(map(len, chains.values()))
+    require(0 < phases <= len(model["equations"]), "model.chains", "do not fit the equations")
+    are_distinct = all(len(set(values)) == len(values) and name not in states for name, values in chains.items())
+    require(are_distinct, "model.chains", "repeat a value or a state")
     _check_terms(model["terms"], list(states), unknowns, subject)
     term, output, side = (
         whole(0, len(model["terms"]) - 1),
@@ -96,6 +102,14 @@ def _check_model(model: Any, subject: str) -> None:
         "positive": bool,
         "runaway": str,
         "boundary": str,
+    }
+    event = {
+        "rate": term,
+        "discount": term,
+        "targets": (term,) * len(states),
+        "phases": (whole(0, phases - 1),) * phases,
+        "source": Value("a jump's number or a chain", lambda source: type(source) is int or source in list(chains)),
+        "column": whole(0, phases - 1),
     }
     rules = {
         "name": str,
@@ -114,6 +128,8 @@ def _check_model(model: Any, subject: str) -> None:
         "labels": Named(_ANYTHING),
         "featured": [output],
         "moments": [output],
+        "events": IfPresent([event]),
+        "scalars": IfPresent([one_of(model["equations"])]),
     }
     check(model, rules, "model")
     require(len(set(map(len, model["loadings"]))) == 1, "model.loadings", "differ in length")
@@ -125,6 +141,10 @@ def _check_terms(terms: list[Any], states: list[str], unknowns: list[str], subje
     _limits.SAVED_TERMS.check(len(terms), subject)
     state, jets = one_of(states), 0
     leaves = {"constant": (str, _ANY_NUMBER), "state": (str, state), "jet": (str, one_of(unknowns), [state])}
+    leaves |= {
+        "phase": (str,),
+        "function": (*leaves["jet"], Value("all states or none", lambda own: own in ([], states))),
+    }
     for index, term in enumerate(terms):
         where = f"model.terms[{index}]"
         require(isinstance(term, list) and term and isinstance(term[0], str), where, "names no operation")
@@ -133,9 +153,14 @@ def _check_terms(terms: list[Any], states: list[str], unknowns: list[str], subje
             check(term, leaves[operation], where)
         else:
             require(operation in OPERATIONS, where, "has an unknown operation")
-            require(len(arguments) == _ARITIES[operation], where, f"gives {operation} the wrong number of arguments")
+            arities = (1, 1 + len(states)) if operation == "at" else (_ARITIES[operation],)
+            require(len(arguments) in arities, where, f"gives {operation} the wrong number of arguments")
             require(all(type(k) is int and 0 <= k < index for k in arguments), where, "refers to no earlier term")
-        if operation == "jet":
+            for place, k in enumerate(arguments):
+                is_function = terms[k][0] == "function"
+                require(is_function == (operation == "at" and place == 0), where, "misuses a function")
+                require(not is_function or len(terms[k][3]) == len(arguments) - 1, where, "misses a state")
+        if operation in ("jet", "function"):
             jets += 1
             _limits.SAVED_ORDER.check(len(term[2]), subject)
     _limits.SAVED_TERM_JETS.check(len(terms) * jets, subject)

@@ -5,6 +5,7 @@ The value there is taken to be wrong by its whole size, and the linearized equat
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,15 +46,31 @@ def response_to(task: Task, level: Level, side: int) -> Response:
         # Unequal weights keep the unknowns' errors from cancelling in an output.
         at_end = line.at_nodes(move)[-side, unknown, -side]
         moves[unknown] = (1 + count / np.pi) * sizes[-side, unknown] * move / at_end
+    for unknown, move in _from_beyond(line, u, side).items():
+        moves[unknown] = moves.get(unknown, 0) + move
     change, at_limit = sum(moves.values(), np.zeros_like(u)), room_for(task, level, side) < SHORTEST_MOVE
     relative, in_region = _felt(task, level, change)
     tails = line.tails(u, side, fifths=int(at_limit))
     forgetting = max(-np.log(in_region) / depth_of(task, level, side), _LEAST_FORGETTING)
-    if at_limit and (shares := _mismatches(task, level, side, tails, forgetting)).max() < 1:
+    if at_limit and (shares := _mismatches(task, level, side, tails, forgetting, moves)).max() < 1:
         change = sum((shares[k] * move for k, move in moves.items()), np.zeros_like(u))
         return Response(change, *_felt(task, level, change), tails, 1.0)
     # An unknown that grows nearly as fast as its end is forgotten gets most of its value from far beyond that end.
     return Response(change, relative, in_region, tails, 1 + max(0, *(tail.growth for tail in tails)) / forgetting)
+
+
+def _from_beyond(line: Line, u: Array, side: int) -> dict[int, Array]:
+    """By unknown, what it does if every value that is taken from beyond the end is wrong by its whole size."""
+    if line.system.is_local:
+        return {}
+    solved, sizes, rows = line.approximant(u), line.sizes(u)[-side], dict[int, Array]()
+    for link in line.links(u):
+        for s in link.targets:
+            if (beyond := (2 * side - 1) * (s - solved.axes[0].bounds[side]) > 0).any():
+                k = line.names.index(link.leaf.args[0])
+                errors = np.maximum(sizes[k], np.abs(solved.elsewhere(link.leaf, s[beyond])))
+                np.add.at(rows.setdefault(k, np.zeros(u.size)), link.rows[beyond], link.slopes[beyond] * errors)
+    return {k: -(1 + count / np.pi) * line.linear_at(u).inverse(own) for count, (k, own) in enumerate(rows.items())}
 
 
 def _felt(task: Task, level: Level, change: Array) -> tuple[Array, float]:
@@ -73,12 +90,14 @@ def _hull(task: Task, level: Level) -> Interval:
     return min(inside), max(inside)
 
 
-def _mismatches(task: Task, level: Level, side: int, tails: list[Tail], forgetting: float) -> Array:
+def _mismatches(
+    task: Task, level: Level, side: int, tails: list[Tail], forgetting: float, unknowns: Iterable[int]
+) -> Array:
     """At an end that cannot move, each unknown's relative error if the power that is measured inside goes on."""
     line, powers, shares = level.problem, level.layout.ends[side].powers, np.zeros(len(tails))
     assert isinstance(line, Line) and line.rows is not None
     further_in, depth = line.tails(level.u, side, fifths=2), depth_of(task, level, side) / 5
-    for k in (k for own, k, _ in line.rows.far if own == side):
+    for k in unknowns:
         used, near, far = powers.get(line.names[k]), tails[k].power, further_in[k].power
         gap = min(tails[k].explosion - tails[k].growth, forgetting)
         if used is None or near is None or far is None or not gap > 0:

@@ -17,6 +17,7 @@ from chebeq._discrete.powers import Tail
 from chebeq._measure.end_effects import SHORTEST_MOVE, Response, depth_of, domain_end, response_to, room_for
 from chebeq._measure.estimate import Comparisons, Estimate
 from chebeq._measure.source import Cause, Source
+from chebeq._model.expression import ZERO
 from chebeq._model.program import Array
 from chebeq._model.structure import is_steering
 from chebeq._model.variables import Interval
@@ -172,7 +173,7 @@ def _is_geometric(level: Level, side: int) -> bool:
     line, last = level.problem, level.layout.segments[-side]
     assert isinstance(line, Line)
     s = np.array([last.lower, last.upper])
-    program = line.system.program(line.system.variances)
+    program = line.system.program([sum(line.system.space.each(line.system.variances[0]), ZERO)])
     [variance] = level.solved.evaluate(program, Points.scattered(level.layout.box, [s]))
     return not np.diff(np.log(variance)) / np.diff(np.log(np.abs(s - level.layout.ends[side].anchor))) < 1.5
 

@@ -11,7 +11,7 @@ from chebeq._discrete.axis import EDGE, WALL
 from chebeq._discrete.differences import FlatAtWalls, UpwindDifferences
 from chebeq._discrete.edges import all_sides, prescribed
 from chebeq._discrete.points import Points
-from chebeq._model.expression import Expr, jet
+from chebeq._model.expression import ZERO, Expr, jet
 from chebeq._model.program import Array
 from chebeq._model.system import System
 from chebeq._solve.level import Level
@@ -51,7 +51,9 @@ def in_hidden_layer(system: System, solved: Approximant, formula: Expr, points: 
             continue
         rim = solved.pieces[-end].nodes().s[k].ravel()[-1 - _CELLS if end else _CELLS]
         near = points.s[k] > rim if end else points.s[k] < rim
-        program = system.program([system.variances[k], *(jet(name, axis.name) for name in sorted(curved))])
+        program = system.program(
+            [sum(system.space.each(system.variances[k]), ZERO), *(jet(name, axis.name) for name in sorted(curved))]
+        )
         here = points.select(near).s
         moved = ([*here[:k], np.full(near.sum(), place), *here[k + 1 :]] for place in (axis.bounds[end], rim))
         at_wall, at_rim = (np.abs(solved.evaluate(program, Points.scattered(box, s))) for s in moved)

@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from chebeq._errors import InputError
-from chebeq._model.expression import TIME, ZERO, Expr, Term, apply, as_expr
+from chebeq._model.expression import SPACE, TIME, ZERO, Expr, Term, apply, as_expr
+from chebeq._model.jumps import Event, Jump, faults_of_rates, square, switches_of
+from chebeq._model.phases import by_phase
 from chebeq._model.program import Array
+from chebeq._model.space import Space
 from chebeq._names import as_in_code
 
 
@@ -37,12 +40,27 @@ def dot(first: Iterable[Term], second: Iterable[Term]) -> Expr:
 
 
 class Diffusion:
-    """The states' dynamics, `name=(drift, [loading on each shock])`, in levels: d name = drift dt + loadings · dZ."""
+    """The states' dynamics, `name=(drift, [loading on each shock])`, in levels: d name = drift dt + loadings · dZ.
 
-    def __init__(self, /, **states: tuple[Term, Sequence[Term] | Array]) -> None:
+    Any `Jump`s come first, and the drift is then the one between jumps. A `Chain` takes its matrix of switching rates.
+    """
+
+    def __init__(self, /, *jumps: Jump, **states: Sequence[Any] | Array) -> None:
+        laws = dict(zip(map(as_in_code, states), states.values(), strict=True))
+        self._space: Space = SPACE.get() or Space(tuple(laws), {})
+        if not all(isinstance(jump, Jump) for jump in jumps):
+            raise InputError("Diffusion takes each state by name, as in x=(drift, [loading]), after any chebeq.Jump.")
+        self._names, self._jumps = list(laws), jumps
+        self._events = [Event(jump._rate, self._space.move(jump._places), k) for k, jump in enumerate(jumps)]
+        self._faults = {f"The rate of {event.name} is negative": event.rate < 0 for event in self._events}
         self._drift: dict[str, Expr] = {}
         self._loadings: dict[str, Array] = {}
-        for name, law in zip(map(as_in_code, states), states.values(), strict=True):
+        for name, law in laws.items():
+            if name in self._space.chains:
+                rates = square(self._space, name, law, "switching rates")
+                self._events += switches_of(self._space, name, rates)
+                self._faults |= faults_of_rates(self._space, name, rates)
+                continue
             if not isinstance(law, tuple | list) or len(law) != 2:
                 raise InputError(f"The motion of {name} has the wrong shape: write {name}=(drift, [loading, ...]).")
             self._drift[name] = as_expr(law[0], f"The drift of {name}")
@@ -65,8 +83,19 @@ class Diffusion:
         return {(a, b): (0.5 if a == b else 1.0) * dot(self._loadings[a], self._loadings[b]) for a, b in pairs}
 
     def drift_of(self, f: Term) -> Expr:
-        """E[df]/dt by Itô's lemma, for any formula in the states and unknowns."""
+        """E[df]/dt by Itô's lemma, for any formula in the states and unknowns. It counts jumps and switches."""
         f = as_expr(f, "The argument of drift_of")
+        drift = self._between_jumps(f)
+        for event in self._events:
+            drift = drift + event.rate * self._change(f, event)
+        return drift
+
+    def _change(self, f: Expr, event: Event) -> Expr:
+        after = self._space.after(f, event.move)
+        pairs = zip(self._space.each(after), self._space.each(f), strict=True)
+        return by_phase([ZERO if new is old else new - old for new, old in pairs])
+
+    def _between_jumps(self, f: Expr) -> Expr:
         drift = f.d(TIME) + dot(self._drift.values(), (f.d(name) for name in self._drift))
         for (a, b), weight in self._weights.items():
             drift = drift + weight * f.d(a, b)

@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from chebeq._model.expression import Expr, as_expr, jet, node, state, walk
+from chebeq._model.jumps import Event
 from chebeq._model.operations import OPERATIONS
+from chebeq._model.phases import PHASE
+from chebeq._model.space import Move
 from chebeq._model.system import Equation, FreeEdge, Impulse, System
 from chebeq._model.variables import State
 
@@ -71,6 +74,10 @@ def encode_system(system: System, for_pickle: bool = False) -> dict[str, Any]:
         impulses = [[ref(impulse.weight), ref(impulse.formula), impulse.by] for impulse in e.impulses]
         return formulas | {"impulses": impulses, "positive": e.positive, "runaway": e.runaway, "boundary": e.boundary}
 
+    def event(e: Event) -> dict[str, Any]:
+        formulas = {"rate": ref(e.rate), "discount": ref(e.discount), "targets": list(map(ref, e.move.targets))}
+        return formulas | {"phases": e.move.phases, "source": e.source, "column": e.column}
+
     data = {
         "name": system.name,
         "parameters": system.parameters,
@@ -89,6 +96,9 @@ def encode_system(system: System, for_pickle: bool = False) -> dict[str, Any]:
         "labels": system.labels,
         "featured": system.featured,
         "moments": system.moments,
+        "chains": system.chains,
+        "events": list(map(event, system.events)),
+        "scalars": system.scalars,
     }
     return plain(data | {"terms": terms})
 
@@ -105,6 +115,8 @@ def decode_system(data: dict[str, Any], constants: tuple[float, ...] = ()) -> Sy
                 "constant": lambda v: as_expr(float(v)),
                 "state": state,
                 "jet": lambda u, by: jet(u, *by),
+                "function": lambda u, by, states: node("function", u, tuple(sorted(by)), tuple(states)),
+                "phase": lambda: PHASE,
             }
             terms.append(leaves[op](*args))
 
@@ -116,6 +128,10 @@ def decode_system(data: dict[str, Any], constants: tuple[float, ...] = ()) -> Sy
         residual, mass, guess = (terms[e[key]] for key in ("residual", "mass", "guess"))
         impulses = tuple(Impulse(terms[w], terms[f], tuple(by)) for w, f, by in e.get("impulses", ()))  # from version 2
         return Equation(residual, mass, guess, e["positive"], e["runaway"], slack, e["boundary"], impulses)
+
+    def event(e: dict[str, Any]) -> Event:
+        move = Move(tuple(terms[ref] for ref in e["targets"]), tuple(e["phases"]))
+        return Event(terms[e["rate"]], move, e["source"], e["column"], terms[e["discount"]])
 
     return System(
         name=data["name"],
@@ -136,6 +152,9 @@ def decode_system(data: dict[str, Any], constants: tuple[float, ...] = ()) -> Sy
         featured=tuple(data["featured"]),
         moments=tuple(data["moments"]),
         constants=constants,
+        chains={name: tuple(map(float, values)) for name, values in data.get("chains", {}).items()},
+        events=tuple(map(event, data.get("events", ()))),
+        scalars=tuple(data.get("scalars", ())),
     )
 
 

@@ -10,6 +10,7 @@ import numbers
 import threading
 import weakref
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from contextvars import ContextVar
 from functools import lru_cache, partial
 from typing import Any, NoReturn
 
@@ -22,7 +23,11 @@ from chebeq._names import as_in_code
 # "constant" holds (value,), "state" (name,), and "jet" (unknown, the sorted states it is differentiated by).
 # "impulse" holds (formula, states). It is the delta function in that derivative of a formula that may jump.
 # "parameter" holds (index,), and stands for that one of its system's `constants`.
-LEAVES = frozenset(["constant", "parameter", "state", "jet", "impulse"])
+# "function" holds a jet's arguments and the states' names. It is that jet as a whole, which "at" evaluates elsewhere.
+# "phase" holds nothing, and tells the chains' values.
+LEAVES = frozenset(["constant", "parameter", "state", "jet", "impulse", "function", "phase"])
+
+SPACE: ContextVar[Any] = ContextVar("space", default=None)  # the `Space` of the model that is being traced
 
 CACHE_SIZE = 1024  # results kept of each kind of work on formulas. A model needs about fifty
 
@@ -67,7 +72,8 @@ def _by_item(function: Callable[..., Any], args: Sequence[Any]) -> Any:
 def _refuse(what: str) -> NoReturn:
     raise InputError(
         f"The equations use {what} on a state or an unknown, and chebeq cannot differentiate that. Write the term with "
-        "arithmetic and pointwise numpy functions such as np.exp, np.log, np.sqrt, np.maximum and np.where."
+        "arithmetic and pointwise numpy functions such as np.exp, np.log, np.sqrt, np.maximum and np.where. "
+        "For scipy.stats.norm.cdf use scipy.special.ndtr, and for a scipy spline use chebeq.tabulated(spline, x)."
     )
 
 
@@ -88,6 +94,12 @@ class Expr:
                 raise InputError('Name the state to differentiate by in quotes, as in u.v.d("x") or u.v.d("x", "x").')
             result = total_derivative(result, as_in_code(name))
         return result
+
+    def at(self, /, *unnamed: NoReturn, **states: Expr | float) -> Expr:
+        """The formula at other values of the named states, which may be formulas too, as in `u.v.at(x=s.x / 2)`."""
+        if unnamed or (space := SPACE.get()) is None:
+            raise InputError("at takes the states by name, as in u.v.at(x=0.5), and works only inside a model.")
+        return space.after(self, space.move(states))
 
     __add__, __radd__ = _operator("add"), _operator("add", True)
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
@@ -114,6 +126,8 @@ class Expr:
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Mapping[str, Any]) -> Expr:
         name = function.__name__
+        if name == "interp":
+            return as_expr(REWRITES[name](*args, **options))
         if options or (name not in OPERATIONS and name not in REWRITES) or (name == "where" and len(args) != 3):
             _refuse(f"np.{name}" + (f" with {', '.join(options)}=" if options else ""))
         return apply(name, *args) if name in OPERATIONS else as_expr(REWRITES[name](*args))
@@ -148,6 +162,8 @@ def node(op: str, *args: Any) -> Expr:
     new.op, new.args = op, args
     if op in LEAVES:
         new.jets, new.may_jump = frozenset([args] if op == "jet" else []), False
+        if op == "function":  # it depends on the unknown, but makes no equation a differential one
+            new.jets = frozenset([(args[0], ())])
     else:
         jets, may_jump = args[0].jets, op in INEQUALITIES
         for arg in args:
@@ -171,6 +187,22 @@ def state(name: str) -> Expr:
 def jet(unknown: str, *by: str) -> Expr:
     """An unknown, as it is solved for (in logs if positive), or one of its derivatives."""
     return node("jet", unknown, tuple(sorted(by)))
+
+
+def elsewhere(unknown: str, by: Sequence[str], states: tuple[str, ...], targets: Sequence[Expr]) -> Expr:
+    """A jet at the point where the states take these values. With no states, it is a scalar, and any point will do."""
+    return node("at", node("function", unknown, tuple(sorted(by)), states), *targets)
+
+
+def elsewhere_in(formulas: Iterable[Expr]) -> list[Expr]:
+    return [term for term in walk(formulas) if term.op == "at"]
+
+
+def renamed(term: Expr, suffix: str) -> Expr:
+    """A jet, here or elsewhere, of the unknown whose name has this added."""
+    if term.op == "at":
+        return node("at", renamed(term.args[0], suffix), *term.args[1:])
+    return node(term.op, term.args[0] + suffix, *term.args[1:])
 
 
 def as_expr(value: Any, what: str = "A term of the equations") -> Expr:
@@ -275,6 +307,13 @@ def gradients(formulas: Sequence[Expr], seed: Callable[[Expr], Gradient]) -> lis
         gradient: Gradient = {}
         if term.op in LEAVES:
             gradient = seed(term)
+        elif term.op == "at":  # it may be a variable itself, and it moves with its point
+            (unknown, by, states), targets = term.args[0].args, term.args[1:]
+            gradient = seed(term)
+            for name, target in zip(states, targets, strict=True):
+                for key, inner in known[target].items():
+                    slope = elsewhere(unknown, (*by, name), states, targets)
+                    gradient[key] = _plus_product(gradient.get(key, ZERO), slope, inner)
         elif (condition := branch_condition(term)) is not None:
             # Select, and do not multiply by 0 or 1: the branch not taken may be NaN.
             first, second = (known[arg] for arg in term.args[-2:])

@@ -16,7 +16,7 @@ import numpy as np
 
 from chebeq._errors import InputError, unknown_name
 from chebeq._model.equations import Equations
-from chebeq._model.variables import Interval, State, Unknown
+from chebeq._model.variables import Chain, Interval, Scalar, State, Unknown
 from chebeq._names import as_in_code
 
 _BOUNDS = {"above": operator.gt, "at_least": operator.ge, "below": operator.lt, "at_most": operator.le}
@@ -133,9 +133,9 @@ class Model:
     if TYPE_CHECKING:
 
         @property
-        def states(self) -> Mapping[str, State]: ...
+        def states(self) -> Mapping[str, State | Chain]: ...
         @property
-        def unknowns(self) -> Mapping[str, Unknown]: ...
+        def unknowns(self) -> Mapping[str, Unknown | Scalar]: ...
 
     def __new__(cls: type[M], *args: Any, **parameters: Any) -> M:
         if dataclasses.is_dataclass(cls) or cls.__init__ is object.__init__:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import scipy
 
+from chebeq._model.tables import interpolated
+
 INEQUALITIES = ("less", "less_equal", "greater", "greater_equal")
 COMPARISONS = (*INEQUALITIES, "equal", "not_equal")
 LOGIC = ("logical_and", "logical_or", "logical_not")
@@ -32,6 +34,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _NUMPY},
     **{name: _special(name) for name in _SPECIAL},
     **{name: _as_number(getattr(np, name)) for name in COMPARISONS + LOGIC},
+    "at": lambda function, *states: function(*states),
 }
 
 # Other numpy functions, spelt with the operations above.
@@ -52,6 +55,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "zeros_like": lambda x: 0 * x,
     "ones_like": lambda x: 0 * x + 1,
     "full_like": lambda x, value: 0 * x + value,
+    "interp": interpolated,
     "polyval": lambda coefficients, x: sum(c * x**k for k, c in enumerate(reversed(coefficients))),
 }
 

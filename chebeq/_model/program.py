@@ -1,7 +1,7 @@
 """Evaluating formulas on arrays."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,26 @@ from chebeq._model.routine import routine_for
 
 Array = np.ndarray[Any, Any]
 Inputs = Callable[[Expr], Any]  # gives the values of a state or jet leaf
-_NUMPY = (np.ndarray, np.generic)
+
+
+class Function:
+    """What inputs give for a "function" leaf: it takes the states, and returns that jet's values there."""
+
+    ndim = 1  # as an array has, since it mostly serves arrays
+
+    def __init__(self, values: Callable[..., Any]) -> None:
+        self._values = values
+
+    def __call__(self, *states: Any) -> Any:
+        return self._values(*states)
+
+
+def with_functions(inputs: Inputs, function: Callable[..., Any]) -> Inputs:
+    """These inputs, with function(leaf, *states) for the values elsewhere."""
+    return lambda leaf: Function(partial(function, leaf)) if leaf.op == "function" else inputs(leaf)
+
+
+_NUMPY = (np.ndarray, np.generic, Function)
 
 
 class Program:
@@ -27,6 +46,10 @@ class Program:
     def leaves(self) -> list[Expr]:
         """The states and jets that it asks its inputs for."""
         return self._routine.leaves
+
+    @property
+    def looks_elsewhere(self) -> bool:
+        return self._routine.looks_elsewhere
 
     def __call__(self, inputs: Inputs, noise: Callable[[Any], Any] | None = None) -> list[Any]:
         """The value of each formula. It may be a scalar or need broadcasting, and may be NaN.

@@ -12,6 +12,7 @@ import numpy as np
 from chebeq._model.expression import CACHE_SIZE, LEAVES, TWO, Expr, walk
 from chebeq._model.operations import OPERATIONS
 
+_INPUTS = ("state", "jet", "function")
 _RUNS_BEFORE_FUSING = 8  # compiling costs as much as a few dozen runs save, so a routine must first show that it recurs
 # Python's operators are ten times quicker than numpy's functions on numpy's scalars, and give the same bits.
 _SYMBOLS = {"add": "{} + {}", "subtract": "{} - {}", "multiply": "{} * {}", "divide": "{} / {}", "negative": "-{}"}
@@ -36,10 +37,11 @@ class Routine:
     def __init__(self, formulas: Sequence[Expr]) -> None:
         terms, fixed = walk(formulas), dict[Expr, int]()
         for term in terms:
-            if term.op not in ("state", "jet") and (term.op in LEAVES or all(arg in fixed for arg in term.args)):
+            if term.op not in _INPUTS and (term.op in LEAVES or all(arg in fixed for arg in term.args)):
                 fixed[term] = len(fixed)
         self._fixed = [(t.op, t.args if t.op in LEAVES else [fixed[arg] for arg in t.args]) for t in fixed]
-        self.leaves = [term for term in terms if term.op in ("state", "jet")]
+        self.leaves = [term for term in terms if term.op in _INPUTS]
+        self.looks_elsewhere = any(leaf.op == "function" for leaf in self.leaves)
         register = fixed | {leaf: i for i, leaf in enumerate(self.leaves, len(fixed))}
         varying = [term for term in terms if term not in register]
         last_use = {arg: term for term in varying for arg in term.args}
@@ -66,7 +68,7 @@ class Routine:
         for op, args in self._fixed:
             if op in LEAVES:
                 values.append(
-                    np.float64(constants[args[0]] if op == "parameter" else 0 if op == "impulse" else args[0])
+                    np.float64(constants[args[0]] if op == "parameter" else args[0] if op == "constant" else 0)
                 )
             else:
                 values.append(_FUNCTIONS[op](*[values[i] for i in args]))

@@ -93,7 +93,7 @@ def _staying(system: System, unknown: str, state: str, regime: Regime | None) ->
     for _ in algebraic:  # a control may be chosen through other controls
         controls |= {(name, ()) for name in algebraic if residuals[name].jets & controls}
     # A model with several motions, such as one for each income, declares only one of them.
-    drift = system.drift[list(system.states).index(state)]
+    drift = system.as_seen_by(unknown, system.drift[list(system.states).index(state)])
     if not drift.jets & controls:
         own = system.equations[unknown].residual
         drift = partials([own], [slope])[0].get(slope, ZERO)

@@ -19,14 +19,18 @@ from chebeq._model.expression import (
     ZERO,
     Expr,
     apply,
+    elsewhere,
+    elsewhere_in,
     impulses_in,
     jet,
     node,
     state,
     substitute,
 )
+from chebeq._model.jumps import Event
 from chebeq._model.pricing import DiscountFactor
 from chebeq._model.program import Pointwise, Program
+from chebeq._model.space import Space
 from chebeq._model.switches import Regime, Switch, deciding, find_switches, taking
 from chebeq._model.variables import Names, State
 
@@ -97,6 +101,60 @@ class System:
     featured: tuple[str, ...] = ()
     moments: tuple[str, ...] = ()
     constants: tuple[float, ...] = ()
+    # With chains, `states` has only the continuous ones, and `equations` and `claims` have each unknown once for every
+    # phase. The motion, the discount factor and the outputs choose by phase.
+    chains: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    events: tuple[Event, ...] = ()
+    scalars: tuple[str, ...] = ()  # each is among `equations` too, as a function that they make constant
+    faults: dict[str, Expr] = field(default_factory=dict)  # what is wrong with the model wherever each formula holds
+    redundant: dict[Side, dict[str, Expr]] = field(default_factory=dict)  # conditions that are only checked
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(tuple(self.states), self.chains)
+
+    def scalar(self, name: str) -> Expr:
+        solved = elsewhere(name, (), (), ())
+        return apply("exp", solved) if self.equations[name].positive else solved
+
+    def phase_of(self, unknown: str) -> int:
+        if not self.chains:
+            return 0
+        labels = self.space.labels(unknown.partition("[")[0])
+        return next((k for k, label in enumerate(labels) if unknown.startswith(label)), 0)
+
+    def as_seen_by(self, unknown: str, formula: Expr) -> Expr:
+        """A formula in the phase that an unknown belongs to."""
+        return self.space.each(formula)[self.phase_of(unknown)] if self.chains else formula
+
+    @cached_property
+    def enforced(self) -> list[Expr]:
+        """The residuals, and the conditions on the edges."""
+        edges = [f for edge in self.conditions.values() for f in edge.values()]
+        return [*self._stated, *edges, *(edge.condition for edge in self.free_edges.values())]
+
+    @cached_property
+    def is_local(self) -> bool:
+        """Whether the equations and conditions hold no value from another point, and so no scalar."""
+        return self.remembered("local", lambda: not elsewhere_in(self.enforced))
+
+    def taken_here(self, formulas: Iterable[Expr]) -> list[Expr]:
+        """The formulas with every value from elsewhere taken at the point itself, for a rough look at their form."""
+        formulas = list(formulas)
+        if not self.looks_elsewhere:
+            return formulas
+        here = {term: jet(term.args[0].args[0], *term.args[0].args[1]) for term in elsewhere_in(formulas)}
+        return substitute(formulas, here)
+
+    @cached_property
+    def looks_elsewhere(self) -> bool:
+        """Whether any formula holds a value from another point."""
+
+        def find() -> bool:
+            others = [*self.outputs.values(), *self.warn_if.values(), *(e.residual for e in self.claims.values())]
+            return bool(elsewhere_in([*self.enforced, *others, *self.drift, *self.variances]))
+
+        return self.remembered("looks elsewhere", find)
 
     @cached_property
     def constraints(self) -> tuple[str, ...]:
@@ -108,15 +166,16 @@ class System:
 
     @cached_property
     def motion(self) -> Diffusion:
-        return Diffusion(**dict(zip(self.states, zip(self.drift, self.loadings, strict=True), strict=True)))
+        with self.space.in_use():
+            motion = Diffusion(**dict(zip(self.states, zip(self.drift, self.loadings, strict=True), strict=True)))
+        motion._events = list(self.events)
+        return motion
 
     def has_same_formulas(self, other: System) -> bool:
         """Whether the two state the same equations and outputs, with the same numbers."""
 
         def formulas(system: System) -> list[Expr]:
-            edges = [f for edge in system.conditions.values() for f in edge.values()]
-            edges += [edge.condition for edge in system.free_edges.values()]
-            return substitute([*system.residuals(), *system.outputs.values(), *edges], system._numbers)
+            return substitute([*system.enforced, *system.outputs.values()], system._numbers)
 
         return all(own is theirs for own, theirs in zip_longest(formulas(self), formulas(other)))
 
@@ -133,18 +192,22 @@ class System:
             raise InputError(
                 f"{self.name} states no discount factor. Pass discount=chebeq.DiscountFactor(...) to Equations."
             )
-        return DiscountFactor(self.motion, rate=self.rate, prices_of_risk=self.prices_of_risk)
+        discount = DiscountFactor(self.motion, rate=self.rate, prices_of_risk=self.prices_of_risk)
+        discount._ratios = [event.discount for event in self.events]
+        return discount
 
     def names(self) -> Names:
         """The states and outputs as attributes, for a user's formulas in them."""
-        return Names("state or output", self.outputs | {name: state(name) for name in self.states})
+        return Names("state or output", self.outputs | self.space.formulas())
 
     def claims_in(self, formulas: Iterable[Expr]) -> tuple[str, ...]:
         """The claims that must be priced before these formulas can be evaluated."""
         used = {name for formula in formulas for name, _ in formula.jets if name in self.claims}
-        for name in reversed(self.claims):  # a claim's cash flow may depend on earlier claims
-            if name in used:
-                used |= {other for other, _ in self.claims[name].residual.jets}
+        pending = list(used)
+        while pending:  # a claim's cash flow may depend on other claims, and its price on that in other phases
+            found = {other for other, _ in self.claims[pending.pop()].residual.jets if other in self.claims} - used
+            used |= found
+            pending += found
         return tuple(name for name in self.claims if name in used)
 
     @cached_property
@@ -154,7 +217,8 @@ class System:
 
     @cached_property
     def ready_program(self) -> Program:
-        return self.program(self.ready_outputs.values())
+        """Each of them in every phase."""
+        return self.program(own for formula in self.ready_outputs.values() for own in self.space.each(formula))
 
     def with_claims(self, names: Sequence[str]) -> System:
         """The system in which these claims are unknowns like the others."""
@@ -236,7 +300,7 @@ class System:
 
         structure = (
             (tuple(self.states), self.drift, self.loadings, self.rate, self.prices_of_risk),
-            (of(self.equations), of(self.claims), self.priced),
+            (of(self.equations), of(self.claims), self.priced, self.scalars),
             (tuple(self.outputs.items()), tuple(self.warn_if.values())),
             tuple((side, *edge.items()) for side, edge in self.conditions.items()),
             tuple((side, edge.condition) for side, edge in self.free_edges.items()),
@@ -318,14 +382,18 @@ def claim_equation(name: str, residual: Expr) -> Equation:
     )
 
 
-def with_cash_flow(system: System, cash_flow: Callable[[Any], tuple[Any, Any]]) -> System:
+def with_cash_flow(system: System, cash_flow: Callable[[Any], tuple[Any, ...]]) -> System:
     """The system that prices one more claim, and has that claim's outputs."""
-    stated, discount = cash_flow(system.names()), system.discount()
-    if not isinstance(stated, tuple) or len(stated) != 2:
-        raise InputError("A cash flow must return (growth, [loading on each shock]).")
+    space = system.space
+    with space.in_use():
+        stated, discount = cash_flow(system.names()), system.discount()
+    if not isinstance(stated, tuple) or len(stated) not in (2, 2 + bool(system.events)):
+        then = ", and then any jumps" * bool(system.events)
+        raise InputError(f"A cash flow must return (growth, [loading on each shock]){then}.")
     name = f"number {len(system.priced) + len(system.claims) + 1}"
-    claim = discount.claim(name, growth=stated[0], loadings=stated[1])
+    claim = discount.claim(name, growth=stated[0], loadings=stated[1], jumps=stated[2] if stated[2:] else None)
     outputs = {"ratio": claim.ratio, "premium": steady(claim.premium), "volatility": steady(claim.volatility)}
-    claims = system.claims | {name: claim_equation(name, discount._pricing_equations[name])}
+    residuals = zip(space.labels(name), space.each(discount._pricing_equations[name]), strict=True)
+    claims = system.claims | {label: claim_equation(label, residual) for label, residual in residuals}
     extended = replace(system, claims=claims, outputs=outputs, featured=(), moments=())
     return extended.with_claims(extended.claims_in([claim.ratio]))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import traceback
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,13 @@ from chebeq._errors import ChebeqError, InputError, unknown_name
 from chebeq._model.constants import Constants
 from chebeq._model.diffusion import Diffusion
 from chebeq._model.equations import Constraint, Edge, Equations
-from chebeq._model.expression import ZERO, Expr, apply, as_expr, jet, jets_in, state
+from chebeq._model.expression import ZERO, Expr, apply, as_expr, elsewhere, elsewhere_in, jet, jets_in, state, walk
+from chebeq._model.horizons import with_placed_conditions
+from chebeq._model.jumps import Event
 from chebeq._model.model import Model, check_parameters, parameter_values
 from chebeq._model.operations import COMPARISONS
+from chebeq._model.phases import by_phase
+from chebeq._model.space import Move, Space
 from chebeq._model.system import (
     Equation,
     FreeEdge,
@@ -27,10 +32,11 @@ from chebeq._model.system import (
     mass_of,
     steady,
 )
-from chebeq._model.variables import SIDES, Names, State, Unknown
+from chebeq._model.variables import SIDES, Chain, Names, Scalar, State, Unknown
 from chebeq._names import as_in_code, as_known, by_known_name, known_name
 
 _KEYWORDS = ("outputs", "edges", "discount", "warn_if", "free", "guess")
+_SLIVER = 1e-12  # relative to an edge, how far rounding may carry a jump beyond it
 
 
 def trace(model: Model) -> System:
@@ -65,9 +71,13 @@ def _failure_in_model(model: Model, error: Exception) -> InputError:
     )
 
 
-def _declared(model: Model, attribute: str, kind: type) -> dict[str, Any]:
+def _declared(model: Model, attribute: str, kind: type, other: type) -> dict[str, Any]:
     given = getattr(model, attribute) if hasattr(type(model), attribute) or attribute in vars(model) else None
-    if not isinstance(given, Mapping) or not given or not all(isinstance(item, kind) for item in given.values()):
+    if (
+        not isinstance(given, Mapping)
+        or not given
+        or not all(isinstance(item, (kind, other)) for item in given.values())
+    ):
         raise InputError(f'{type(model).__name__} needs {attribute} = {{"name": chebeq.{kind.__name__}(...), ...}}.')
     for name in given:
         if not isinstance(name, str) or not name.isidentifier() or name.startswith("_") or name in _KEYWORDS:
@@ -86,16 +96,21 @@ def _one_each(kind: str, what: str, given: Iterable[str], declared: Mapping[str,
 
 
 def _system(model: Model) -> System:
-    states, unknowns = _declared(model, "states", State), _declared(model, "unknowns", Unknown)
-    s = Names("state", {name: state(name) for name in states})
-    levels = {name: apply("exp", jet(name)) if unknown.positive else jet(name) for name, unknown in unknowns.items()}
-    stated = model.equations(s, Names("unknown", levels))
+    declared, unknowns = _declared(model, "states", State, Chain), _declared(model, "unknowns", Unknown, Scalar)
+    states = {name: own for name, own in declared.items() if isinstance(own, State)}
+    if not states:
+        raise InputError(f"{type(model).__name__} has only chains, and chebeq needs at least one continuous State.")
+    space = Space(tuple(states), {name: own.values for name, own in declared.items() if name not in states})
+    s = Names("state", space.formulas())
+    levels = {name: _level(name, unknown, space) for name, unknown in unknowns.items()}
+    with space.in_use():
+        stated = model.equations(s, Names("unknown", levels))
     if not isinstance(stated, Equations) or not isinstance(stated._motion, Diffusion):
         raise InputError(
             "equations must return chebeq.Equations(motion, name=residual), with a chebeq.Diffusion first."
         )
     motion, discount = stated._motion, stated._discount
-    _one_each("state", "a law of motion", motion._drift, states)
+    _one_each("state", "a law of motion", motion._names, declared)
     residuals = {as_in_code(name): residual for name, residual in stated._residuals.items()}
     _one_each("unknown", "an equation", residuals, unknowns)
     claims = discount._pricing_equations if discount else {}
@@ -104,16 +119,33 @@ def _system(model: Model) -> System:
     constants = Constants()
 
     def final(term: Any, what: str = "") -> Expr:
-        return steady(constants.taken_out(as_expr(term, what)))
+        if not space.chains:
+            return steady(constants.taken_out(as_expr(term, what)))
+        return by_phase([steady(constants.taken_out(own)) for own in space.each(as_expr(term, what))])
+
+    def final_event(event: Event, ratio: Expr) -> Event:
+        move = Move(tuple(map(final, event.move.targets)), event.move.phases)
+        return replace(event, rate=final(event.rate), move=move, discount=final(ratio))
 
     outputs = {name: final(f, f"The output {name}") for name, f in stated._outputs.items()}
     outputs |= {name: level for name, level in levels.items() if as_known(name, outputs) not in outputs}
-    conditions, free_edges = _edges(stated._edges, states, unknowns, constants)
+    conditions, free_edges = _edges(stated._edges, states, unknowns, space, constants)
+    equations: dict[str, Equation] = {}
+    for name, unknown in unknowns.items():
+        if isinstance(unknown, Scalar):
+            equations[name] = _scalar_equation(name, unknown, residuals[name], space, constants)
+        else:
+            equations |= _equations(name, unknown, residuals[name], s, space, constants)
+    ratios = (
+        discount._ratios if discount and discount._motion is motion else [event.discount for event in motion._events]
+    )
+    if discount and discount._motion is not motion and (motion._events or discount._motion._events):
+        raise InputError("With jumps or chains, the discount factor needs the same Diffusion as Equations.")
     system = System(
         name=type(model).__name__,
         parameters=parameter_values(model),
         states=states,
-        equations={name: _equation(name, unknowns[name], residuals[name], s, constants) for name in unknowns},
+        equations=equations,
         drift=tuple(final(motion._drift[name]) for name in states),
         loadings=tuple(tuple(map(final, motion._loadings[name])) for name in states),
         outputs=outputs,
@@ -121,20 +153,99 @@ def _system(model: Model) -> System:
         free_edges=free_edges,
         rate=final(discount._rate) if discount else None,
         prices_of_risk=tuple(map(final, discount._prices)) if discount else (),
-        claims={name: claim_equation(name, constants.taken_out(residual)) for name, residual in claims.items()},
-        warn_if={text: final(test, f"The condition for {text!r}") for text, test in stated._warn_if.items()},
+        claims={
+            label: claim_equation(label, constants.taken_out(own))
+            for name, residual in claims.items()
+            for label, own in zip(space.labels(name), space.each(residual), strict=True)
+        },
+        warn_if={
+            text: _in_any_phase(final(test, f"The condition for {text!r}"), space)
+            for text, test in stated._warn_if.items()
+        },
+        chains=dict(space.chains),
+        events=tuple(map(final_event, motion._events, ratios)),
+        scalars=tuple(name for name, unknown in unknowns.items() if isinstance(unknown, Scalar)),
+        faults={text: final(test) for text, test in (motion._faults | _exits(motion._events, states)).items()},
         labels=dict(model.labels),
         featured=tuple(as_known(name, outputs) for name in model.featured),
         moments=tuple(as_known(name, outputs) for name in model.moments),
         constants=tuple(constants.values),
     )
+    system = with_placed_conditions(system)
     system.remembered(("checked", system.featured, system.moments), lambda: _check(system))
     return system
 
 
-def _equation(name: str, unknown: Unknown, stated: Any, s: Names, constants: Constants) -> Equation:
+def _level(name: str, unknown: Unknown | Scalar, space: Space) -> Expr:
+    solved = elsewhere(name, (), (), ()) if isinstance(unknown, Scalar) else space.unknown(name)
+    return apply("exp", solved) if unknown.positive else solved
+
+
+def _in_any_phase(test: Expr, space: Space) -> Expr:
+    first, *others = space.each(test)
+    for other in others:
+        first = first | other
+    return first
+
+
+def _exits(events: list[Event], states: dict[str, State]) -> dict[str, Expr]:
+    """For each jump and state that it moves, the condition under which it leaves the state space."""
+    return {
+        f"{event.name.capitalize()} takes {name} out of its range [{own.lower:g}, {own.upper:g}]": (event.rate > 0)
+        & ((target < own.lower - _SLIVER * abs(own.lower)) | (target > own.upper + _SLIVER * abs(own.upper)))
+        for event in events
+        for (name, own), target in zip(states.items(), event.move.targets, strict=True)
+        if target is not state(name)
+    }
+
+
+def _scalar_equation(name: str, scalar: Scalar, stated: Any, space: Space, constants: Constants) -> Equation:
+    """The scalar is solved for as a function f, with f − f(one point) + the stated residual = 0 at every point.
+
+    At that point the stated residual must vanish, and so f is constant.
+    """
+    if isinstance(stated, Constraint):
+        stated = complementarity(as_expr(stated.slack), as_expr(stated.multiplier))
+    first, *others = map(steady, space.each(as_expr(stated, f"The equation for {name}")))
+    terms = walk([first])
+    moving = [own for own in space.states if any(term is state(own) or term.op == "jet" for term in terms)]
+    if moving or any(other is not first for other in others):
+        names = moving or list(space.chains)
+        raise InputError(
+            f"{name} is a Scalar, but its equation still depends on {' or '.join(names)}. Say where it holds, as in "
+            f"(...).at({names[0]}=...)."
+        )
+    if not first.jets or first.op in COMPARISONS:
+        raise InputError(
+            f"The equation for {name} must be a residual in the unknowns, and not a value or a comparison."
+        )
+    residual = jet(name) - elsewhere(name, (), (), ()) + constants.taken_out(first)
+    guess = as_expr(float(scalar.positive) if scalar.guess is None else scalar.guess)
+    guess = constants.taken_out(apply("log", guess) if scalar.positive else guess)
+    return Equation(residual, ZERO, guess, scalar.positive)
+
+
+def _equations(
+    name: str, unknown: Unknown, stated: Any, s: Names, space: Space, constants: Constants
+) -> dict[str, Equation]:
+    """An unknown's equation in each phase."""
     given = unknown.guess(s) if callable(unknown.guess) else unknown.guess
     guess = as_expr(float(unknown.positive) if given is None else given, f"The guess for {name}")
+    if not space.chains:
+        return {name: _equation(name, unknown, stated, guess, constants)}
+    each: list[Any]
+    if isinstance(stated, Constraint):
+        slacks = space.each(as_expr(stated.slack, f"The slack of {name}"))
+        multipliers = space.each(as_expr(stated.multiplier, f"The multiplier of {name}"))
+        parts = zip(slacks, multipliers, space.labels(stated.name or name), strict=True)
+        each = [Constraint(slack, multiplier, name=boundary) for slack, multiplier, boundary in parts]
+    else:
+        each = space.each(as_expr(stated, f"The equation for {name}"))
+    phases = zip(space.labels(name), each, space.each(guess), strict=True)
+    return {label: _equation(label, unknown, own, start, constants) for label, own, start in phases}
+
+
+def _equation(name: str, unknown: Unknown, stated: Any, guess: Expr, constants: Constants) -> Equation:
     slack, boundary = None, ""
     if isinstance(stated, Constraint):
         slack = steady(constants.taken_out(as_expr(stated.slack, f"The slack of {name}")))
@@ -167,12 +278,16 @@ def _residual(stated: Any, what: str, constants: Constants) -> Expr:
 
 
 def _edges(
-    edges: list[Edge], states: dict[str, State], unknowns: dict[str, Unknown], constants: Constants
+    edges: list[Edge], states: dict[str, State], unknowns: dict[str, Any], space: Space, constants: Constants
 ) -> tuple[dict[Side, dict[str, Expr]], dict[Side, FreeEdge]]:
     conditions: dict[Side, dict[str, Expr]] = {}
     free_edges = {}
     for edge in edges:
-        own = known_name("state", edge._state, states)
+        own = known_name("state", edge._state, [*states, *space.chains])
+        if own in space.chains:
+            raise InputError(
+                f"{own} is a chain, which has no edges. Choose by its value in the equation, with np.where."
+            )
         declared, side = states[own], (list(states).index(own), edge._side)
         place = f"the {SIDES[edge._side]} edge of {edge._state}"
         if declared.is_open(edge._side) and not edge._free:
@@ -181,28 +296,46 @@ def _edges(
                 "Remove it, or give the state a finite end and a linear coordinate."
             )
         for name, condition in by_known_name("unknown", edge._conditions, unknowns).items():
-            if name in conditions.setdefault(side, {}):
-                raise InputError(f"{name} has two conditions at {place}. Remove the superfluous one.")
-            conditions[side][name] = _residual(condition, f"The condition for {name} at {place}", constants)
+            what = f"The condition for {name} at {place}"
+            if isinstance(unknowns[name], Scalar):
+                raise InputError(f"{what} belongs in Equations, since {name} is a Scalar: {name}=(...).at({own}=...).")
+            each = space.each(as_expr(condition, what))
+            for label, residual in zip(space.labels(name), each, strict=True):
+                if residual is ZERO and any(other.jets for other in each):  # no condition in this phase
+                    continue
+                if label in conditions.setdefault(side, {}):
+                    raise InputError(f"{label} has two conditions at {place}. Remove the superfluous one.")
+                conditions[side][label] = _residual(residual, what, constants)
         if edge._free:
             condition, guess = edge._free
             if not declared.lower < guess < declared.upper:
                 raise InputError(f"The guess for {place}, {guess:g}, must lie inside the state's range.")
+            condition, *others = space.each(as_expr(condition, f"The free condition at {place}"))
+            if any(other is not condition for other in others):
+                raise InputError(
+                    f"The free condition at {place} differs between regimes, so each would need an edge of its own. "
+                    "State the rule as a Constraint, whose boundary is then solved for in each regime."
+                )
             free_edges[side] = FreeEdge(_residual(condition, f"The free condition at {place}", constants), guess)
     return conditions, free_edges
 
 
+def _jets_anywhere(formulas: list[Expr]) -> list[Expr]:
+    return [*jets_in(formulas), *(term.args[0] for term in elsewhere_in(formulas))]
+
+
 def _check(system: System) -> None:
     residuals = dict(zip(system.equations, system.residuals(), strict=True))
-    enforced = [*residuals.values(), *(edge.condition for edge in system.free_edges.values())]
-    enforced += [condition for edge in system.conditions.values() for condition in edge.values()]
-    for leaf in jets_in([*enforced, *system.outputs.values(), *system.drift]):
+    enforced = system.enforced
+    for leaf in _jets_anywhere([*enforced, *system.outputs.values(), *system.drift]):
         if leaf.args[0] not in system.equations | system.claims:
             raise InputError(f"The claim {leaf.args[0]} needs its discount factor: pass discount=... to Equations.")
         for name in leaf.args[1]:
+            if name in system.chains:
+                raise InputError(f"{name} is a chain, so nothing has a derivative by it. Take a difference, with at.")
             if name not in system.states:
                 raise unknown_name("state", name, system.states)
-    for leaf in jets_in(enforced):
+    for leaf in _jets_anywhere(enforced):
         if leaf.args[0] in system.claims:
             raise InputError(f"The equations use the claim {leaf.args[0]}. Declare its price as an unknown instead.")
         if len(leaf.args[1]) > 2:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+import numbers
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -102,6 +103,43 @@ class Unknown:
     guess: float | Callable[[Any], Any] | None = None
     positive: bool = False
     runaway: str = ""
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A state that takes one of a few values. `Diffusion` gives the rates at which it switches between them."""
+
+    values: Sequence[float]
+
+    def __post_init__(self) -> None:
+        try:
+            values = tuple(float(value) for value in self.values)
+        except (TypeError, ValueError):
+            values = ()
+        if not values or not all(map(math.isfinite, values)):
+            raise InputError(f"A Chain needs a list of finite numbers, such as [0.5, 1.5], not {self.values!r}.")
+        if len(set(values)) < len(values):
+            raise InputError(
+                f"A Chain's values must differ, since they tell its regimes apart, but they are {list(values)}. "
+                "Number the regimes instead, and choose the parameter with np.where."
+            )
+        object.__setattr__(self, "values", values)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scalar:
+    """An unknown number. Its equation may use the unknown functions only at given points, through `at`.
+
+    guess: a number to start from. The default is 0, or 1 if positive.
+    positive: solve for its logarithm, which keeps it above zero.
+    """
+
+    guess: float | None = None
+    positive: bool = False
+
+    def __post_init__(self) -> None:
+        if self.guess is not None and not (isinstance(self.guess, numbers.Real) and math.isfinite(self.guess)):
+            raise InputError(f"The guess for a Scalar must be a finite number, not {self.guess!r}.")
 
 
 class Names:

@@ -80,7 +80,9 @@ def shortfall(task: Task, outcome: Outcome) -> str:
         list(system.states), np.argmax(((spread.resolution + spread.walls) / spread.size)[worst])
     )
     where = (
-        f"{list(system.ready_outputs)[worst]} at {place}" if spread.worst().max() > error / 10 else "a free boundary"
+        f"{[own for name in system.ready_outputs for own in system.space.labels(name)][worst]} at {place}"
+        if spread.worst().max() > error / 10
+        else "a free boundary"
     )
     return (
         f"{system.name} {verdict}, on {show_grid(estimate.best.grid)} nodes, and is largest for {where}. "

@@ -26,7 +26,7 @@ _BEYOND = 2  # samples past the last rise
 def with_far_payoffs(task: Task) -> Task:
     """The task, with any such payoffs added to what its solution must cover."""
     system, cover = task.system, dict(task.cover)
-    linear = [name for name in system.equations if _is_linear(system, name)]
+    linear = [name for name in system.equations if system.is_local and _is_linear(system, name)]
     for k, (state, declared) in enumerate(system.states.items() if linear else ()):
         ends = task.domain.get(state, (declared.lower, declared.upper))
         for side in (0, 1):

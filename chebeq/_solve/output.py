@@ -19,10 +19,12 @@ from chebeq._errors import ConvergenceError, InputError, NoSolutionError
 from chebeq._measure.estimate import Estimate
 from chebeq._measure.layers import in_hidden_layer
 from chebeq._model.expression import Expr
+from chebeq._model.phases import in_phase
 from chebeq._model.program import Array, Program
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
 from chebeq._names import by_known_name, known_name
+from chebeq._verify.landings import uncovered
 
 _REACH = 30.0
 
@@ -60,16 +62,34 @@ class Output:
 
     def d(self, *states: str) -> Output:
         """The derivative by each of the named states in turn, with its own error bar."""
-        states = tuple(known_name("state", name, self._domain) for name in states)
+        states = tuple(known_name("state", name, [*self._domain, *self._system.chains]) for name in states)
+        if chains := [name for name in states if name in self._system.chains]:
+            raise InputError(f"{chains[0]} is a chain, so nothing has a derivative by it. Take a difference instead.")
         name, formula = f"{self.name}.d({', '.join(states)})", self._formula.d(*states)
         wider = self._wider and partial(_derivative_of, self._wider, states)
         return Output(name, formula, self._system, self._estimate, self._domain, wider)
 
     def __repr__(self) -> str:
-        error = self._estimate.spread(self._program).worst()[0]
-        return f"<{self.name}({', '.join(self._domain)}), error at most {error:.1e} in the region>"
+        error = self._estimate.spread(self._system.program(self._system.space.each(self._formula))).worst().max()
+        states = ", ".join([*self._domain, *self._system.chains])
+        return f"<{self.name}({states}), error at most {error:.1e} in the region>"
 
     def _at(self, states: Any, answer: Callable[[Output, Points], Array]) -> Any:
+        if not self._system.chains:
+            return self._at_continuous(states, answer)
+        given, phases = with_phases(self._system, states)
+        answers = np.empty(phases.shape)
+        for phase in np.unique(phases).tolist():
+            own = {name: s[phases == phase] for name, s in given.items()}
+            answers[phases == phase] = self._in_phase(phase)._at_continuous(own, answer)
+        return answers[()]
+
+    def _in_phase(self, phase: int) -> Output:
+        own, wider = copy(self), self._wider
+        own._formula, own._wider = in_phase(self._formula, phase), wider and (lambda to: wider(to)._in_phase(phase))
+        return own
+
+    def _at_continuous(self, states: Any, answer: Callable[[Output, Points], Array]) -> Any:
         """Points a little beyond an artificial end are answered by solving again with that end farther out."""
         axes = (self._estimate.reference or self._estimate).best.axes
         reach = partial(_within_reach, axes, self._domain) if self._wider else None
@@ -86,7 +106,8 @@ class Output:
             except (ConvergenceError, NoSolutionError):
                 wider = copy(self)  # which says that the points are outside
             wider._wider = None
-            answers[beyond] = wider._at({name: s[beyond] for name, s in zip(self._domain, flat, strict=True)}, answer)
+            rest = {name: s[beyond] for name, s in zip(self._domain, flat, strict=True)}
+            answers[beyond] = wider._at_continuous(rest, answer)
         return answers.reshape(arrays[0].shape)[()]
 
     def _errors(self, points: Points) -> Array:
@@ -94,12 +115,16 @@ class Output:
         bound = self._estimate.bound(self._program, points)[0]
         if not self._estimate.reference:
             bound[in_hidden_layer(self._system, self._estimate.best, self._formula, points)] = np.inf
+        if self._program.looks_elsewhere:
+            bound[uncovered(self._system, self._estimate, self._formula, points, self.name)] = np.inf
         return bound
 
     def _values(self, points: Points) -> Array:
         best = self._estimate.best
         _check_orders(self.name, self._formula, (self._estimate.reference or self._estimate).best)
         values = best.evaluate(self._program, points)[0]
+        if self._program.looks_elsewhere:  # this raises beyond an edge
+            uncovered(self._system, self._estimate, self._formula, points, self.name)
         bad = ~np.isfinite(values)
         # At a natural edge the value is a limit. There is none if it depends on how closely the edge is approached.
         edges = [
@@ -144,6 +169,18 @@ def _check_orders(name: str, formula: Expr, solved: Approximant) -> None:
                 f"{name} needs a derivative of order {order} by {axis.name}, but this solution is made of polynomials "
                 f"of degree {degree}. Solve with the default method, and leave the grid out."
             )
+
+
+def with_phases(system: System, states: Any) -> tuple[dict[str, Array], Array]:
+    """The continuous states as arrays of one shape, and the phase at each point."""
+    anywhere = with_chains(system, dict.fromkeys(system.states, (-np.inf, np.inf)))
+    given = dict(zip(anywhere, checked_states(anywhere, states), strict=True))
+    return {name: given[name] for name in system.states}, system.space.phase_at(given)
+
+
+def with_chains(system: System, domain: Mapping[str, Interval]) -> dict[str, Interval]:
+    """The ranges of all states. A chain's values are checked where they are used."""
+    return {**domain, **dict.fromkeys(system.chains, (-np.inf, np.inf))}
 
 
 def checked_point(domain: Mapping[str, Interval], point: Any) -> dict[str, float]:

@@ -22,6 +22,7 @@ from chebeq._measure.walls import Walls
 from chebeq._solve import warm
 from chebeq._solve.balance import balanced
 from chebeq._solve.far_payoffs import with_far_payoffs
+from chebeq._solve.landings import with_landings
 from chebeq._solve.lay_out import trimmed_region
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.outcome import Outcome
@@ -35,7 +36,7 @@ from chebeq._solve.tensor_plan import on_fixed_patches, on_patches, on_series, s
 
 def solve_task(task: Task, previous: Estimate | None, memory: warm.Memory | None) -> tuple[Outcome, warm.Memory | None]:
     """A start is a hint, so a bad one must not lose a solution that a cold start finds."""
-    task = with_far_payoffs(replace(task, system=balanced(task.system)))
+    task = with_landings(with_far_payoffs(replace(task, system=balanced(task.system))))
     if previous is None:
         return _cold(task, None, None)
     box = warm.reusable_box(task, previous)

@@ -16,6 +16,7 @@ from chebeq._discrete.box import full_domain
 from chebeq._discrete.layout import Grid
 from chebeq._discrete.method import METHODS
 from chebeq._discrete.patched_piece import one_series
+from chebeq._discrete.points import Points
 from chebeq._discrete.single_series import single_series
 from chebeq._errors import ChebeqWarning, ConvergenceError, NoSolutionError
 from chebeq._measure.estimate import Estimate
@@ -33,8 +34,11 @@ from chebeq._solve.output import Output
 from chebeq._solve.plan import solve_task
 from chebeq._solve.quiet import quiet_numerics
 from chebeq._solve.steady_state import steady_state
+from chebeq._solve.support import check_supported
 from chebeq._solve.task import Task
 from chebeq._solve.warm import Memory
+from chebeq._verify.landings import check_landings, check_motion
+from chebeq._verify.redundant import check_redundant
 from chebeq._verify.tails import check_tails
 
 _SECOND_OPINION_TOL = 1e-3
@@ -115,7 +119,21 @@ class Result:
     def steady_state(self) -> list[dict[str, float]]:
         """The steady state, and its errors."""
         measured = self.estimate.measure(lambda solved, _: steady_state(self.system, solved, self.estimate.region))
-        return [dict(zip(self.system.states, map(float, part), strict=True)) for part in measured]
+        place, errors = (dict(zip(self.system.states, map(float, part), strict=True)) for part in measured)
+        return [place | self.system.space.values_in(0), errors | dict.fromkeys(self.system.chains, 0.0)]
+
+    @cached_property
+    def scalars(self) -> dict[str, tuple[float, float]]:
+        """Each unknown number, and its error."""
+        return {name: self.number(self.system, self.estimate, self.system.scalar(name)) for name in self.system.scalars}
+
+    def number(self, system: System, estimate: Estimate, formula: Expr) -> tuple[float, float]:
+        """A formula that is the same at all states. With no neighbours to go by, the wider of two bars counts."""
+        program = system.program([formula])
+        point = Points.scattered(estimate.best.axes, [np.array([np.mean(ends)]) for ends in estimate.reached_region])
+        with quiet_numerics():
+            value, error = estimate.measure(lambda solved, _: solved.evaluate(program, point.on(solved.axes)))
+            return value.item(), max(error.item(), estimate.bound(program, point).item())
 
     def output(self, name: str) -> Output:
         name = known_name("output", name, self.system.outputs)
@@ -186,7 +204,10 @@ class Result:
         if asked is None:
             failures = self.failures(default)
             return [name for name in default if name not in failures]
-        names, states = [asked] if isinstance(asked, str) else asked, self.domain if with_states else {}
+        names, states = (
+            [asked] if isinstance(asked, str) else asked,
+            self.system.space.formulas() if with_states else {},
+        )
         return [name if as_known(name, states) in states else self.output(name).name for name in names]
 
     def missing(self, asked: Sequence[str] | None) -> list[str]:
@@ -198,14 +219,17 @@ class Result:
         return dict(zip(self.region, np.meshgrid(*lines, indexing="ij"), strict=True))
 
     def centre(self) -> dict[str, float]:
-        """The default point to report: the steady state, for each state whose own lies inside the region."""
+        """The default point to report: the steady state, for each state whose own lies inside the region.
+
+        Each chain is at its first value.
+        """
         rest = steady_state(self.system, self.estimate.best, self.estimate.region)
         return {
             name: float(
                 np.format_float_positional(value if low < value < high else (low + high) / 2, 12, fractional=False)
             )
             for (name, (low, high)), value in zip(self.region.items(), rest, strict=True)
-        }
+        } | self.system.space.values_in(0)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "curves"} | {
@@ -225,6 +249,8 @@ def run(
     """From a task to its result, or to the error that says why there is none."""
     began = began or time.perf_counter()
     with quiet_numerics():
+        check_supported(task)
+        check_motion(task)
         check_tails(task.system, full_domain(task.system, task.domain))
         previous = (start.estimate.reference or start.estimate) if start else None
         memory = start.memory if start else None
@@ -238,6 +264,9 @@ def run(
             raise ConvergenceError(diagnosis.shortfall(task, outcome))
         estimate = outcome.estimate
         estimate.forget_samples()
+        check_motion(task, estimate)
+        check_landings(task, estimate)
+        check_redundant(task, estimate)
         if task.expansion is not None:
             best, point = expand(task.system, estimate, task.expansion or None)
             task = replace(task, expansion=dict(zip(task.system.states, map(float, point), strict=True)))

@@ -6,6 +6,7 @@ singular edges, and crowd toward them as the logarithm of the distance.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -22,7 +23,7 @@ from chebeq._discrete.layout import End
 from chebeq._discrete.powers import Tail
 from chebeq._discrete.problem import Breakdown
 from chebeq._discrete.regimes import Partition, margins, partition_from
-from chebeq._model.expression import Expr, jets_in
+from chebeq._model.expression import Expr, jet, jets_in
 from chebeq._model.program import Array
 from chebeq._model.structure import is_scale_free, staying_condition
 from chebeq._model.system import System
@@ -103,7 +104,7 @@ def survey(task: Task, box: Box, near: Approximant | None, nodes: int = NODES) -
     problem.choose_rows(u)
     problem.check_start(u)
     try:
-        u = rough_root(task, build, problem, u)
+        u = (_with_scalars if system.scalars else rough_root)(task, build, problem, u)
     except Breakdown as error:
         failure = error
     problem.choose_rows(u)
@@ -127,6 +128,29 @@ def survey(task: Task, box: Box, near: Approximant | None, nodes: int = NODES) -
         layers=_layers(problem),
         failure=failure,
     )
+
+
+def _with_scalars(task: Task, build: Callable[[System], _Rough], problem: _Rough, u: Array) -> Array:
+    """The functions come first, with the scalars held at their guesses. A crude guess says nothing about a scalar."""
+    system = task.system
+    fixed = {
+        name: replace(e, residual=jet(name) - e.guess) for name, e in system.equations.items() if name in system.scalars
+    }
+    held = build(replace(system, equations=system.equations | fixed))
+    try:
+        held.choose_rows(u)
+        start = rough_root(replace(task, system=held.system, model=None), build, held, u)
+        check_regular(held, start)
+    except Breakdown:  # there may be no solution at any other value of a scalar, as with a long-run average
+        return rough_root(task, build, problem, u)
+    try:
+        problem.ends = held.ends
+        problem.choose_rows(start)
+        return rough_root(task, build, problem, start)
+    except Breakdown:
+        if not system.free_edges:  # which are held too, so that the scalars may have no root until they move
+            raise
+        return start
 
 
 def first_ends(system: System, axis: Axis) -> tuple[End, End]:
@@ -156,8 +180,10 @@ def _at_edges(system: System, axis: Axis) -> list[tuple[bool, bool]]:
     """
     middle = sum(axis.declared.typical or axis.bounds) / 2
     s = np.array([edge + share * (middle - edge) for edge in axis.bounds for share in (0, 1e-9, 1e-3) * 2])
-    equations = system.pointwise(system.residuals())
-    motion = system.program([system.drift[0], system.variances[0]])
+    equations = system.pointwise(system.taken_here(system.residuals()))
+    motion = system.program(
+        system.taken_here([*system.space.each(system.drift[0]), *system.space.each(system.variances[0])])
+    )
     leaves = jets_in([*equations.values.formulas, *motion.formulas])
     guesses = system.program(system.equations[leaf.args[0]].guess.d(*leaf.args[1]) for leaf in leaves)
     multiples = np.array([1, 1, 1, 1.1, 1.1, 1.1] * 2)

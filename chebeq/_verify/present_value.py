@@ -13,8 +13,8 @@ import numpy as np
 from chebeq._discrete.points import Points
 from chebeq._errors import NoSolutionError
 from chebeq._measure.estimate import Estimate
-from chebeq._model.calculus import partials
-from chebeq._model.expression import ZERO, Expr, jet, jets_in, substitute
+from chebeq._model.calculus import all_partials
+from chebeq._model.expression import ZERO, Expr, elsewhere_in, jet, jets_in, renamed, substitute
 from chebeq._model.program import Array
 from chebeq._model.system import Equation, System
 from chebeq._solve.level import Level, solve_level
@@ -36,10 +36,15 @@ def along_ray(system: System, name: str) -> list[Expr]:
     def scaled() -> list[Expr]:
         equation = system.equations[name]
         rate = equation.residual / equation.mass
-        own = [leaf for leaf in jets_in([rate]) if leaf.args[0] == name]
+        own = [leaf for leaf in (*jets_in([rate]), *elsewhere_in([rate])) if _jet_of(leaf).args[0] == name]
         return [substitute([rate], {leaf: times * leaf for leaf in own})[0] for times in (1, 2, 3)]
 
     return system.remembered(("along a ray", name), scaled)
+
+
+def _jet_of(term: Expr) -> Expr:
+    """The jet that a term is, whether it is taken here or elsewhere."""
+    return jet(term.args[0].args[0], *term.args[0].args[1]) if term.op == "at" else term
 
 
 def is_in_line(values: Array, scale: Array | float) -> bool:
@@ -61,19 +66,26 @@ def check_present_values(task: Task, level: Level, estimate: Estimate) -> None:
     def values(formulas: list[Expr]) -> Array:
         return solved.evaluate(system.program(formulas), points)
 
-    slopes = dict(zip(names, partials([system.equations[name].residual for name in names]), strict=True))
-    rates = {(i, j): slopes[i].get(jet(j), ZERO) / system.equations[i].mass for i in names for j in names}
+    def on_level(i: str, j: str) -> Expr:
+        return sum((slope for leaf, slope in slopes[i].items() if _jet_of(leaf) is jet(j)), ZERO)
+
+    slopes = {name: all_partials(system.equations[name].residual) for name in names}
+    rates = {(i, j): on_level(i, j) / system.equations[i].mass for i in names for j in names}
     found = dict(zip(rates, values(list(rates.values())), strict=True))
     # Prices that switch into each other, as between regimes, are finite or infinite together.
     links = {i: [j for j in names if j != i and np.all(found[i, j] >= 0)] for i in names}
     if all(np.all(sum(found[i, j] for j in (i, *links[i])) < 0) for i in names):
         return
+    if system.scalars:  # with no discounting at all, a scalar such as a long-run average takes its place
+        totals = {i: np.abs(sum(found[i, j] for j in names)).max() for i in names}
+        names = [i for i in names if totals[i] > _AFFINE * max(np.abs(found[i, i]).max(), _AFFINE)]
     prices = [name for name in names if is_in_line(values(along_ray(system, name)), np.abs(values([jet(name)])))]
     units = {}
     for name in prices:
-        kept = [leaf for leaf in slopes[name] if leaf.args[0] == name] + [jet(j) for j in links[name] if j in prices]
+        linked = {jet(j) for j in links[name] if j in prices}
+        kept = [leaf for leaf in slopes[name] if _jet_of(leaf).args[0] == name or _jet_of(leaf) in linked]
         mass = system.equations[name].mass
-        linear = sum(slopes[name].get(leaf, ZERO) * jet(leaf.args[0] + _UNIT, *leaf.args[1]) for leaf in kept)
+        linear = sum(slopes[name][leaf] * renamed(leaf, _UNIT) for leaf in kept)
         units[name + _UNIT] = Equation(mass + linear, mass, ZERO)
     if not units:
         return

@@ -68,7 +68,7 @@ def _doubt(system: System, level: Level, estimate: Estimate, zone: int, s: Array
     """How far the comparisons move each margin near these states."""
     others, regime = estimate.comparisons, level.layout.zones[zone].regime
     own, *compared = (
-        _margins(system, Approximant((solved.pieces[zone],)), regime, s)
+        _margins(system, Approximant((solved.pieces[zone],), whole=solved), regime, s)
         for solved in (level.solved, others.finer, *others.perturbed, *others.truncated)
         if solved
     )

@@ -16,7 +16,7 @@ import numpy as np
 
 from chebeq._errors import NoSolutionError
 from chebeq._model.calculus import partials
-from chebeq._model.expression import ZERO, Expr, apply, jet, jets_in, substitute
+from chebeq._model.expression import ZERO, Expr, apply, elsewhere_in, jet, jets_in, substitute
 from chebeq._model.program import Array
 from chebeq._model.structure import order_in
 from chebeq._model.system import System
@@ -36,6 +36,8 @@ _NEWTON_STEPS = 8
 
 def check_tails(system: System, domain: Mapping[str, Interval]) -> None:
     """Raise if some unknown has no finite value because of what happens far out along one state."""
+    if not system.is_local or (system.looks_elsewhere and elsewhere_in([*system.drift, *system.variances])):
+        return  # one far point says nothing of the others that it draws on
     if not all(any(map(math.isinf, ends)) for ends in domain.values()) and len(domain) > 1:
         return  # a bounded state ties the tails of the others together
     for name, declared in system.states.items():
