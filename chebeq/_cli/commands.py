@@ -19,7 +19,7 @@ from chebeq._files.table import TABLE_SUFFIXES, Table, as_json
 from chebeq._names import distinct
 from chebeq._show.printout import as_text, show_point
 from chebeq._solution import result_of
-from chebeq._solve.output import checked_point
+from chebeq._solve.output import checked_point, with_chains
 
 _CURVE_SAMPLES = 21
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg")
@@ -98,7 +98,9 @@ def _print_solution(
 ) -> None:
     result = result_of(solution)
     names, notes = result.chosen(asked, result.outputs), result.missing(asked)
-    points = [_values_at(solution, point, names, None if asked else notes) for point in places or [result.centre()]]
+    space = result.system.space
+    places = places or [result.centre() | space.values_in(phase) for phase in range(len(space.phases))]
+    points = [_values_at(solution, point, names, None if asked else notes) for point in places]
     with redirect_stdout(out):  # tables are laid out for its code page
         _print(_solution_text(a, solution, points, notes), a.csv)
 
@@ -116,11 +118,13 @@ def _solution_text(a: Namespace, solution: chebeq.Solution, points: list[dict[st
                     *earlier,
                     dict(zip(solution.domain, (values.tolist(), given.tolist()), strict=True)),
                 ]
+        if result.scalars:
+            described["scalars"] = {name: {"value": v, "error": e} for name, (v, e) in result.scalars.items()}
         described["notes"] = [*result.notes, *notes]
         return as_json({"model": result.system.name, "points": points, **described})
     if a.csv:
         rows = [(*p["state"].values(), name, v, p["errors"][name]) for p in points for name, v in p["values"].items()]
-        columns = distinct(["output", "value", "error", *solution.domain])
+        columns = distinct(["output", "value", "error", *solution.domain, *result.system.chains])
         return Table("", (*columns[3:], *columns[:3]), rows).to_csv()
     return "\n\n".join([as_text(result, with_outputs=False), *(str(_point_table(p)) for p in points), *notes]) + "\n"
 
@@ -134,7 +138,10 @@ def _values_at(
     solution: chebeq.Solution, point: dict[str, float], names: list[str], notes: list[str] | None
 ) -> dict[str, Any]:
     """An output with no value at the point goes into `notes`, or raises if there are none to go into."""
-    point, values, errors = checked_point(solution.domain, point), {}, {}
+    system = result_of(solution).system
+    point, values, errors = checked_point(with_chains(system, solution.domain), point), {}, {}
+    for name in system.chains:
+        system.space.positions(name, point[name])  # a wrong value is an error, and not a note
     for name in names:
         try:
             values[name], errors[name] = solution[name](**point), solution[name].error(**point)

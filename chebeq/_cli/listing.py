@@ -44,7 +44,7 @@ def _described(model: type[chebeq.Model]) -> dict[str, Any]:
     return {
         "class": model.__name__,
         "about": " ".join((inspect.getdoc(model) or "").split()),
-        "states": list(system.states if system else ()),
+        "states": [*system.states, *system.chains] if system else [],
         "calibrations": list(model.calibrations),
         "outputs": list(system.outputs if system else ()),
         "parameters": {

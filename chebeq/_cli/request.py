@@ -60,7 +60,7 @@ class Request:
     def _by_state(self, given: Mapping[str, Any] | None, flag: str) -> dict[str, Any] | None:
         if given is None:
             return None
-        found = {_meant(name, self._system.states): value for name, value in given.items()}
+        found = {_meant(name, [*self._system.states, *self._system.chains]): value for name, value in given.items()}
         if len(found) < len(given):
             raise InputError(f"{flag} gives the same state twice in {', '.join(given)}. Keep one.")
         return found

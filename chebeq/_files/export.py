@@ -15,7 +15,6 @@ from chebeq._errors import InputError, shortened
 from chebeq._files.atomic import AnyPath, atomic_write, checked_target
 from chebeq._files.table import csv_lines
 from chebeq._model.encoding import plain
-from chebeq._model.expression import state
 from chebeq._model.program import Array
 from chebeq._names import by_known_name, distinct
 from chebeq._solve.result import Result
@@ -30,7 +29,8 @@ def export(result: Result, path: AnyPath, outputs: Sequence[str] | None, at: Map
     suffix = checked_target(path, EXPORT_SUFFIXES).suffix.lower()
     lines = _lines(result, at, 1 if isinstance(outputs, str) else len(result.outputs if outputs is None else outputs))
     chosen = dict.fromkeys(result.chosen(outputs, result.outputs))
-    names = [name for name in chosen if result.system.outputs[name] is not state(name)]  # a state has its column
+    states = result.system.space.formulas()
+    names = [name for name in chosen if result.system.outputs[name] is not states.get(name)]  # a state has its column
     (_write_matlab if suffix == ".mat" else _write_csv)(path, result, lines, names)
 
 
@@ -40,6 +40,7 @@ def _lines(result: Result, at: Mapping[str, Any] | None, outputs: int) -> dict[s
         raise InputError(f"at must map each state's name to its points, not {shortened(repr(at))}.")
     count = by_dimension((201, 41, 11), len(result.region))
     given = {name: np.linspace(low, high, count) for name, (low, high) in result.region.items()}
+    given |= {name: np.array(values) for name, values in result.system.chains.items()}
     given |= by_known_name("state", at or {}, given)
     try:
         sizes = [len(points) if isinstance(points, range) else int(np.size(points)) for points in given.values()]

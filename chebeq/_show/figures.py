@@ -90,14 +90,33 @@ def _frame(panel: Any, values: Array, may_blow_up: bool) -> None:
         )
 
 
+def _continuous(result: Result, along: str | None) -> str:
+    return known_name(
+        "continuous state" if result.system.chains else "state", along or next(iter(result.domain)), result.domain
+    )
+
+
+def _drawn(result: Result, outputs: Sequence[str] | None) -> list[str]:
+    functions = [name for name in result.outputs if name not in result.system.scalars]
+    return result.chosen(outputs, result.system.featured or functions[:12])
+
+
+def _regimes(system: System) -> list[tuple[str, dict[str, float]]]:
+    """Each phase's label, and the chains' values in it."""
+    phases = map(system.space.values_in, range(len(system.space.phases)))
+    return [(", ".join(f"{label_of(system, name)} = {s:.4g}" for name, s in own.items()), own) for own in phases]
+
+
 def solution_figure(result: Result, outputs: Sequence[str] | None, along: str | None) -> Figure:
     system, centre = result.system, result.centre()
-    along = known_name("state", along or next(iter(centre)), centre)
-    names = result.chosen(outputs, system.featured or result.outputs[:12])
+    along, names = _continuous(result, along), _drawn(result, outputs)
     figure, panels = new_figure(len(names))
     x = _span(result, along, 600)
     slices: list[tuple[str, dict[str, Any]]] = [("", centre)]
-    if other := next((name for name in centre if name != along), None):
+    other = next((name for name in centre if name != along), None)
+    if system.chains:
+        slices = [(label, centre | values) for label, values in _regimes(system)]
+    elif other:
         low, high = result.region[other]
         levels = (low + (centre[other] - low) / 5, centre[other], high - (high - centre[other]) / 5)
         rounded = [float(np.clip(float(f"{level:.2g}"), low, high)) for level in levels]
@@ -141,20 +160,18 @@ def _crossings(result: Result, along: str, point: dict[str, float]) -> list[floa
 
 def contour_figure(result: Result, outputs: Sequence[str] | None, along: str | None) -> Figure:
     system, centre = result.system, result.centre()
-    if len(centre) < 2:
+    if len(system.states) < 2:
         raise InputError(f"A contour map needs two states, and {system.name} has one. Leave contour out.")
-    along = known_name("state", along or next(iter(centre)), centre)
-    other, names = (
-        next(name for name in centre if name != along),
-        result.chosen(outputs, system.featured or result.outputs[:12]),
-    )
-    figure, panels = new_figure(len(names), width=4.0, height=3.0)
+    along = _continuous(result, along)
+    other = next(name for name in centre if name != along)
+    maps = [(name, *regime) for name in _drawn(result, outputs) for regime in _regimes(system)]
+    figure, panels = new_figure(len(maps), width=4.0, height=3.0)
     x, y = (_span(result, state, _MAP_POINTS) for state in (along, other))
     lines = [
         own for curves in result.curves.values() for curve in curves for own in _traces(result, curve, along, x, y)
     ]
-    for name, panel in zip(names, panels, strict=True):
-        values = result.output(name)(**centre | {along: x[None], other: y[:, None]})
+    for (name, regime, chains), panel in zip(maps, panels, strict=True):
+        values = result.output(name)(**centre | chains | {along: x[None], other: y[:, None]})
         low, high = np.quantile(values, [0.005, 0.995])  # a blow-up at an edge must not take all the colours
         room = 0.01 * max(1, abs(high)) * (high - low < 1e-7 * max(1, abs(high)))
         levels = _round_levels(low - room, high + room)
@@ -162,7 +179,8 @@ def contour_figure(result: Result, outputs: Sequence[str] | None, along: str | N
         figure.colorbar(filled, ax=panel).formatter.set_useOffset(False)  # type: ignore[attr-defined]
         for k, line in enumerate(lines):
             panel.plot(*line, color="crimson", linewidth=1.5, label="free boundary" * (k == 0))
-        panel.set(title=label_of(system, name), xlabel=label_of(system, along), ylabel=label_of(system, other))
+        title = label_of(system, name) + f" at {regime}" * bool(regime)
+        panel.set(title=title, xlabel=label_of(system, along), ylabel=label_of(system, other))
         panel.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     add_legend(figure, panels[0])
     return figure

@@ -37,6 +37,9 @@ def summary(result: Result) -> list[tuple[str, str]]:
         rows = [("around", show_point(result.task.expansion))]
         error = f"{result.error:.1e} in the region, against the global solution"
     rows += [("domain", _ranges(result.domain)), ("region", _ranges(result.region)), ("error", error)]
+    for name, values in result.system.chains.items():
+        rows.append(("chain", f"{name} in {{{', '.join(f'{value:.6g}' for value in values)}}}"))
+    rows += [("scalar", f"{name} = {value:.12g} ± {error:.1e}") for name, (value, error) in result.scalars.items()]
     for name, given, places, errors in result.curve_samples(3):
         first, second = result.domain
         texts = [

@@ -55,7 +55,7 @@ def converge(
             raise unknown_name("method with a grid called", name, METHODS)
     reference = _best_effort(model, tol=1e-10, domain=domain, region=region)
     system = reference.system
-    names = reference.chosen(outputs, list(system.equations))
+    names = reference.chosen(outputs, dict.fromkeys(name.partition("[")[0] for name in system.equations))
     study = _Study(reference, names, [checked_grid(system, grid) for grid in grids or ()])
     chosen = [METHODS[name] for name in methods or METHODS if methods or METHODS[name].suits(system)]
     for method in chosen:
@@ -88,7 +88,7 @@ def _best_effort_layout(task: Task) -> Layout:
 class _Study:
     def __init__(self, reference: Result, names: Sequence[str], grids: Sequence[Grid]) -> None:
         system = reference.system
-        formulas = [system.outputs[name] for name in names]
+        formulas = [own for name in names for own in system.space.each(system.outputs[name])]
         self.task = replace(reference.task, system=system.with_claims(system.claims_in(formulas)))
         self.estimate, self.program, self.grids = reference.estimate_for(formulas), system.program(formulas), grids
         self.points = self.estimate.best.sample_grid(self.estimate.reached_region)

@@ -165,7 +165,8 @@ def _common_grid(solutions: Collection[Result]) -> dict[str, Array]:
     lines = np.linspace(
         regions[..., 0].max(axis=0), regions[..., 1].min(axis=0), by_dimension((101, 15, 7), len(names))
     )
-    return dict(zip(names, np.meshgrid(*lines.T, indexing="ij"), strict=True))
+    chains = next(iter(solutions)).system.chains
+    return dict(zip([*names, *chains], np.meshgrid(*lines.T, *chains.values(), indexing="ij"), strict=True))
 
 
 def _verdict(compared: Sequence[str], failing: Sequence[str], left_out: Sequence[str]) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -16,17 +16,21 @@ from chebeq._discrete.points import Points, along
 from chebeq._errors import ConvergenceError, InputError, NoSolutionError
 from chebeq._measure.estimate import Estimate, check_finite, motion_failures
 from chebeq._model.diffusion import dot
-from chebeq._model.expression import ZERO, Expr, jets_in, state, walk
+from chebeq._model.expression import ZERO, Expr, elsewhere_in, jets_in, state, walk
+from chebeq._model.jumps import Event
+from chebeq._model.phases import PHASE, in_phase
 from chebeq._model.program import Array
 from chebeq._model.system import Side, System
 from chebeq._model.variables import SIDES
-from chebeq._solve.output import checked_states
+from chebeq._solve.output import checked_states, with_chains
 from chebeq._solve.result import Result
 from chebeq._study.ruler import Ruler, Span
 
 Measured = tuple[Any, Any]  # numbers, and bounds on their errors
 Finish = Callable[[Array, Array], Measured]  # turns those into what the user asked for
 Motion = dict[tuple[int, ...], Array]  # the generator's coefficients, by the axes that each one differentiates along
+
+PHASES = "@phases"  # among the values of the states, the key of the phase at each point
 
 MOST_WIDENINGS = 2  # each is a new solve
 # The share of an answer that may come from beyond a solution's box is a multiple of the solution's own error, within
@@ -45,6 +49,8 @@ class Dynamics:
     formulas: tuple[Expr, ...]  # what the study asks about
     states: tuple[str, ...]  # those that the formulas depend on, now or through the motion
     coefficients: dict[tuple[str, ...], Expr]
+    events: tuple[Event, ...] = ()  # the jumps and switches that move those states, or the phase if it matters
+    phases: int = 1  # how many of them matter: all or one
 
     @classmethod
     def of(cls, result: Result, formulas: Sequence[Expr] | None = None, risk_neutral: bool = False) -> Dynamics:
@@ -60,9 +66,49 @@ class Dynamics:
             coefficients[name,] = drift - dot(loadings[name], prices)
         for a, b in combinations_with_replacement(system.states, 2):
             coefficients[a, b] = dot(loadings[a], loadings[b]) * (0.5 if a == b else 1.0)
-        names = _states_behind(system, formulas, coefficients)
+        events = [replace(e, rate=e.rate * e.discount) if risk_neutral else e for e in system.events]
+        names, events = _states_behind(system, formulas, coefficients, events)
         kept = {by: c for by, c in coefficients.items() if c is not ZERO and set(by) <= set(names)}
-        return cls(result, estimate, tuple(formulas), names, kept)
+        states, phases = tuple(name for name in system.states if name in names), len(system.space.phases)
+        return cls(result, estimate, tuple(formulas), states, kept, tuple(events), phases if PHASES in names else 1)
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether it is more than a diffusion."""
+        return bool(self.events) or self.phases > 1
+
+    @cached_property
+    def by_phase(self) -> list[Dynamics]:
+        """The diffusion between jumps, in each phase."""
+
+        def own(phase: int) -> Dynamics:
+            coefficients = {by: in_phase(c, phase) for by, c in self.coefficients.items()}
+            formulas = tuple(in_phase(formula, phase) for formula in self.formulas)
+            return replace(self, formulas=formulas, coefficients=coefficients, events=(), phases=1)
+
+        return list(map(own, range(self.phases)))
+
+    def targets(self, event: Event) -> list[Expr]:
+        return [
+            target for name, target in zip(self.system.states, event.move.targets, strict=True) if name in self.states
+        ]
+
+    @cached_property
+    def motion_terms(self) -> list[Expr]:
+        """Every formula of the motion."""
+        return [*self.coefficients.values(), *(f for event in self.events for f in (event.rate, *self.targets(event)))]
+
+    def landings(
+        self, phase: int, solved: Approximant, rulers: Sequence[Ruler], states: Sequence[Array]
+    ) -> Iterator[tuple[Array, int, list[Array]]]:
+        """For each event that may come in this phase: its rate, and the phase and positions that it leads to."""
+        for event in self.events:
+            formulas = [in_phase(f, phase) for f in (event.rate, *self.targets(event))]
+            if formulas[0] is not ZERO:
+                rate, *targets = self.values(formulas, solved, states)
+                pairs = zip(rulers, targets, strict=True)
+                z = [np.clip(r.position(np.clip(s, *r.span.extent)), r.end(0), r.end(1)) for r, s in pairs]
+                yield rate, event.move.phases[phase] if self.phases > 1 else 0, z
 
     @property
     def system(self) -> System:
@@ -71,7 +117,7 @@ class Dynamics:
     @cached_property
     def motion_is_solved(self) -> bool:
         """Whether the motion holds unknowns."""
-        return bool(jets_in(self.coefficients.values()))
+        return bool(jets_in(self.motion_terms))
 
     @cached_property
     def needs_solution(self) -> bool:
@@ -109,15 +155,29 @@ class Dynamics:
         return tuple(spans[name] for name in self.states)
 
     def checked(self, given: Any, names: Iterable[str] | None = None) -> dict[str, Array]:
-        """A user's values of the states, which may lie beyond the solution's artificial ends."""
+        """A user's values of the states, which may lie beyond the solution's artificial ends.
+
+        Unless only some are named, any chains' values come back as the phases.
+        """
         spans = replace(self, states=tuple(self.system.states)).spans(self.estimate.best)
         largest = np.finfo(float).max
         ranges = {span.name: (max(span.extent[0], -largest), min(span.extent[1], largest)) for span in spans}
+        ranges = with_chains(self.system, ranges)
         ranges = {name: ranges[name] for name in names or ranges}
-        return dict(zip(ranges, checked_states(ranges, given), strict=True))
+        states = dict(zip(ranges, checked_states(ranges, given), strict=True))
+        return states | {PHASES: self.system.space.phase_at(states)} if self.system.chains and not names else states
 
     def raw_values(self, formulas: Sequence[Expr], solved: Approximant, states: Sequence[Array]) -> Array:
-        """The formulas, stacked, at scattered points or on the lines of a grid. They may not be finite."""
+        """The formulas, stacked, at scattered points or on the lines of a grid. They may not be finite.
+
+        Scattered points may have their phases after their states.
+        """
+        if len(states) > len(self.states):
+            values = np.empty((len(formulas), len(states[-1])))
+            for phase in np.unique(states[-1]).tolist():
+                own, here = [in_phase(formula, phase) for formula in formulas], states[-1] == phase
+                values[:, here] = self.raw_values(own, solved, [s[here] for s in states[:-1]])
+            return values
         program = self.system.program(formulas)
         if jets_in(formulas):
             return solved.evaluate(program, Points.scattered(solved.axes, states))
@@ -131,7 +191,7 @@ class Dynamics:
         return values
 
     def not_finite(self, states: Sequence[Array]) -> InputError:
-        ranges = (f"{name} in [{s.min():.4g}, {s.max():.4g}]" for name, s in zip(self.states, states, strict=True))
+        ranges = (f"{name} in [{s.min():.4g}, {s.max():.4g}]" for name, s in zip(self.states, states, strict=False))
         return InputError(
             f"The motion or the output is not finite within {' and '.join(ranges)}, so no expectation can be taken. "
             "Solve on a domain that leaves that part out."
@@ -166,7 +226,7 @@ class Dynamics:
         lines = [np.linspace(*other.typical, 5)[1:-1] for other in spans]
         lines[k] = edge + inward * _PROBES * span.scale(side)
         variance = self.coefficients.get((span.name, span.name), ZERO)
-        values = self.raw_values([variance], solved, on_grid(lines))[0]
+        values = self.raw_values(self.system.space.each(variance), solved, on_grid(lines)).max(axis=0)
         far, near = np.moveaxis(values, k, 0).reshape(2, -1).max(axis=1)
         return bool(near < far * (_PROBES[1] / _PROBES[0]) ** _UNATTAINABLE)
 
@@ -231,21 +291,37 @@ def on_grid(lines: Sequence[Array]) -> list[Array]:
 
 
 def _states_behind(
-    system: System, formulas: Sequence[Expr], coefficients: dict[tuple[str, ...], Expr]
-) -> tuple[str, ...]:
-    """The fewest states that move by themselves and decide the formulas. An unknown depends on them all."""
+    system: System, formulas: Sequence[Expr], coefficients: dict[tuple[str, ...], Expr], events: Sequence[Event]
+) -> tuple[set[str], list[Event]]:
+    """The fewest states that move by themselves and decide the formulas, and the events that move them.
+
+    The phase counts as a state. An unknown depends on all the continuous ones.
+    """
     names: set[str] = set()
     while True:
-        terms = [*formulas, *(c for by, c in coefficients.items() if set(by) <= names)]
-        if jets_in(terms):
-            return tuple(system.states)
-        found = {term.args[0] for term in walk(terms) if term.op == "state"} or {next(iter(system.states))}
+        terms, moving = [*formulas, *(c for by, c in coefficients.items() if set(by) <= names)], []
+        for event in events:
+            pairs = zip(system.states, event.move.targets, strict=True)
+            targets = [target for name, target in pairs if name in names and target is not state(name)]
+            if targets or (PHASES in names and event.move.phases != tuple(range(len(event.move.phases)))):
+                terms += [event.rate, *targets]
+                moving.append(event)
+        every = walk(terms)
+        found = set(system.states) if jets_in(terms) else {term.args[0] for term in every if term.op == "state"}
+        found = (found or {next(iter(system.states))}) | {PHASES for term in every if term is PHASE}
         if found <= names:
-            return tuple(name for name in system.states if name in names)
+            return names, moving
         names |= found
 
 
 def _refuse_stopping(system: System, estimate: Estimate) -> None:
+    rules = [e.slack for e in system.equations.values() if e.slack is not None]
+    rules += [condition for edge in system.conditions.values() for condition in edge.values()]
+    if not system.is_local and any(term.args[1:] for term in elsewhere_in(rules)):
+        raise InputError(
+            f"{system.name} has an edge or a constraint that refers to another point, so the state may be reset there, "
+            "and its motion does not say so. Distributions, expectations and paths need a motion that says it all."
+        )
     for (k, side), conditions in system.conditions.items():
         axis = (estimate.reference or estimate).best.axes[k]
         if axis.ends[side] == EDGE and any(not any(j.args[1] for j in jets_in([c])) for c in conditions.values()):

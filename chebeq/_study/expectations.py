@@ -14,10 +14,11 @@ from chebeq._discrete.points import Points
 from chebeq._errors import ConvergenceError, InputError
 from chebeq._files.table import Table
 from chebeq._model.expression import ONE, Expr
+from chebeq._model.phases import in_phase
 from chebeq._model.program import Array
 from chebeq._names import known_name
 from chebeq._solution import Solution, result_of
-from chebeq._solve.output import checked_point
+from chebeq._solve.output import checked_point, with_chains
 from chebeq._solve.quiet import quiet_numerics
 from chebeq._solve.result import Result
 from chebeq._study import figures
@@ -93,8 +94,11 @@ def impulse_response(
     """
     result = result_of(solution)
     system, times = Dynamics.of(result).system, checked_times(horizons, "The horizons").ravel()
-    state = known_name("state", state, system.states)
-    point, index = checked_point(result.domain, at or result.centre()), list(system.states).index(state)
+    state = known_name("state", state, [*system.states, *system.chains])
+    if state in system.chains:
+        raise InputError(f"{state} is a chain, so compare expectation at two of its values instead.")
+    point = checked_point(with_chains(system, result.domain), at or result.centre())
+    index = list(system.states).index(state)
     if size is None:
         size = float(np.sqrt(_at_point(result, [system.variances[index]], point)[0]))
         if size == 0:
@@ -120,13 +124,17 @@ def impulse_response(
 
 def _at_point(result: Result, formulas: Sequence[Expr], point: Mapping[str, float]) -> Array:
     solved = result.estimate_for(formulas).best
-    points = Points.scattered(solved.axes, [np.array([s]) for s in point.values()])
+    points = Points.scattered(solved.axes, [np.array([point[name]]) for name in result.system.states])
+    if result.system.chains:
+        formulas = [in_phase(formula, int(result.system.space.phase_at(point))) for formula in formulas]
     return solved.evaluate(result.system.program(formulas), points)[:, 0]
 
 
 def _linear_response(result: Result, formulas: Sequence[Expr], jump: Array, times: Array) -> tuple[Any, list[str]]:
     """The outputs' gradients times the linearized drift's exponential, which is the same from every state."""
     system = result.system
+    if system.chains or system.looks_elsewhere or Dynamics.of(result).is_mixed:
+        return [[None] * len(times)] * len(formulas), ["There is no log-linear solution with chains, jumps or scalars."]
     try:
         linear = loglinear_of(result)
         slopes = [f.d(name) for f in (*system.drift, *formulas) for name in system.states]

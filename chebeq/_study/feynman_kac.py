@@ -14,11 +14,13 @@ from chebeq._errors import ConvergenceError
 from chebeq._model.program import Array
 from chebeq._model.system import Side
 from chebeq._study.cells import visited_cells
-from chebeq._study.dynamics import MOST_WIDENINGS, Dynamics, Finish, Measured, unchanged
+from chebeq._study.dynamics import MOST_WIDENINGS, PHASES, Dynamics, Finish, Measured, unchanged
 from chebeq._study.exponential import exponential, grouped, step_for
 from chebeq._study.generator import LineGenerator, TensorGenerator, budget_for, nodes_per_axis
 from chebeq._study.kinks import with_kinks
 from chebeq._study.levels import SHARES, UNEVEN, error_of
+from chebeq._study.mixed_generator import MixedGenerator
+from chebeq._study.mixed_reach import walk_of
 from chebeq._study.reach import Reach, reach_by
 from chebeq._study.ruler import Ruler
 from chebeq._study.survey import surveyed
@@ -33,21 +35,22 @@ _UNRESOLVED = 1.0  # where the pieces stay rough, a level is not counted on to s
 _TIME_SAFETY = 3.0
 _LEAK_SAFETY = 10.0  # the bound on the chance of leaving the box is only right in its exponent
 
-Generator = LineGenerator | TensorGenerator
+Generator = LineGenerator | TensorGenerator | MixedGenerator
 
 
 def expected(dynamics: Dynamics, horizons: Array, states: Mapping[str, Array], finish: Finish = unchanged) -> Measured:
     """The formulas' expected values, indexed by formula, horizon and starting point, and then passed to `finish`."""
     starts = [states[name].ravel() for name in dynamics.states]
+    phases = states[PHASES].ravel() if dynamics.phases > 1 else np.zeros(len(starts[0]), int)
     times, places = np.unique(horizons.ravel(), return_inverse=True)
 
     @cache
     def problems(dynamics: Dynamics) -> list[_Problem]:
-        return [_Problem(dynamics, starts, group) for group in grouped(times[times > 0])]
+        return [_Problem(dynamics, starts, phases, group) for group in grouped(times[times > 0])]
 
     def finished(dynamics: Dynamics, solved: Approximant, parts: list[Measured]) -> Measured:
         if times[0] == 0:
-            now = dynamics.values(dynamics.formulas, solved, starts)[:, None]
+            now = dynamics.values(dynamics.formulas, solved, [*starts, phases])[:, None]
             parts = [(now, 4 * np.spacing(np.abs(now))), *parts]
         value, error = (np.concatenate(part, axis=1)[:, places] for part in zip(*parts, strict=True))
         return finish(value, error)
@@ -74,6 +77,8 @@ def _reach(
     z = [
         np.clip(r.position(np.clip(s, *r.span.extent)), r.end(0), r.end(1)) for r, s in zip(rulers, starts, strict=True)
     ]
+    if dynamics.is_mixed:
+        return walk_of(dynamics, solved, rulers, z, horizon).reach, z
     if len(z) == 1:
         return reach_by(dynamics, solved, rulers, z, horizon, dynamics.formulas), z
     # With several states, the growth of the formulas is left for the boxes of the three levels to show.
@@ -81,7 +86,7 @@ def _reach(
     return surveyed(bound, lambda box: visited_cells(dynamics, solved, box, z, horizon))[1], z
 
 
-def _leaks(reach: Reach) -> dict[Side, float]:
+def leaks_of(reach: Reach) -> dict[Side, float]:
     """The share of the answer that may come from beyond each end that could not be placed farther out.
 
     Nothing lies beyond an edge, or next to one that is as close as rounding allows.
@@ -108,7 +113,7 @@ def _wide_enough(dynamics: Dynamics, starts: Sequence[Array], times: Array) -> D
         short: dict[Side, float | None] = {}
         if len(times):
             reach, allowed = _reach(dynamics, dynamics.estimate.best, starts, times[-1])[0], dynamics.allowed_leak
-            for (k, side), leak in _leaks(reach).items():
+            for (k, side), leak in leaks_of(reach).items():
                 if reach.rulers[k].span.is_cut(side) and leak > allowed:
                     short[k, side] = reach.place_for(k, side, allowed)
         if not (short or outside(dynamics)) or not (wider := dynamics.widened(short, starts)):
@@ -124,7 +129,8 @@ def _wide_enough(dynamics: Dynamics, starts: Sequence[Array], times: Array) -> D
 class _Problem:
     """The Feynman-Kac equation for times of one order. Arrays are indexed by formula, time, and start or node."""
 
-    def __init__(self, dynamics: Dynamics, starts: Sequence[Array], times: Array) -> None:
+    def __init__(self, dynamics: Dynamics, starts: Sequence[Array], phases: Array, times: Array) -> None:
+        self._phases = [phases] * dynamics.is_mixed
         self._dynamics, self._best, self._times = dynamics, dynamics.estimate.best, times
         self._reach, self._z = _reach(dynamics, self._best, starts, times[-1])
         self._splits = np.array([])  # with one state, the cuts that are not the box's ends or kinks
@@ -148,7 +154,7 @@ class _Problem:
         return self._level(self._rough, solved)
 
     def _leak(self) -> float:
-        leaks = _leaks(self._reach)
+        leaks = leaks_of(self._reach)
         if (total := _LEAK_SAFETY * sum(leaks.values())) > 1:
             k, side = max(leaks, key=lambda end: leaks[end])
             span = self._reach.rulers[k].span
@@ -160,6 +166,8 @@ class _Problem:
 
     def _generator(self, level: int, solved: Approximant) -> Generator:
         dynamics, states, share = self._dynamics, len(self._z), SHARES[level]
+        if states > 1 and dynamics.is_mixed:
+            return MixedGenerator.on_grid(dynamics, solved, self._reach, share)
         if states > 1:
             box = self._reach.box(budget_for(states), share)
             return TensorGenerator(dynamics, solved, box, (nodes_per_axis(states, share),) * states)
@@ -169,6 +177,8 @@ class _Problem:
         lower, upper = stretch.ends
         cuts = np.array([lower, *self._splits[(self._splits > lower) & (self._splits < upper)], upper])
         cuts = with_kinks(cuts, dynamics, solved, stretch.ruler, _NARROWEST * (upper - lower))
+        if dynamics.is_mixed:
+            return MixedGenerator.on_line(dynamics, solved, (stretch,), cuts, round(_LINE_NODES * share))
         return LineGenerator(dynamics, solved, stretch, cuts, round(_LINE_NODES * share))
 
     def _evolved(self, level: int, solved: Approximant) -> _Evolved:
@@ -186,7 +196,7 @@ class _Problem:
         return _Evolved(generator, pairs[:, 0], pairs[:, 1], size, rounding)
 
     def _at_starts(self, generator: Generator, h: Array) -> Array:
-        return generator.interpolate(h.reshape(-1, h.shape[-1]), self._z).reshape(*h.shape[:2], -1)
+        return generator.interpolate(h.reshape(-1, h.shape[-1]), [*self._z, *self._phases]).reshape(*h.shape[:2], -1)
 
     def _level(self, level: int, solved: Approximant) -> Array:
         if (level, solved) not in self._known:
@@ -196,7 +206,7 @@ class _Problem:
 
     def _sizes(self, generator: Generator, h: Array) -> Array:
         """How large each vector is where the states are likely to be."""
-        axes = enumerate(zip(self._reach.rulers, generator.states, strict=True))
+        axes = enumerate(zip(self._reach.rulers, generator.states, strict=False))
         cost = np.maximum(sum(self._reach.cost(k, ruler.position(s)) for k, (ruler, s) in axes), 0)
         chance = generator.at_nodes(np.exp(cost.min() - cost)[None])[0]
         return (np.abs(h) * chance).max(axis=-1, keepdims=True)
@@ -204,7 +214,7 @@ class _Problem:
     def _finest(self) -> tuple[_Evolved, float | None]:
         """The first level, and the `ratio` for its bar. With one state, pieces are split until they are resolved."""
         if len(self._z) > 1:
-            return self._evolved(0, self._best), UNEVEN
+            return self._evolved(0, self._best), _UNRESOLVED if self._dynamics.is_mixed else UNEVEN
         self._splits = np.linspace(*self._reach.box(_LINE_BUDGET)[0].ends, _FIRST_PIECES + 1)[1:-1]
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             evolved = self._evolved(0, self._best)
@@ -214,7 +224,7 @@ class _Problem:
             if not split.any() or not rounds_left or len(cuts) > _MOST_PIECES:
                 break
             self._splits = np.append(self._splits, (cuts[1:] + cuts[:-1])[split] / 2)
-        return evolved, _UNRESOLVED if split.any() else None
+        return evolved, _UNRESOLVED if split.any() else UNEVEN if self._dynamics.is_mixed else None
 
     def _blame(self, generator: LineGenerator, evolved: _Evolved) -> Array:
         """Each piece's roughness, beyond that from the steps in time, weighted by the chance of getting there."""

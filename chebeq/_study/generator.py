@@ -129,6 +129,14 @@ class TensorGenerator:
             values = np.einsum("...kp,pk->...p", values, row)
         return values
 
+    def jumps(self, rates: Array, z: Sequence[Array]) -> Array:
+        """The matrix that gives, at each node, its rate times the value at its own one of these positions."""
+        rows = rates[:, None]
+        for rule, stretch, line in zip(self._rules, self._box, z, strict=True):
+            along = rule.interpolation(locate(np.array(stretch.ends), line)[1])
+            rows = (rows[:, :, None] * along[:, None]).reshape(len(rates), -1)
+        return rows
+
     def stationary_weights(self) -> Array:
         """The forward equation in weak form: quadrature weights under which no function has a drift."""
         matrix = self.matrix()
@@ -149,6 +157,11 @@ class LineGenerator:
         z = np.clip(self._rule.on_pieces(cuts[:-1], cuts[1:]), (cuts[:-1] + hair)[:, None], (cuts[1:] - hair)[:, None])
         z[0, 0], z[-1, -1] = cuts[[0, -1]]
         self.states = [stretch.ruler.state(z.ravel())]
+        for side, found in enumerate(solved.ends):
+            if found.held and stretch.is_edge(
+                side
+            ):  # mass sits on it, and a hair inside, a square root is far from zero
+                self.states[0][-side] = stretch.ruler.span.extent[side]
         motion = {key: c.reshape(z.shape) for key, c in dynamics.motion(solved, [stretch.ruler], self.states).items()}
         weights = half * self._rule.weights
         for side in (0, 1):
@@ -174,6 +187,16 @@ class LineGenerator:
     def interpolate(self, h: Array, z: Sequence[Array]) -> Array:
         piece, x = locate(self.cuts, z[0])
         return (h[:, self._index[piece]] * self._rule.interpolation(x)).sum(axis=-1)
+
+    def matrix(self) -> sparse.csc_array:
+        return self._matrix
+
+    def jumps(self, rates: Array, z: Sequence[Array]) -> sparse.csr_array:
+        """The matrix that gives, at each node, its rate times the value at its own one of these positions."""
+        piece, x = locate(self.cuts, z[0])
+        entries = (rates * self._shares.ravel())[:, None] * self._rule.interpolation(x)
+        rows, columns = np.broadcast_arrays(self._index.reshape(-1, 1), self._index[piece])
+        return sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape=self._matrix.shape)
 
     def roughness(self, h: Array) -> Array:
         """For each vector and piece, about how far the polynomial is from the function."""

@@ -45,7 +45,8 @@ def motion_may_jump(dynamics: Dynamics) -> bool:
 
 def _conditions(dynamics: Dynamics) -> list[Expr]:
     """The conditions on which the motion or the formulas branch."""
-    terms = walk([*dynamics.coefficients.values(), *dynamics.formulas])
+    formulas = [*dynamics.motion_terms, *dynamics.formulas]
+    terms = walk(own for formula in formulas for own in dynamics.system.space.each(formula))
     return list(dict.fromkeys(found for term in terms if (found := _condition(term)) is not None))
 
 

@@ -24,6 +24,7 @@ from chebeq._solve.loglinear import expand
 from chebeq._solve.output import checked_point
 from chebeq._solve.quiet import quiet_numerics
 from chebeq._solve.result import Result
+from chebeq._solve.support import check_supported
 from chebeq._study import figures
 from chebeq._study.report import Report
 from chebeq._study.stationary import rival_of, stationary
@@ -61,6 +62,7 @@ def _expansion(system: System, reference: Estimate, around: Mapping[str, float])
 def loglinear_of(result: Result, around: Mapping[str, float] | None = None) -> Result:
     """The log-linear solution of the same problem."""
     expansion = checked_point(result.domain, around) if around else {}
+    check_supported(replace(result.task, expansion=expansion))
     if result.method == "chebyshev" and result.task.grid is None:
         return _Expanded.of(result, expansion)
     task = replace(result.task, method=METHODS["chebyshev"], tol=1e-6, grid=None, solver="auto", expansion=expansion)

@@ -14,8 +14,8 @@ from chebeq._discrete.patched_piece import PatchedPiece
 from chebeq._discrete.problem import Breakdown
 from chebeq._errors import ConvergenceError, InputError, unknown_name
 from chebeq._measure.estimate import Estimate
-from chebeq._model.calculus import partials
-from chebeq._model.expression import ZERO, Expr, jet
+from chebeq._model.calculus import all_partials
+from chebeq._model.expression import ZERO, Expr, jet, renamed
 from chebeq._model.program import Array
 from chebeq._model.system import System
 from chebeq._names import as_known
@@ -44,7 +44,7 @@ def sensitivity(solution: Solution, output: str, parameter: str) -> Any:
     """The derivative of an output by a parameter, as a function of the states with its own error bar.
 
     For a free boundary, give its name with "_boundary" added. The result is then a pair, (value, error),
-    or with two states a function like the boundary itself.
+    or with two states a function like the boundary itself. A scalar gives such a pair too.
 
     It costs one linear solve for each solution behind the error bar. Only the parameter's direct effect on the
     pointwise formulas is taken by differences.
@@ -66,11 +66,11 @@ def sensitivity(solution: Solution, output: str, parameter: str) -> Any:
         sum((w * (near.with_numbers(near.outputs[output]) - formula) for w, near in own), ZERO)
         for own in tangents.stencils
     )
-    through_unknowns = sum(
-        (slope * jet(f"{leaf.args[0]}'", *leaf.args[1]) for leaf, slope in partials([formula])[0].items()), ZERO
-    )
+    through_unknowns = sum((slope * renamed(leaf, "'") for leaf, slope in all_partials(formula).items()), ZERO)
     derivative = through_unknowns + single + jet(_DOUBLED) * (doubled - single)
     estimate = tangents.estimate(result.estimate_for([formula]), output, boundaries_too=False)
+    if output in result.system.scalars and formula is result.system.scalar(output):
+        return Bounded(*result.number(tangents.task.system, estimate, derivative))
 
     def wider(ranges: Any) -> Output:
         return sensitivity(Solution(result.widened(ranges)), output, parameter)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.problem import Breakdown
 from chebeq._errors import InputError, NoSolutionError
-from chebeq._model.expression import Expr, state
+from chebeq._model.expression import ONE, Expr, state
 from chebeq._model.program import Array
 from chebeq._names import by_known_name
 from chebeq._solution import Solution, result_of
@@ -23,6 +23,7 @@ from chebeq._study.dynamics import MOST_WIDENINGS, Dynamics, Finish, Measured, o
 from chebeq._study.figures import marginals_figure
 from chebeq._study.joint_law import JointLaw
 from chebeq._study.line_law import LineLaw
+from chebeq._study.mixed_law import MixedLaw
 from chebeq._study.report import Bounded, bounded
 
 if TYPE_CHECKING:
@@ -59,7 +60,8 @@ class Distribution:
     """Its methods take the names of states or outputs, and return (value, error). Get one from `stationary`.
 
     The law of a state that moves by itself comes from quadrature. For several states, moments come from collocation,
-    and densities and quantiles from finite volumes, with fewer digits.
+    and densities and quantiles from finite volumes, with fewer digits. With chains or jumps, all come from
+    collocation, and densities and quantiles need a continuous state that moves by itself.
     """
 
     def __init__(self, result: Result) -> None:
@@ -77,11 +79,17 @@ class Distribution:
 
     @quiet_numerics()
     def density(self, /, **states: ArrayLike) -> Bounded:
-        """The joint density of the states that are given, with the others integrated out."""
-        names = list(self._result.system.states)
+        """The joint density of the states that are given, with the others integrated out.
+
+        For chains alone it is a probability, and it leaves out any mass that sits on a single point.
+        """
+        names = [*self._result.system.states, *self._result.system.chains]
         own = [name for name in names if name in by_known_name("state", states, names)]
         given = Dynamics.of(self._result).checked(states, own)
-        dynamics, arrays = self._fitted([state(name) for name in given]), list(given.values())
+        formulas = self._result.system.space.formulas()
+        dynamics, arrays = self._fitted([formulas[name] for name in given]), list(given.values())
+        if dynamics.is_mixed or given.keys() & self._result.system.chains:
+            return bounded(self._mixed_density(dynamics, given))
         if len(dynamics.states) == 1:
             return bounded(dynamics.measure(lambda asked, solved: self._line(asked, solved).density(arrays[0])))
         kept = [dynamics.states.index(name) for name in given]
@@ -93,6 +101,10 @@ class Distribution:
         if not np.all((levels > 0) & (levels < 1)):
             raise InputError(f"A quantile's probability must be between 0 and 1, not {probability!r}.")
         dynamics = self._fitted([self._result.system.names()[name]])
+        if dynamics.is_mixed:
+            found = [self._mixed(dynamics).quantile(dynamics.formulas[0], level) for level in levels.flat]
+            value, error = np.transpose(found).reshape(2, *levels.shape)
+            return bounded((value, error))
         if len(dynamics.states) == 1:
             return bounded(dynamics.measure(lambda asked, solved: self._line(asked, solved).quantile(levels)))
         return self._by_cells(dynamics, lambda asked, *level: self._joint(asked).quantile(asked, levels, *level))
@@ -101,6 +113,9 @@ class Distribution:
         """Each state's marginal density."""
         densities = {}
         for name in self._result.system.states:
+            if (dynamics := self._fitted([state(name)])).is_mixed:
+                densities[name] = self._mixed(dynamics).sketch(name)
+                continue
             low, high = self.quantile(name, [1e-4, 1 - 1e-4]).value
             x = np.linspace(low, high, 801)[1::2]  # clear of the ends, where the density may be infinite
             densities[name] = x, self.density(**{name: x}).value
@@ -116,6 +131,22 @@ class Distribution:
             self._laws[key] = LineLaw(replace(dynamics, formulas=formulas), solved)
         return self._laws[key]
 
+    def _mixed(self, dynamics: Dynamics, order: int = 0) -> MixedLaw:
+        key = dynamics.formulas, dynamics.estimate, order
+        if key not in self._laws:
+            self._laws[key] = MixedLaw(dynamics, order)
+        return self._laws[key]
+
+    def _mixed_density(self, dynamics: Dynamics, given: dict[str, Array]) -> Measured:
+        space, law, shape = dynamics.system.space, self._mixed(dynamics), next(iter(given.values())).shape
+        events = [ONE] * int(np.prod(shape))
+        for name in given.keys() & space.chains:
+            units = np.eye(len(space.chains[name]))[space.positions(name, given[name].ravel())]
+            events = [event * space.by_value(name, list(unit)) for event, unit in zip(events, units, strict=True)]
+        names = [name for name in given if name in space.states]
+        value, error = law.density(names[0], given[names[0]].ravel(), events) if names else law.measure(events)
+        return value.reshape(shape), error.reshape(shape)
+
     def _joint(self, dynamics: Dynamics) -> JointLaw:
         """One law serves all the formulas that have the same motion on the same box."""
         key = dynamics.spans(dynamics.estimate.best), dynamics.estimate if dynamics.motion_is_solved else None
@@ -129,7 +160,9 @@ class Distribution:
         while True:
             dynamics = Dynamics.of(self._result, formulas)
             try:
-                if len(dynamics.states) == 1:
+                if dynamics.is_mixed:
+                    short = self._mixed(dynamics, order).short_ends()
+                elif len(dynamics.states) == 1:
                     short = self._line(dynamics, dynamics.estimate.best).short_ends(order)
                 else:
                     short = self._joint(dynamics).short_ends()
@@ -142,12 +175,16 @@ class Distribution:
 
     def _check(self) -> None:
         """Raise unless there is a proper law. States that move by themselves come first, as their verdict is exact."""
-        _check_moving(Dynamics.of(self._result))
-        states = [state(name) for name in self._result.system.states]
-        for formulas in [*([s] for s in states if len(Dynamics.of(self._result, [s]).states) == 1), states]:
+        states = list(self._result.system.space.formulas().values())
+        if not (whole := Dynamics.of(self._result, states)).is_mixed:
+            _check_moving(whole)
+        for formulas in [
+            *([s] for s in states if s.op == "state" and len(Dynamics.of(self._result, [s]).states) == 1),
+            states,
+        ]:
             dynamics = self._fitted(formulas)
             fault = self._fault(dynamics, dynamics.estimate.best)
-            if isinstance(fault, NoSolutionError) and not self._is_shared(dynamics):
+            if isinstance(fault, NoSolutionError) and not dynamics.is_mixed and not self._is_shared(dynamics):
                 raise verdicts.undecided(
                     dynamics.system.name, "the answer changes within the solution's error. Solve with a smaller tol."
                 )
@@ -155,6 +192,8 @@ class Distribution:
                 raise fault
 
     def _fault(self, dynamics: Dynamics, solved: Approximant) -> Exception | None:
+        if dynamics.is_mixed:
+            return self._mixed(dynamics).fault()
         return (
             self._line(dynamics, solved).fault() if len(dynamics.states) == 1 else self._joint(dynamics).fault(solved)
         )
@@ -172,6 +211,11 @@ class Distribution:
     @quiet_numerics()
     def _moment(self, names: list[str], what: str, finish: Finish = unchanged) -> Measured:
         dynamics = self._fitted([self._result.system.names()[name] for name in names], order=len(names))
+        if dynamics.is_mixed:
+            mixed = self._mixed(dynamics, len(names))
+            if fault := mixed.fault(what):
+                raise fault
+            return finish(*(part[0] for part in mixed.measure(dynamics.formulas, central=len(names) > 1)))
         is_line = len(dynamics.states) == 1
         if is_line:
             law = self._line(dynamics, dynamics.estimate.best)

@@ -23,7 +23,7 @@ from chebeq._model.model import Model, parameter_fields
 from chebeq._model.system import System
 from chebeq._names import by_known_name, known_name
 from chebeq._show.printout import show_point
-from chebeq._solve.output import checked_point
+from chebeq._solve.output import checked_point, with_chains
 from chebeq._study import figures
 from chebeq._study.dispatch import Dispatcher, ExecutorLost, Failure, Point
 from chebeq._study.report import Report, with_progress
@@ -53,7 +53,7 @@ def sweep(
     default = [name for name in system.featured or system.outputs if name in system.ready_outputs]
     asked = [outputs] if isinstance(outputs, str) else outputs or default
     names = list(dict.fromkeys(known_name("output", name, system.outputs) for name in asked))
-    at = at and checked_point({name: (s.lower, s.upper) for name, s in system.states.items()}, at)
+    at = at and checked_point(with_chains(system, {name: (s.lower, s.upper) for name, s in system.states.items()}), at)
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be an Executor, such as ProcessPoolExecutor(4), not {executor!r}.")
     if resume and path is None:

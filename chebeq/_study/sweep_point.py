@@ -37,9 +37,10 @@ class Columns:
         free = [switch.name for switch in system.switches] + list(system.states) * bool(system.free_edges)
         free = list(dict.fromkeys(free)) if len(system.states) == 1 else []
         values = [*outputs, *(f"{name}_boundary" for name in free)]
-        wanted = ["status", "reason", *parameters, *system.states, *values, *(f"{name}_error" for name in values)]
+        every_state = [*system.states, *system.chains]
+        wanted = ["status", "reason", *parameters, *every_state, *values, *(f"{name}_error" for name in values)]
         names = iter(distinct(wanted)[2:])
-        swept, states = [next(names) for _ in parameters], {name: next(names) for name in system.states}
+        swept, states = [next(names) for _ in parameters], {name: next(names) for name in every_state}
         pairs = list(zip([next(names) for _ in values], names, strict=True))
         by_output, by_boundary = zip(outputs, pairs, strict=False), zip(free, pairs[len(outputs) :], strict=True)
         return cls(swept, states, dict(by_output), dict(by_boundary))
