@@ -2,10 +2,13 @@
 
 import subprocess
 import sys
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
 
 import numpy as np
+from jobs import COLD, MEAN, RISK_BOX, STUDIES, SWEEPS, Job, cold, seconds_of
+from release import release
 
 import chebeq
 from chebeq._api import make_task
@@ -14,12 +17,10 @@ from chebeq._solve.level import solve_level
 from chebeq._solve.quiet import quiet_numerics
 from chebeq._solve.solvers import Start
 from chebeq._solve.start import starting_box
-from chebeq_models import BrunnermeierSannikov, ITheory, LongRunRisk
+from chebeq_models import LongRunRisk
 
-RISK_BOX = {"mu": (-0.082, 0.118), "sigma": (0.05, 2.2)}
-AGENTS_BOX = {"eta": (0.05, 0.95), "sigma": (0.05, 0.2)}
-MEAN, CENTRE = {"mu": 0.018, "sigma": 1.0}, {"eta": 0.5, "sigma": 0.1}
-GAMMAS = np.linspace(7, 9, 21)
+TARGETS = dict(zip(COLD | SWEEPS, (0.3, 1, 0.8, 0.4, 4, 1.3, 0.06, 0.12), strict=True))
+UNIT, TODAY = "the unit, by the release", "the same solve today"
 
 
 def unit() -> None:
@@ -29,82 +30,76 @@ def unit() -> None:
         solve_level(task, Layout(starting_box(task), (100, 100)), Start())
 
 
-def job(model: chebeq.Model, output: str, at: dict[str, float], **options: object) -> Callable[[], object]:
-    def run() -> object:
-        found = chebeq.solve(model, **options)[output]  # type: ignore[arg-type]
-        return found(**at), found.error(**at)
-
-    return run
+def medians(jobs: Mapping[str, Job], rounds: int) -> dict[str, float]:
+    """The jobs take turns, so that a change in the machine's speed hits them alike. The first turn does not count."""
+    seconds = [[run() for run in jobs.values()] for _ in range(rounds + 1)]
+    return dict(zip(jobs, np.median(seconds[1:], axis=0).tolist(), strict=True))
 
 
-def medians(jobs: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """The jobs take turns, so that a change in the machine's speed hits them alike."""
-    seconds: dict[str, list[float]] = {name: [] for name in jobs}
-    for _ in range(rounds + 1):
-        for name, run in jobs.items():
-            began = time.perf_counter()
-            run()
-            seconds[name].append(time.perf_counter() - began)
-    return {name: float(np.median(times[1:])) for name, times in seconds.items()}
+def in_fresh_process(script: str) -> float:
+    """The number that a script prints."""
+    return float(subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parent))
 
 
-def targets() -> chebeq.Table:
-    cases = {
-        "the unit": (unit, None),
-        "by2004 in the reference box": (job(LongRunRisk(), "G", MEAN, domain=RISK_BOX), 1),
-        "by2004 on its true state space": (job(LongRunRisk(), "G", MEAN), 2),
-        "I Theory": (job(ITheory(), "theta", {"eta": 0.3}), 2),
-        "two agents in the reference box": (job(BrunnermeierSannikov(), "q", CENTRE, domain=AGENTS_BOX), 5),
-        "two agents on their true state space": (job(BrunnermeierSannikov(), "q", CENTRE), None),
-        "by2004 at tol=1e-10": (job(LongRunRisk(), "G", MEAN, tol=1e-10), None),
-    }
-    seconds = medians({name: run for name, (run, _) in cases.items()}, 11)
-    rows = [(name, seconds[name], seconds[name] / seconds["the unit"], most) for name, (_, most) in cases.items()]
-    return chebeq.Table("Cold solves", ("problem", "seconds", "units", "target"), rows, digits=2)
+def targets(released: Callable[[str], float]) -> chebeq.Table:
+    seconds = medians({UNIT: partial(released, "unit"), TODAY: partial(seconds_of, unit)} | COLD | SWEEPS, 21)
+    rows = [(name, own, own / seconds[UNIT], TARGETS.get(name), own / seconds[TODAY]) for name, own in seconds.items()]
+    return chebeq.Table("Solves", ("job", "seconds", "units", "target", "over today's upwind solve"), rows, digits=2)
+
+
+def first_solves(released: Callable[[str], float]) -> chebeq.Table:
+    jobs = {name: partial(in_fresh_process, f"import jobs; print(jobs.COLD[{name!r}]())") for name in COLD}
+    seconds = medians({UNIT: partial(released, "unit")} | jobs, 5)
+    rows = [(name, seconds[name], seconds[name] / seconds[UNIT]) for name in COLD]
+    return chebeq.Table("The first solve in a fresh process", ("job", "seconds", "units"), rows, digits=2)
+
+
+def imports() -> chebeq.Table:
+    script = "import time; began = time.perf_counter(); import {}; print(time.perf_counter() - began)"
+    names = ("scipy.sparse.linalg", "chebeq")
+    seconds = medians({name: partial(in_fresh_process, script.format(name)) for name in names}, 11)
+    rows = [(name, own, own / seconds[names[0]]) for name, own in seconds.items()]
+    return chebeq.Table("Imports", ("module", "seconds", "ratio"), rows, digits=3)
+
+
+def studies(released: Callable[[str], float]) -> chebeq.Table:
+    rows = []
+    for name, job in STUDIES.items():
+        now, then = medians({"now": job, "then": partial(released, name)}, 3).values()
+        rows.append((name, now, then, then / now))
+    return chebeq.Table("Studies of bky2007", ("job", "seconds", "the release's", "times faster"), rows, digits=2)
 
 
 def peak_megabytes(nodes: int) -> float:
     """The growth of a fresh process's peak memory over a tiny solve's. It reads /proc, so it needs Linux."""
-    script = (
+    return in_fresh_process(
         "import re, chebeq, chebeq_models\n"
-        f"for n in (8, {nodes}):\n"
+        "def peak(n):\n"
         f"    chebeq.solve(chebeq_models.LongRunRisk(), domain={RISK_BOX}, grid=n)\n"
-        r"    print(re.search(r'VmHWM:\s*(\d+)', open('/proc/self/status').read())[1])"
+        r"    return int(re.search(r'VmHWM:\s*(\d+)', open('/proc/self/status').read())[1]) / 1000"
+        f"\ntiny = peak(8); print(peak({nodes}) - tiny)"
     )
-    before, after = map(float, subprocess.check_output([sys.executable, "-c", script]).split())
-    return (after - before) / 1000
 
 
 def scaling() -> chebeq.Table:
     sizes = (81, 256)
-    seconds = medians({str(n): job(LongRunRisk(), "G", MEAN, domain=RISK_BOX, grid=n) for n in sizes}, 5)
+    jobs = {str(n): partial(cold, LongRunRisk, "gamma", "G", MEAN, domain=RISK_BOX, grid=n) for n in sizes}
+    seconds = medians(jobs, 5)
     small, large = ((n * n, seconds[str(n)], peak_megabytes(n)) for n in sizes)
     rows = [("81 × 81", *small), ("256 × 256", *large), ("ratio", *np.divide(large, small))]
     return chebeq.Table("Ten times the nodes", ("grid", "nodes", "seconds", "megabytes"), rows, digits=3)
 
 
-def reuse() -> chebeq.Table:
+def evaluations() -> chebeq.Table:
     solution, rng = chebeq.solve(LongRunRisk()), np.random.default_rng(0)
     at = {name: rng.uniform(*ends, 1_000_000) for name, ends in solution.region.items()}
-    cold = [job(LongRunRisk(gamma=gamma), "G", MEAN) for gamma in GAMMAS]
-    jobs: dict[str, Callable[[], object]] = {
-        "G": lambda: solution["G"](**at),
-        "r": lambda: solution["r"](**at),
-        "cold": lambda: [run() for run in cold],
-        "first": cold[0],
-        "sweep": lambda: chebeq.sweep(LongRunRisk(), {"gamma": list(GAMMAS)}, outputs=["G"], at=MEAN),
-    }
-    seconds = medians(jobs, 5)
-    warm, each = (seconds["sweep"] - seconds["first"]) / (len(GAMMAS) - 1), seconds["cold"] / len(GAMMAS)
-    rows = [
-        ("a million scattered values of G", seconds["G"], None),
-        ("a million scattered values of r", seconds["r"], None),
-        ("a cold point of a sweep over gamma", each, 1.0),
-        ("a warm point", warm, warm / each),
-    ]
-    return chebeq.Table("Evaluations and sweeps", ("job", "seconds", "share of a cold point"), rows, digits=2)
+    seconds = medians({name: partial(seconds_of, partial(solution[name], **at)) for name in ("G", "r")}, 5)
+    return chebeq.Table("A million scattered values", ("output", "seconds"), list(seconds.items()), digits=2)
 
 
 if __name__ == "__main__":
-    for measure in (targets, scaling, reuse):
+    with release() as worker:
+        for against_release in (targets, first_solves, studies):
+            print(against_release(worker), end="\n\n", flush=True)
+    for measure in (imports, scaling, evaluations):
         print(measure(), end="\n\n", flush=True)
