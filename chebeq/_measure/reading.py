@@ -67,6 +67,12 @@ class Reading:
         """For each axis, the largest term that a comparison would lack."""
         return [max(float(terms[fewer(len(terms))]), _NOISE / 10) for terms in self.envelopes]
 
+    @property
+    def own_losses(self) -> list[float]:
+        """For each axis, about how far the outputs are off for want of the terms beyond the last."""
+        parts = zip(self.losses, self.envelopes, self.left_out, strict=True)
+        return [loss * float(terms[-2]) / left_out for loss, terms, left_out in parts]
+
     @cached_property
     def losses(self) -> list[float]:
         """For each axis, how far the outputs move in the region when the series loses those terms."""

@@ -9,10 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from chebeq._discrete import bare_ends
-from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import EDGE, SOFT, WALL, Axis
 from chebeq._discrete.bare_ends import DEPTH_SLACK
-from chebeq._discrete.box import artificial_walls, inner_box, shown
+from chebeq._discrete.box import artificial_walls, inner_box, is_truncated, shown
 from chebeq._discrete.crowding import best_map, envelope, nodes_for, remapped
 from chebeq._discrete.falloff import Approach
 from chebeq._discrete.layout import Layout
@@ -53,6 +52,8 @@ class Series(Source):
         self._has_rival = (
             len(task.system.states) == 2
         )  # a patchwork, which is better at whatever is hard for one series
+        self._good_enough: Reading | None = None  # the level before, if the next was laid out to be compared with it
+        self._compared: Level | None = None  # the level that `comparison` was made for
         self.comparison: Level | None = None
 
     def _read(self, level: Level) -> Reading:
@@ -86,6 +87,10 @@ class Series(Source):
         axes, grid, last_terms = zip(
             *(self._next_axis(reading, k, allowed, growth) for k in range(len(level.grid))), strict=True
         )
+        # A level that is good enough itself only lacks a finer one to show it, and then spares solving a comparison.
+        self._good_enough = reading if not is_truncated(axes) and sum(reading.own_losses) <= allowed else None
+        if self._good_enough:
+            grid = tuple(max(math.ceil(n * max(growth, 1 / FEWER)), n + 2) for n in level.grid)
         layout = replace(level.layout, box=axes, grid=grid)
         self._moves, self._hint = self._moves + 1, None
         if (axes, grid) == (level.layout.box, level.grid) or not affordable(task, layout):
@@ -138,21 +143,30 @@ class Series(Source):
 
     def compare(self, level: Level, so_far: Estimate) -> Comparisons:
         hint, self._hint = self._hint, None
-        closer = self.comparison = solve_level(self.task, *hint) if hint else reduced(self.task, level)
-        coarser, domain = [closer.solved], tuple(axis.bounds for axis in closer.layout.box)
-        if not hint:
-            coarser.append(self._third(level, closer))
-        return replace(so_far.comparisons, coarser=tuple(coarser), domain=domain)
+        earlier, self._good_enough = self._good_enough, None
+        if hint:
+            levels = [solve_level(self.task, *hint)]
+        elif earlier and level.coarser and level.coarser[0].solved is earlier.level.solved:
+            levels = [earlier.level, self._third(earlier.level, earlier.last_term)]
+        else:
+            reading, closer = self._read(level), reduced(self.task, level)
+            left_out = max(reading.left_out)
+            shows_fall = reading.last_term < left_out / 2 or _CLEARLY_WORSE * left_out < 1e-11
+            levels = [closer, self._third(closer, left_out if shows_fall else math.inf)]
+        self.comparison, self._compared = levels[0], level
+        domain = tuple(axis.bounds for axis in levels[0].layout.box)
+        return replace(so_far.comparisons, coarser=tuple(own.solved for own in levels), domain=domain)
 
-    def _third(self, level: Level, closer: Level) -> Approximant:
-        """A level that is clearly worse than the comparison, to show how fast the error falls."""
-        reading = self._read(level)
-        least = _CLEARLY_WORSE * max(reading.left_out)
-        for earlier in self._readings[-2::-1] if reading.last_term < max(reading.left_out) / 2 or least < 1e-11 else ():
+    def _third(self, closer: Level, last_term: float) -> Level:
+        """A level that is clearly worse than the comparison, which has such last terms, to show how the error falls."""
+        if self.comparison and self._compared is closer:
+            return self.comparison
+        least = _CLEARLY_WORSE * last_term
+        for earlier in self._readings[-2::-1]:
             ratio = max((n - 1) / (m - 1) for n, m in zip(closer.grid, earlier.level.grid, strict=True))
             if earlier.last_term > least and 1.2 < ratio < _FARTHEST_BACK:
-                return earlier.level.solved
-        return reduced(self.task, closer).solved
+                return earlier.level
+        return reduced(self.task, closer)
 
     def recover(self, level: Level) -> Step | None:
         """The comparisons had too few nodes to have a solution."""
