@@ -20,12 +20,18 @@ _OUTLIER = 10.0  # unless that is more than this many times the usual one, and s
 def gap(values: Array, others: Array) -> Array:
     """Where the solution itself has no value, asking for it raises, so it needs no error."""
     with np.errstate(all="ignore"):
-        return np.where(np.isfinite(values), np.fmin(np.abs(values - others), np.inf), 0)
+        distance = np.abs(values - others)
+        return distance if _is_finite(distance) else np.where(np.isfinite(values), np.fmin(distance, np.inf), 0)
 
 
 def size_of(values: Array) -> Array:
     """What an error counts against: the value, or 1 if that is smaller."""
-    return np.where(np.isfinite(values), np.maximum(1, np.abs(values)), 1)
+    size = np.maximum(1, np.abs(values))
+    return size if _is_finite(size) else np.where(np.isfinite(values), size, 1)
+
+
+def _is_finite(sizes: Array) -> bool:
+    return bool(sizes.max(initial=0) < np.inf)
 
 
 def largest(values: Array) -> Array:
