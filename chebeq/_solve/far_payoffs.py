@@ -7,26 +7,26 @@ product usually falls all the way out. Where it rises again, the solution must r
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
-from chebeq._model.calculus import partials
-from chebeq._model.expression import ZERO, Expr, jet
+from chebeq._model.linear import Reading, linear_unknowns, reading_of
 from chebeq._model.program import Array
-from chebeq._model.system import System
 from chebeq._model.variables import Interval
 from chebeq._solve.task import Task
 
 _DISTANCES = np.concatenate([[0], np.geomspace(1e-2, 1e2, 120)[:-1], np.geomspace(1e2, 1e30, 260)])  # in region widths
 _NEGLIGIBLE = 1e-3  # of the tolerance
 _RISE = 1e-2  # in the log of the product, from one sample to the next
+_LOG_RANGE, _BISECTIONS = 100.0, 20  # these find a rate of decay to 0.02%, at any scale
 _BEYOND = 2  # samples past the last rise
 
 
 def with_far_payoffs(task: Task) -> Task:
     """The task, with any such payoffs added to what its solution must cover."""
     system, cover = task.system, dict(task.cover)
-    linear = [name for name in system.equations if system.is_local and _is_linear(system, name)]
+    linear = linear_unknowns(system)
     for k, (state, declared) in enumerate(system.states.items() if linear else ()):
         ends = task.domain.get(state, (declared.lower, declared.upper))
         for side in (0, 1):
@@ -34,7 +34,7 @@ def with_far_payoffs(task: Task) -> Task:
             if not is_open or (k, side) in system.free_edges:
                 continue
             s = _outward(task.region[k], ends[side], side)
-            for place in filter(None, (_last_rise(task, name, state, s) for name in linear)):
+            for place in filter(None, (_last_rise(task, family, state, s) for family in linear)):
                 low, high = cover.get(state, task.region[k])
                 cover[state] = min(low, place), max(high, place)
     return replace(task, cover=cover)
@@ -46,48 +46,35 @@ def _outward(region: Interval, end: float, side: int) -> Array:
     return end + (region[side] - end) / (1 + _DISTANCES)
 
 
-def _is_linear(system: System, name: str) -> bool:
-    """Whether the state moves by itself, and this equation holds only its own unknown. Logs hide the rest."""
-    equation = system.equations[name]
-    if any(f.jets for f in (*system.drift, *system.variances)) or any(k != name for k, _ in equation.residual.jets):
-        return False
-    slopes = _slopes(system, name)
-    if equation.positive:
-        return jet(name) in slopes and _scales_with_level(system, name)
-    return not any(slope.jets for slope in slopes.values())
+def _decay(own: Reading, s: Array) -> Array:
+    """How fast a payoff's worth falls with its distance: the larger root of a λ² + b λ + c, where that is real.
+
+    Jumps add their rates times exp(λ × their length) − 1.
+    """
+    sign, outward = np.sign(own.a[0] or -own.c[0]), np.sign(s[1] - s[0])
+    a, b, c = sign * own.a, sign * outward * own.b, sign * own.c
+    jumps = [(sign * weight, outward * (target - s)) for weight, _, target in own.levels if target is not s]
+    if not jumps:
+        root = np.sqrt(np.maximum(b * b - 4 * a * c, 0))
+        return np.maximum(np.where(b > 0, -2 * c / (b + root), (root - b) / (2 * a)), 0)
+    low, high = np.full(s.shape, -_LOG_RANGE), np.full(s.shape, _LOG_RANGE)
+    for _ in range(_BISECTIONS):
+        rate = np.exp(middle := (low + high) / 2)
+        growth = (a * rate + b) * rate + c + sum(w * np.expm1(np.minimum(rate * d, _LOG_RANGE)) for w, d in jumps)
+        low, high = np.where(growth < 0, middle, low), np.where(growth < 0, high, middle)
+    return np.exp(low)
 
 
-def _slopes(system: System, name: str) -> dict[Expr, Expr]:
-    return system.remembered(("slopes of", name), lambda: partials([system.equations[name].residual])[0])
+def _last_rise(task: Task, family: list[str], state: str, s: Array) -> float | None:
+    """The farthest place where the present value of the payoff there is still rising, and is large enough to matter.
 
-
-def _scales_with_level(system: System, name: str) -> bool:
-    """In logs, a linear equation's slopes are all in proportion to the level."""
-    middle = {state: np.mean(own.typical or (own.lower, own.upper)) for state, own in system.states.items()}
-    levels = np.log([1.0, 2.0])
-    slopes = system.program(_slopes(system, name).values())(
-        lambda leaf: middle[leaf.args[0]] if leaf.op == "state" else levels * (not leaf.args[1])
-    )
-    pairs = np.array([slope + 0 * levels for slope in slopes])
-    return bool(np.allclose(pairs[:, 1], 2 * pairs[:, 0], rtol=1e-9, atol=0))
-
-
-def _last_rise(task: Task, name: str, state: str, s: Array) -> float | None:
-    """The farthest place where the present value of the payoff there is still rising, and is large enough to matter."""
-    system, equation = task.system, task.system.equations[name]
+    The largest payoff of any phase is taken to be reached in the phase that gets there most easily.
+    """
+    system = task.system
     point = {own: np.mean(ends) for own, ends in zip(system.states, task.region, strict=True)} | {state: s}
-    slopes = [_slopes(system, name).get(jet(name, *[state] * order), ZERO) for order in (2, 1, 0)]
-    program = system.program([*slopes, equation.residual, ZERO if equation.slack is None else equation.slack])
-    values = program(lambda leaf: point[leaf.args[0]] if leaf.op == "state" else np.float64(0))
-    a, b, c, flow, slack = (value + np.zeros_like(s) for value in values)
-    flow = flow - c * equation.positive
-    sign = np.sign(a[0] or -c[0])
-    a, b, c = sign * a, sign * b * np.sign(s[1] - s[0]), sign * c
-    # How fast a payoff's worth falls with its distance: the larger root of a λ² + b λ + c, where that is real.
-    root = np.sqrt(np.maximum(b * b - 4 * a * c, 0))
-    decay = np.maximum(np.where(b > 0, -2 * c / (b + root), (root - b) / (2 * a)), 0)
-    lengths, discount = np.abs(np.diff(s)), np.abs(c[0]) or 1.0
-    paid = np.maximum(np.abs(flow) / discount, -slack)
+    readings = [reading_of(system, name, state, point) for name in family]
+    decay, lengths = reduce(np.fmin, (_decay(own, s) for own in readings)), np.abs(np.diff(s))
+    paid = reduce(np.maximum, (np.maximum(np.abs(own.flow) / (np.abs(own.c[0]) or 1.0), -own.slack) for own in readings))
     worth = np.log(paid / max(1, paid[0])) - np.append(0, np.cumsum(np.sqrt(decay[1:] * decay[:-1]) * lengths))
     known = np.isfinite(paid) & ~np.isnan(worth)
     worth = worth[: np.argmin(known) if not known.all() else None]

@@ -24,7 +24,7 @@ from chebeq._model.program import Array, Program
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
 from chebeq._names import by_known_name, known_name
-from chebeq._verify.landings import uncovered
+from chebeq._verify.landings import places_of, uncovered
 
 _REACH = 30.0
 
@@ -97,10 +97,15 @@ class Output:
         flat, ranges = [array.ravel() for array in arrays], self._domain.values()
         outside = ((s < lower) | (s > upper) for s, (lower, upper) in zip(flat, ranges, strict=True))
         beyond = reduce(np.logical_or, outside)
-        answers = np.empty(beyond.shape)
+        answers, places = np.empty(beyond.shape), np.array(flat)
+        if reach and self._program.looks_elsewhere:  # so are points that take a value from there
+            points = Points.scattered(self._estimate.best.axes, [s[~beyond] for s in flat])
+            beyond[~beyond] = uncovered(self._system, self._estimate, self._formula, points, self.name)
+            far = places_of(self._system, self._estimate, self._formula, Points.scattered(points.axes, list(places[:, beyond])))
+            places = np.hstack([places, np.clip(far.T, *np.transpose(list(reach().values()))).T])
         answers[~beyond] = answer(self, Points.scattered(self._estimate.best.axes, [s[~beyond] for s in flat]))
         if self._wider and beyond.any():
-            needed = {name: (float(s.min()), float(s.max())) for name, s in zip(self._domain, flat, strict=True)}
+            needed = {name: (float(s.min()), float(s.max())) for name, s in zip(self._domain, places, strict=True)}
             try:
                 wider = copy(self._wider(needed))
             except (ConvergenceError, NoSolutionError):

@@ -37,6 +37,7 @@ from chebeq._solve.steady_state import steady_state
 from chebeq._solve.support import check_supported
 from chebeq._solve.task import Task
 from chebeq._solve.warm import Memory
+from chebeq._verify.geometric_tails import check_geometric_tails
 from chebeq._verify.landings import check_landings, check_motion
 from chebeq._verify.redundant import check_redundant
 from chebeq._verify.tails import check_tails
@@ -251,7 +252,8 @@ def run(
     with quiet_numerics():
         check_supported(task)
         check_motion(task)
-        check_tails(task.system, full_domain(task.system, task.domain))
+        check_tails(task.system, domain := full_domain(task.system, task.domain))
+        check_geometric_tails(task.system, domain)
         previous = (start.estimate.reference or start.estimate) if start else None
         memory = start.memory if start else None
         try:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from chebeq._discrete.axis import EDGE, HARD, NATURAL, SOFT, WALL
+from chebeq._discrete.box import full_domain
 from chebeq._discrete.edges import prescribed
 from chebeq._discrete.points import Points, along
 from chebeq._errors import ConvergenceError, InputError
@@ -18,19 +19,24 @@ from chebeq._model.system import System
 from chebeq._model.variables import SIDES
 from chebeq._solve.task import Task
 
-_SAMPLES = 4000  # over the region, in all
+_SAMPLES = 4000  # in all
 _SLIVER = 1e-9  # of the region's width, by which rounding may carry a point beyond an edge
 
 
 def check_motion(task: Task, estimate: Estimate | None = None) -> None:
-    """Raise if a rate or a jump is wrong in the region. What holds unknowns waits until there is a solution."""
+    """Raise if a rate or a jump is wrong. What holds unknowns waits until there is a solution.
+
+    Toward an infinite end only the region counts, since affine models let a rate turn negative far out in a tail.
+    """
     system = task.system
     faults = {text: test for text, test in system.faults.items() if bool(test.jets) == bool(estimate)}
     if not faults:
         return
-    region = estimate.reached_region if estimate else task.region
+    whole = np.array(list(full_domain(system, task.domain).values()))
+    is_bounded = np.isfinite(whole) & [[(k, side) not in system.free_edges for side in (0, 1)] for k in range(len(whole))]
+    region = np.where(is_bounded, estimate.domain if estimate else whole, estimate.reached_region if estimate else task.region)
     lines = [
-        along(k, np.linspace(*ends, round(_SAMPLES ** (1 / len(region)))), len(region)) for k, ends in enumerate(region)
+        along(k, np.linspace(low, high, round(_SAMPLES ** (1 / len(region)))), len(region)) for k, (low, high) in enumerate(region)
     ]
     states = dict(zip(system.states, lines, strict=True))
     for text, test in faults.items():
@@ -103,6 +109,15 @@ def uncovered(system: System, estimate: Estimate, formula: Expr, points: Points,
                 if kind in (SOFT, HARD):
                     found |= (slopes != 0) & ((2 * side - 1) * (s - estimate.domain[k][side]) > sliver)
     return found
+
+
+def places_of(system: System, estimate: Estimate, formula: Expr, points: Points) -> Array:
+    """By state, all the values that a formula draws on from these points."""
+    solved, found = (estimate.reference or estimate).best, [np.array(points.s)]
+    for _, term, slope in partials_elsewhere((formula,)):
+        slopes, *targets = solved.evaluate(system.program([slope, *term.args[1:]]), points)
+        found += [np.array(targets)[:, slopes != 0]] if targets else []
+    return np.hstack(found)
 
 
 def _moves(targets: Sequence[Expr]) -> bool:
