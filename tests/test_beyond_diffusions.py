@@ -149,6 +149,54 @@ def test_jumps_that_outweigh_discounting_leave_no_price():
         chebeq.solve(model_of(equations))
 
 
+@pytest.mark.parametrize(
+    "motion",
+    [
+        lambda s: Diffusion(x=(0.05 * s.y * s.x, [0.2 * s.x]), y=RATES),
+        lambda s: Diffusion(Jump(0.2, x=1.5 * s.x), x=(0, [0.2 * s.x]), y=RATES),
+    ],
+)
+def test_growth_that_outweighs_discounting_only_through_regimes_or_jumps(motion):
+    def equations(s, u):
+        return Equations(motion(s), v=s.x + motion(s).drift_of(u.v) - 0.06 * u.v)
+
+    with pytest.raises(chebeq.NoSolutionError, match="once switches and jumps are counted"):
+        chebeq.solve(model_of(equations, {"x": State(0, np.inf, typical=(0.5, 2)), "y": Chain([1, 2])}))
+
+
+def test_a_regime_that_would_explode_by_itself_leaves_a_finite_price():
+    growth, rates = np.array([0.2, 0]), np.array([[-2, 2], [0.2, -0.2]])
+
+    def equations(s, u):
+        motion = Diffusion(x=(s.g * s.x, [0.2 * s.x]), g=rates)
+        return Equations(motion, v=s.x + motion.drift_of(u.v) - 0.04 * u.v)
+
+    solution = chebeq.solve(model_of(equations, {"x": State(0, np.inf, typical=(0.5, 2)), "g": Chain(growth)}))
+    covers(at(solution["v"], x=1, g=growth), np.linalg.solve(np.diag(0.04 - growth) - rates, [1, 1]), 1e-6)
+
+
+def test_a_remote_payoff_in_one_regime():
+    def equations(s, u):
+        motion = Diffusion(x=(0, [0.3]), y=[[-0.2, 0.2], [0.2, -0.2]])
+        return Equations(motion, v=1 + 1e16 * s.y * np.maximum(s.x - 40, 0) + motion.drift_of(u.v) - 0.045 * u.v)
+
+    solution = chebeq.solve(model_of(equations, {"x": LINE, "y": Chain([0, 2])}), tol=1e-6)
+    covers(at(solution["v"], x=0, y=0), (1 + 1e16 * np.exp(-40) / 2) / 0.045, 1e-4)
+
+
+@BOTH
+def test_default_when_jumps_may_pass_the_barrier(method, sharp):
+    """The barrier is one over the mean of the running maximum, which downward jumps leave a Pareto variable."""
+
+    def equations(s, u):
+        motion = Diffusion(Jump(0.2, x=0.7 * s.x), x=(0.05 * s.x, [0.2 * s.x]))
+        return Equations(motion, v=Constraint(u.v, 0.06 * u.v - motion.drift_of(u.v) - (s.x - 1)))
+
+    power = brentq(lambda b: 0.02 * b * (b - 1) + 0.05 * b + 0.2 * (0.7**b - 1) - 0.06, 1, 9, xtol=1e-15)
+    solution = chebeq.solve(model_of(equations, {"x": State(0, np.inf, typical=(0.5, 2))}), method=method)
+    covers((solution.free_boundaries["v"], solution.free_boundary_errors["v"]), 1 - 1 / power, sharp)
+
+
 @BOTH
 def test_a_menu_cost(method, sharp):
     def cost(band):  # of leaving the band, when v is smooth there
@@ -186,6 +234,8 @@ def test_an_output_reaches_as_far_as_it_looks():
     solution = chebeq.solve(model_of(equations, {"x": LINE}))
     covers(at(solution["far"], x=1), (21**2 + 0.04) / 3, 1e-5)
     covers(at(solution["half"], x=0.6), 0.1, 1e-8)
+    x = solution.domain["x"][1]
+    covers(at(solution["far"], x=x), ((x + 20) ** 2 + 0.04) / 3, 1e-4)
 
 
 AGES, INCOMES = np.array([0, 3, 4, 7.5, 10]), np.array([1, 2, 1.5, 1.7, 0.4])
@@ -285,6 +335,15 @@ def with_scalar(equation):
 def test_bad_input_names_its_cause(model, message):
     with pytest.raises(InputError, match=message):
         chebeq.solve(model)
+
+
+def test_a_rate_is_checked_beyond_the_region():
+    def equations(s, u):
+        motion = Diffusion(Jump(s.x - 0.1, x=0.5), x=(0, [0.3]))
+        return Equations(motion, v=s.x + motion.drift_of(u.v) - u.v)
+
+    with pytest.raises(InputError, match="negative at x = 0"):
+        chebeq.solve(model_of(equations), region={"x": (0.4, 0.6)})
 
 
 def test_a_value_that_is_not_the_chains():

@@ -43,8 +43,8 @@ class Collocation(NodalProblem):
                 values = transform(self._differentiation(axis, order), values, axis)
         return values
 
-    def interpolation(self, x: Array, n: int, order: int) -> tuple[Array, Array]:
-        return by_series(self.basis, x, n, order)
+    def interpolation(self, axis: int, x: Array, order: int) -> tuple[Array, Array]:
+        return by_series(self.basis, x, self.grid[axis], order)
 
     def _stacked_derivatives(self, values: Array, needed: Sequence[Orders]) -> Array:
         """These derivatives of all unknowns at once."""

@@ -57,8 +57,8 @@ class UpwindDifferences(NodalProblem):
     def reflecting_rows(self, k: int) -> list[Condition]:
         return []
 
-    def interpolation(self, x: Array, n: int, order: int) -> tuple[Array, Array]:
-        return by_cubics(x, n, order)
+    def interpolation(self, axis: int, x: Array, order: int) -> tuple[Array, Array]:
+        return by_cubics(x, self.grid[axis], order)
 
     def mirrors(self, k: int, side: Side) -> Array:
         return self.reflects(k, side)

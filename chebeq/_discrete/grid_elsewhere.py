@@ -20,8 +20,8 @@ from chebeq._discrete.points import ChainRule, Points
 from chebeq._model.expression import Expr
 from chebeq._model.program import Array
 
-# From positions, a count of nodes and an order of derivative to the nodes that each position uses, and their weights.
-Interpolation = Callable[[Array, int, int], tuple[Array, Array]]
+# From an axis, positions on it and an order of derivative to the nodes that each position uses, and their weights.
+Interpolation = Callable[[int, Array, int], tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ def sampling_of(
                     nodes = np.broadcast_to(np.arange(n).reshape(np.shape(targets[k])), shape).reshape(-1, 1)[rows]
                     shares = np.ones(nodes.shape)
                 else:
-                    nodes, shares = interpolation(axis.unit(points.y[k][rows]), n, order)
+                    nodes, shares = interpolation(k, axis.unit(points.y[k][rows]), order)
                 width = columns.shape[1] * nodes.shape[1]
                 columns = (n * columns[:, :, None] + nodes[:, None]).reshape(-1, width)
                 values = (values[:, :, None] * shares[:, None]).reshape(-1, width)

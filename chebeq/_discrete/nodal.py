@@ -18,7 +18,7 @@ from chebeq._discrete.fitting import starting_source
 from chebeq._discrete.grid_elsewhere import Link, Sampling, sampling_of
 from chebeq._discrete.layout import End
 from chebeq._discrete.points import ChainRule, Orders, Points, along
-from chebeq._discrete.problem import Breakdown, Linear, Problem
+from chebeq._discrete.problem import Linear, Problem
 from chebeq._errors import InputError
 from chebeq._model.calculus import partials_elsewhere
 from chebeq._model.expression import ZERO, Expr, jet
@@ -93,9 +93,12 @@ class NodalProblem(Problem):
         local = self.chain.inputs(lambda name, by: self.derivative(values[k := self.column_of[name]], k, by))
         return with_functions(local, partial(self._elsewhere, values)) if self.system.looks_elsewhere else local
 
-    def interpolation(self, x: Array, n: int, order: int) -> tuple[Array, Array]:
+    def interpolation(self, axis: int, x: Array, order: int) -> tuple[Array, Array]:
         """The nodes along one axis that give a derivative at each of these positions, and their weights."""
-        raise Breakdown("patches cannot hold jumps, scalars or values at other points")
+        raise InputError(
+            f"{self.system.name} has a kink or a free boundary, and the patches that follow it cannot hold jumps, "
+            "scalars or values at other points. Use method='fd'."
+        )
 
     def _elsewhere(self, values: Array, leaf: Expr, *targets: Any) -> Array:
         return self._sampling(leaf, targets)(values[self.column_of[leaf.args[0]]])

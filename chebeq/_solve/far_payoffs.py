@@ -74,7 +74,9 @@ def _last_rise(task: Task, family: list[str], state: str, s: Array) -> float | N
     point = {own: np.mean(ends) for own, ends in zip(system.states, task.region, strict=True)} | {state: s}
     readings = [reading_of(system, name, state, point) for name in family]
     decay, lengths = reduce(np.fmin, (_decay(own, s) for own in readings)), np.abs(np.diff(s))
-    paid = reduce(np.maximum, (np.maximum(np.abs(own.flow) / (np.abs(own.c[0]) or 1.0), -own.slack) for own in readings))
+    paid = reduce(
+        np.maximum, (np.maximum(np.abs(own.flow) / (np.abs(own.c[0]) or 1.0), -own.slack) for own in readings)
+    )
     worth = np.log(paid / max(1, paid[0])) - np.append(0, np.cumsum(np.sqrt(decay[1:] * decay[:-1]) * lengths))
     known = np.isfinite(paid) & ~np.isnan(worth)
     worth = worth[: np.argmin(known) if not known.all() else None]

@@ -101,7 +101,9 @@ class Output:
         if reach and self._program.looks_elsewhere:  # so are points that take a value from there
             points = Points.scattered(self._estimate.best.axes, [s[~beyond] for s in flat])
             beyond[~beyond] = uncovered(self._system, self._estimate, self._formula, points, self.name)
-            far = places_of(self._system, self._estimate, self._formula, Points.scattered(points.axes, list(places[:, beyond])))
+            far = places_of(
+                self._system, self._estimate, self._formula, Points.scattered(points.axes, list(places[:, beyond]))
+            )
             places = np.hstack([places, np.clip(far.T, *np.transpose(list(reach().values()))).T])
         answers[~beyond] = answer(self, Points.scattered(self._estimate.best.axes, [s[~beyond] for s in flat]))
         if self._wider and beyond.any():

@@ -33,10 +33,15 @@ def check_motion(task: Task, estimate: Estimate | None = None) -> None:
     if not faults:
         return
     whole = np.array(list(full_domain(system, task.domain).values()))
-    is_bounded = np.isfinite(whole) & [[(k, side) not in system.free_edges for side in (0, 1)] for k in range(len(whole))]
-    region = np.where(is_bounded, estimate.domain if estimate else whole, estimate.reached_region if estimate else task.region)
+    is_bounded = np.isfinite(whole) & [
+        [(k, side) not in system.free_edges for side in (0, 1)] for k in range(len(whole))
+    ]
+    region = np.where(
+        is_bounded, estimate.domain if estimate else whole, estimate.reached_region if estimate else task.region
+    )
     lines = [
-        along(k, np.linspace(low, high, round(_SAMPLES ** (1 / len(region)))), len(region)) for k, (low, high) in enumerate(region)
+        along(k, np.linspace(low, high, round(_SAMPLES ** (1 / len(region)))), len(region))
+        for k, (low, high) in enumerate(region)
     ]
     states = dict(zip(system.states, lines, strict=True))
     for text, test in faults.items():
