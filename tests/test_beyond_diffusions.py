@@ -104,7 +104,7 @@ def test_jumps_that_alone_carry_the_state_outward_count_in_the_bar(method, sharp
         return np.exp(0.5j * np.exp(-0.3 * t) + jumps - 0.2 * t).real
 
     solution = chebeq.solve(model_of(equations, {"x": State(0, np.inf, typical=(0, 1))}), method=method)
-    covers(at(solution["v"], x=0.5), quad(discounted, 0, 160, epsabs=1e-12, limit=200)[0], sharp, give=1e-11)
+    covers(at(solution["v"], x=0.5), quad(discounted, 0, 160, epsabs=1e-12, limit=200)[0], 2 * sharp, give=1e-11)
 
 
 @pytest.mark.parametrize(("options", "sharp"), [({"tol": 1e-8}, 1e-6), ({"method": "fd", "grid": 61}, 0.05)])

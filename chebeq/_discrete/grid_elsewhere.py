@@ -43,6 +43,7 @@ class Link:
     unknown: int
     slopes: Array
     sampling: Sampling
+    targets: Sequence[Any]  # none for a scalar
 
 
 def by_series(basis: Basis, x: Array, n: int, order: int) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant, Piece
-from chebeq._discrete.axis import EDGE, NATURAL, SOFT, WALL
+from chebeq._discrete.axis import EDGE, NATURAL, SOFT, WALL, coordinate
 from chebeq._discrete.basis import Basis
 from chebeq._discrete.box import Box
 from chebeq._discrete.edges import Flow, all_sides, face, may_be_held, prescribed
@@ -126,7 +126,7 @@ class NodalProblem(Problem):
             for _, term, slope in partials_elsewhere((formula,)):
                 leaf, (slopes, *targets) = term.args[0], self.system.program([slope, *term.args[1:]])(self.inputs(u))
                 slopes = np.where(owners[k] == number, slopes, 0)
-                links.append(Link(k, self.column_of[leaf.args[0]], slopes, self._sampling(leaf, targets)))
+                links.append(Link(k, self.column_of[leaf.args[0]], slopes, self._sampling(leaf, targets), targets))
         return links
 
     def inputs(self, u: Array) -> Inputs:
@@ -140,6 +140,18 @@ class NodalProblem(Problem):
         if formulas not in self._latest[2]:
             self._latest[2][formulas] = formulas.partials(inputs)
         return self._latest[2][formulas]
+
+    def jumps_along(self, k: int, axis: int, u: Array) -> list[tuple[Array, Array]]:
+        """The rates of the jumps in one unknown's equation, and their lengths in one axis's coordinate."""
+        declared, y = self.box[axis].declared, self.points.y[axis]
+        return [
+            (
+                np.maximum(self.flows[k].sign * link.slopes, 0),
+                np.nan_to_num(coordinate(declared, link.targets[axis]) - y),
+            )
+            for link in self.links(u)
+            if link.equation == k and link.targets
+        ]
 
     def evaluate(self, formulas: list[Expr], u: Array) -> Array:
         return self._stack(self.system.program(formulas)(self.inputs(u)))

@@ -11,6 +11,7 @@ from functools import reduce
 
 import numpy as np
 
+from chebeq._discrete.jump_falloff import rate_with_jumps
 from chebeq._model.linear import Reading, linear_unknowns, reading_of
 from chebeq._model.program import Array
 from chebeq._model.variables import Interval
@@ -19,7 +20,6 @@ from chebeq._solve.task import Task
 _DISTANCES = np.concatenate([[0], np.geomspace(1e-2, 1e2, 120)[:-1], np.geomspace(1e2, 1e30, 260)])  # in region widths
 _NEGLIGIBLE = 1e-3  # of the tolerance
 _RISE = 1e-2  # in the log of the product, from one sample to the next
-_LOG_RANGE, _BISECTIONS = 100.0, 20  # these find a rate of decay to 0.02%, at any scale
 _BEYOND = 2  # samples past the last rise
 
 
@@ -47,22 +47,14 @@ def _outward(region: Interval, end: float, side: int) -> Array:
 
 
 def _decay(own: Reading, s: Array) -> Array:
-    """How fast a payoff's worth falls with its distance: the larger root of a λ² + b λ + c, where that is real.
-
-    Jumps add their rates times exp(λ × their length) − 1.
-    """
+    """How fast a payoff's worth falls with its distance: the larger root of a λ² + b λ + c, where that is real."""
     sign, outward = np.sign(own.a[0] or -own.c[0]), np.sign(s[1] - s[0])
     a, b, c = sign * own.a, sign * outward * own.b, sign * own.c
     jumps = [(sign * weight, outward * (target - s)) for weight, _, target in own.levels if target is not s]
-    if not jumps:
-        root = np.sqrt(np.maximum(b * b - 4 * a * c, 0))
-        return np.maximum(np.where(b > 0, -2 * c / (b + root), (root - b) / (2 * a)), 0)
-    low, high = np.full(s.shape, -_LOG_RANGE), np.full(s.shape, _LOG_RANGE)
-    for _ in range(_BISECTIONS):
-        rate = np.exp(middle := (low + high) / 2)
-        growth = (a * rate + b) * rate + c + sum(w * np.expm1(np.minimum(rate * d, _LOG_RANGE)) for w, d in jumps)
-        low, high = np.where(growth < 0, middle, low), np.where(growth < 0, high, middle)
-    return np.exp(low)
+    if jumps:
+        return rate_with_jumps(a, b, c, jumps)
+    root = np.sqrt(np.maximum(b * b - 4 * a * c, 0))
+    return np.maximum(np.where(b > 0, -2 * c / (b + root), (root - b) / (2 * a)), 0)
 
 
 def _last_rise(task: Task, family: list[str], state: str, s: Array) -> float | None:
