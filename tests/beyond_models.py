@@ -114,16 +114,17 @@ class CrashingMerton(chebeq.Model):
 
 @dataclass(frozen=True)
 class MenuCost(chebeq.Model):
-    """A price gap is reset to a chosen point at a fixed cost. With no discounting, the band has a closed form."""
+    """A price gap is reset to a chosen point at a fixed cost. With no drift, the band has a closed form."""
 
     cost: float = 0.01
     rho: float = 0.05
+    drift: float = 0.0
 
     states = {"x": State(-1, 1)}
     unknowns = {"v": Unknown(guess=lambda s: -(s.x**2)), "reset": Scalar(guess=0.02)}
 
     def equations(self, s, u):
-        motion = Diffusion(x=(0, [0.2]))
+        motion = Diffusion(x=(self.drift, [0.2]))
         waiting = self.rho * u.v + s.x**2 - motion.drift_of(u.v)
         adjusting = u.v - u.v.at(x=u.reset) + self.cost
         return Equations(motion, v=Constraint(adjusting, waiting), reset=u.v.d("x").at(x=u.reset))

@@ -136,6 +136,22 @@ def test_the_methods_agree():
     assert chebeq.crosscheck(MODEL).passed
 
 
+def test_the_methods_agree_on_a_table():
+    def equations(s, u):
+        motion = Diffusion(x=(0, [0.3]))
+        return Equations(motion, v=np.interp(s.x, [0.2, 0.6], [1, 2]) + motion.drift_of(u.v) - u.v)
+
+    assert chebeq.crosscheck(model_of(equations)).passed
+
+
+def test_the_sensitivity_of_a_scalar_counts_the_moving_boundaries():
+    below, above = (
+        chebeq.solve(MenuCost(drift=0.1 + step), tol=1e-10).scalars["reset"].value for step in (-1e-4, 1e-4)
+    )
+    slope = chebeq.sensitivity(chebeq.solve(MenuCost(drift=0.1)), "reset", "drift")
+    covers(slope, (above - below) / 2e-4, 1e-6, give=1e-7)
+
+
 def test_saving_and_pickling(solution, tmp_path):
     solution.save(tmp_path / "run.npz")
     for copy in (chebeq.load(tmp_path / "run.npz"), pickle.loads(pickle.dumps(solution))):

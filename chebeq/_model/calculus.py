@@ -13,7 +13,12 @@ def partials(formulas: Sequence[Expr], by: Sequence[Expr] | None = None) -> list
 
 def all_partials(formula: Expr) -> dict[Expr, Expr]:
     """The derivatives by the jets, both here and elsewhere."""
-    return partials([formula], [*jets_in([formula]), *elsewhere_in([formula])])[0]
+    return partials([formula], _variables(formula))[0]
+
+
+@lru_cache(CACHE_SIZE)
+def _variables(formula: Expr) -> tuple[Expr, ...]:
+    return *jets_in([formula]), *elsewhere_in([formula])
 
 
 @lru_cache(CACHE_SIZE)

@@ -79,7 +79,9 @@ def crosscheck(
     for name in first.curves:
         rows += _curves_compared(name, solutions, np.unique(list(grid.values())[1]))
     for name, places in first.free_boundaries.items() if not first.curves else ():
-        found = {m: (s.free_boundaries[name], s.free_boundary_errors[name]) for m, s in solutions.items()}
+        # Only the methods with segments solve for the place of a kink.
+        placed = {m: s for m, s in solutions.items() if name in s.free_boundaries}
+        found = {m: (s.free_boundaries[name], s.free_boundary_errors[name]) for m, s in placed.items()}
         rows += _compared(f"boundary of {name}", found) if np.size(places) else []
     for run in runs:
         if run.status == _FOUND_NONE:
