@@ -162,6 +162,8 @@ class Estimate:
 
     def spread(self, program: Program, whole_domain: bool = False) -> Spread:
         key = (*program.formulas, whole_domain)
+        if key not in self._spreads and (among := self._spread_among_others(program, whole_domain)):
+            self._spreads[key] = among
         if key not in self._spreads:
             box = self.domain if whole_domain else self.reached_region
             if box not in self._samples:
@@ -172,6 +174,14 @@ class Estimate:
             factor = _CAUTIOUS_FACTOR if unknown_rate else None
             self._spreads[key] = self._compare(program, self._samples[box], factor, known)
         return self._spreads[key]
+
+    def _spread_among_others(self, program: Program, whole_domain: bool) -> Spread | None:
+        """The solve has mostly measured an output already, along with all the others."""
+        for (*formulas, is_whole), spread in list(self._spreads.items()):
+            rows = {formula: row for row, formula in enumerate(formulas)}
+            if is_whole == whole_domain and all(formula in rows for formula in program.formulas):
+                return spread.of([rows[formula] for formula in program.formulas])
+        return None
 
     def _has_third_grid(self) -> bool:
         """Whether two coarser solutions cover the domain, or the bar needs none."""

@@ -49,6 +49,11 @@ class Spread:
     factor: Array  # each formula's safety factor
     window: tuple[int, ...]  # how many points along each state count as nearby
 
+    def of(self, rows: list[int]) -> Spread:
+        """The bounds for some of the formulas."""
+        size, resolution, walls, factor = (own[rows] for own in (self.size, self.resolution, self.walls, self.factor))
+        return Spread(self.points, size, resolution, walls, factor, self.window)
+
     def worst(self, part: Array | None = None) -> Array:
         """Each formula's largest relative error."""
         return largest((self.resolution + self.walls if part is None else part) / self.size)
