@@ -144,6 +144,38 @@ def test_a_start_from_equations_on_another_scale_is_not_taken_for_converged():
     assert_covers(solution["v"], 0.7 + 1e-7, {"x": 0.5}, 1e-8)
 
 
+@pytest.mark.parametrize("where", ["everywhere", "on one side"])
+def test_nor_is_it_with_two_states(where):
+    def exact(x, y, change):
+        return np.sin(x) + 0.3 * y + change * ((1 - x) / 2) ** 8
+
+    def model(scale, change):
+        def equations(s, u):
+            motion = chebeq.Diffusion(x=(-0.3 * s.x, [0.1, 0]), y=(-0.3 * s.y, [0, 0.1]))
+            kept = 0 if where == "everywhere" else 0.5 + 0.5 * np.tanh(20 * (s.x - 0.5))
+            gap = u.v - exact(s.x, s.y, change)
+            return chebeq.Equations(motion, v=(scale + 3 * kept) * (motion.drift_of(gap) - 0.05 * gap))
+
+        return model_of(equations, dict.fromkeys("xy", chebeq.State(-np.inf, np.inf, typical=(-0.3, 0.3))))
+
+    start = chebeq.solve(model(3 if where == "everywhere" else 0.7, 1e-9))
+    solution, x = chebeq.solve(model(1e-7, 1e-7), start=start), 0.3 * X
+    assert_covers(solution["v"], exact(x, 0.1, 1e-7), {"x": x, "y": 0.1}, 1e-8)
+
+
+def test_nor_is_one_whose_edge_was_on_another_scale():
+    def model(scale, level):
+        def equations(s, u):
+            motion = chebeq.Diffusion(x=(0, [0.3, 0]), y=(0, [0, 0.3]))
+            edge = chebeq.Edge("x", "lower", v=scale * (u.v - level))
+            return chebeq.Equations(motion, v=motion.drift_of(u.v) - 0.045 * u.v, edges=[edge])
+
+        return model_of(equations, dict.fromkeys("xy", chebeq.State(0, 1)))
+
+    solution = chebeq.solve(model(1e-7, 0.7 + 1e-6), start=chebeq.solve(model(3, 0.7)))
+    assert_covers(solution["v"], (0.7 + 1e-6) * np.cosh(0.5) / np.cosh(1), {"x": 0.5, "y": 0.5}, 1e-8)
+
+
 def test_points_of_a_sweep_agree_with_cold_solves():
     values = list(np.linspace(0.3, 0.316, 9))
     table = chebeq.sweep(ITheory(), {"sigma_tilde": values}, outputs=["theta"], at={"eta": 0.3}).table

@@ -17,6 +17,7 @@ from chebeq._discrete.edges import Flow, all_sides, face, may_be_held, prescribe
 from chebeq._discrete.fitting import starting_source
 from chebeq._discrete.grid_elsewhere import Link, Sampling, sampling_of
 from chebeq._discrete.layout import End
+from chebeq._discrete.likeness import Slopes
 from chebeq._discrete.points import ChainRule, Orders, Points, along
 from chebeq._discrete.problem import Linear, Problem
 from chebeq._errors import InputError
@@ -32,11 +33,6 @@ Terms = dict[tuple[int, int, Orders], Array]
 # An unknown, an edge, the nodes on it whose equation gives way, and the residual that takes its place.
 Condition = tuple[int, Side, Array, Pointwise]
 _KEPT_SAMPLINGS = 24  # enough for the jumps of most models, while points that move with the solution come and go
-_ALIKE = 1.5  # the factor within which two problems' slopes must agree, for one's factorization to serve the other
-
-
-def _sizes(partials: list[tuple[int, Expr, Any]]) -> list[float]:
-    return [float(abs(slope).max()) for *_, slope in partials]
 
 
 class NodalProblem(Problem):
@@ -54,8 +50,8 @@ class NodalProblem(Problem):
         self.conditions: list[Condition] = []  # later ones win at corners
         self.held: dict[tuple[int, Side], Array] = {}  # by unknown and edge: where a state constraint binds
         # The sizes of the slopes behind a borrowed factorization: until they are checked, and after.
-        self._lender: tuple[list[float], Linear | None] | None = None
-        self._factored_sizes: list[float] | None = None
+        self._lender: tuple[Slopes, Linear | None] | None = None
+        self._factored_sizes: Slopes | None = None
         self._latest: tuple[Array, Inputs, dict[Pointwise, Any]] | None = None
         self._samplings: dict[Any, Sampling] = {}
 
@@ -79,7 +75,7 @@ class NodalProblem(Problem):
         super().borrow(like)
         assert isinstance(like, NodalProblem) and like._latest
         self._lender = (
-            like._factored_sizes or _sizes(like.partials(like.equations, like._latest[0])),
+            like._factored_sizes or like._slope_sizes(like._latest[0]),
             like.latest_linear,
         )
         if (like.box, like.grid) == (self.box, self.grid):
@@ -185,22 +181,23 @@ class NodalProblem(Problem):
                 slopes = {leaf: value for row, leaf, value in partials if row == k and leaf.op == "jet"}
                 self.flows[k] = Flow.of(self.system, self.box, name, slopes, masses[k], self.grid)
                 self.conditions += self.reflecting_rows(k) + self._staying_rows(k) + self._prescribed_rows(k)
-        if self._drops_borrowed(partials):
+        if self._drops_borrowed(u):
             return True
         return len(before) != len(self.conditions) or any(
             old[:2] != new[:2] or not np.array_equal(old[2], new[2])
             for old, new in zip(before, self.conditions, strict=True)
         )
 
-    def _drops_borrowed(self, partials: list[tuple[int, Expr, Any]]) -> bool:
+    def _slope_sizes(self, u: Array) -> Slopes:
+        rows = [self.equations, *(condition for *_, condition in self.conditions)]
+        return Slopes([self.partials(formulas, u) for formulas in rows], self.grid)
+
+    def _drops_borrowed(self, u: Array) -> bool:
         """A factorization of quite other equations could make a large error look small, so it is not kept."""
         if self._lender is None:
             return False
         (sizes, linear), self._lender = self._lender, None
-        own = _sizes(partials)
-        if len(own) == len(sizes) and all(
-            old / _ALIKE <= new <= old * _ALIKE for old, new in zip(sizes, own, strict=True)
-        ):
+        if self._slope_sizes(u).are_like(sizes):
             self._factored_sizes = (
                 sizes if linear and self.latest_linear and self.latest_linear.inverse is linear.inverse else None
             )
