@@ -52,7 +52,7 @@ class UpwindDifferences(NodalProblem):
         self.place_ghosts()
 
     def borrow(self, like: Problem) -> None:
-        self.latest_linear = like.latest_linear
+        self.latest_linear = like.latest_linear if self.system.is_local else None
 
     def reflecting_rows(self, k: int) -> list[Condition]:
         return []

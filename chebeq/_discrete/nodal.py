@@ -72,6 +72,8 @@ class NodalProblem(Problem):
     def derivative(self, values: Array, unknown: int, orders: Orders) -> Array: ...
 
     def borrow(self, like: Problem) -> None:
+        if not self.system.is_local:  # the links may have changed by any factor, which the slopes here would not show
+            return
         super().borrow(like)
         assert isinstance(like, NodalProblem) and like._latest
         self._lender = (
