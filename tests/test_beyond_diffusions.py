@@ -213,6 +213,26 @@ def test_a_menu_cost(method, sharp):
         covers(chebeq.sensitivity(solution, "v_boundary", "cost"), [-slope, slope], 1e-6, give=1e-7)
 
 
+def test_refinancing_as_a_free_edge_and_as_a_constraint():
+    def firm(is_constraint):
+        def equations(s, u):
+            slope = u.v.d("w")
+            i = (u.v / slope - s.w - 1) / 1.5
+            motion = Diffusion(w=((0.15 - i) * s.w + 0.18 - i - 0.75 * i * i, [0.1]))
+            hjb = (i - 0.16) * u.v + motion.drift_of(u.v)
+            edges = [Edge("w", "lower", v=u.v - u.v.at(w=u.k) + 0.02 + 1.05 * u.k)]
+            edges += [] if is_constraint else [Edge("w", "upper", v=slope - 1, free=slope.d("w"), guess=0.3)]
+            v = Constraint(slope - 1, -hjb) if is_constraint else hjb
+            return Equations(motion, v=v, k=slope.at(w=u.k) - 1.05, edges=edges)
+
+        return model_of(
+            equations, {"w": State(0, 0.4)}, {"v": Unknown(guess=lambda s: 1.1 + s.w), "k": Scalar(guess=0.05)}
+        )
+
+    target, error = chebeq.solve(firm(False)).scalars["k"]
+    covers(chebeq.solve(firm(True)).scalars["k"], target, 1e-8, give=error)
+
+
 @BOTH
 def test_a_long_run_average(method, sharp):
     solution = chebeq.solve(Average(), method=method)

@@ -7,6 +7,7 @@ singular edges, and crowd toward them as the logarithm of the distance.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -27,7 +28,7 @@ from chebeq._model.expression import Expr, jet, jets_in
 from chebeq._model.program import Array
 from chebeq._model.structure import is_scale_free, staying_condition
 from chebeq._model.system import System
-from chebeq._solve.newton import Runaway
+from chebeq._solve.newton import Accuracy, Runaway, converged_newton
 from chebeq._solve.singular import check_regular
 from chebeq._solve.solvers import rough_root
 from chebeq._solve.task import Task
@@ -35,6 +36,7 @@ from chebeq._solve.task import Task
 NODES = 257
 _NODES_FOR_EXPLICIT_STEPS = 33  # whose stable length falls with the square of the spacing
 _CROWDING = 1.8  # toward a regular edge, where the spacing is then a tenth of the middle's
+_RELEASED = Accuracy(1e-8)  # once the scalars are let go. It is enough to settle the switches
 _DEPTH = 8.0  # how far below the typical range the nodes go toward a singular edge, in the log of the distance
 _BUFFER = 0.5  # how far beyond what must be covered an artificial end stands, in the log of the distance
 _DYING = 1e-3  # motion dies out toward an edge if it falls to this share over six orders of the distance
@@ -75,7 +77,9 @@ class _Rough(UpwindDifferences):
     def _upwind(self, k: int, axis: int, drift: Array) -> Array:
         """Lean only as far as keeps the scheme monotone, so that a drift near zero cannot flip it to and fro."""
         forward = super()._upwind(k, axis, drift)
-        if k not in self.flows:
+        slack = self.system.equations[self.names[k]].slack
+        # A limit on the slope needs one side for good, or the slack would change with the branch that it chooses.
+        if k not in self.flows or (slack is not None and (self.names[k], (self.box[0].name,)) in slack.jets):
             return forward
         diffusion = self.flows[k].diffusion[0] * self.chain.expand((self.box[0].name,))[0][1] ** 2
         central = np.minimum(1, diffusion * (self.grid[0] - 1) / np.abs(drift))
@@ -143,6 +147,9 @@ def _with_scalars(task: Task, build: Callable[[System], _Rough], problem: _Rough
         check_regular(held, start)
     except Breakdown:  # there may be no solution at any other value of a scalar, as with a long-run average
         return rough_root(task, build, problem, u)
+    problem.ends = held.ends
+    with suppress(Breakdown):  # from so good a start, steps in time would only unsettle the switches
+        return converged_newton(problem, start, accuracy=_RELEASED, undamped=bool(system.switches))
     try:
         problem.ends = held.ends
         problem.choose_rows(start)
