@@ -64,6 +64,11 @@ def test_shot_noise():
     covers(chebeq.expectation(solution, "x", [0, 0.1, 3], at={"x": 2}), 1 + np.exp([0, -0.1, -3]), 1e-6)
 
 
+def test_a_rare_and_remote_jump_leaves_room_for_the_shocks():
+    solution = moving(lambda s: Diffusion(Jump(1e-8, x=s.x - 100), x=(-s.x, [0.2])), {"x": LINE})
+    covers(chebeq.expectation(solution, "x", 1, at={"x": 0}), 1e-6 * np.expm1(-1), 1e-9, give=0)
+
+
 def test_the_covariance_of_states_that_jump_together():
     covers(chebeq.stationary(chebeq.solve(TwoFactors(), tol=1e-6)).covariance("g", "z"), -0.1 * 0.02 * 0.01 / 1.2, 1e-6)
 
@@ -78,6 +83,17 @@ def test_the_covariance_of_states_that_jump_together():
 def test_no_law(motion, states, message):
     with pytest.raises(chebeq.NoSolutionError, match=message):
         chebeq.stationary(moving(motion, states))
+
+
+@pytest.mark.parametrize("volatility", [0, 0.2])
+def test_an_edge_that_jumps_only_approach(volatility):
+    """Logistic growth with catastrophes. The log of the state has no drift on average, which gives its mean."""
+
+    def motion(s):
+        return Diffusion(Jump(2, x=0.7 * s.x), x=(s.x * (1 - s.x), [volatility * s.x]))
+
+    law = chebeq.stationary(moving(motion, {"x": State(0, np.inf, typical=(0.2, 1.2))}))
+    covers(law.mean("x"), 1 + 2 * np.log(0.7) - volatility**2 / 2, 1e-6)
 
 
 def test_a_pareto_tail_from_resets():

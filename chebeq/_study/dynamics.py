@@ -227,6 +227,10 @@ class Dynamics:
         lines[k] = edge + inward * _PROBES * span.scale(side)
         variance = self.coefficients.get((span.name, span.name), ZERO)
         values = self.raw_values(self.system.space.each(variance), solved, on_grid(lines)).max(axis=0)
+        if self.is_mixed and not values.any():  # with no shocks, the drift and the jumps must die out as they would
+            moves = [e.rate * (self.targets(e)[k] - state(span.name)) ** 2 for e in self.events]
+            pace = sum(moves, self.coefficients.get((span.name,), ZERO) ** 2)
+            values = self.raw_values(self.system.space.each(pace), solved, on_grid(lines)).max(axis=0)
         far, near = np.moveaxis(values, k, 0).reshape(2, -1).max(axis=1)
         return bool(near < far * (_PROBES[1] / _PROBES[0]) ** _UNATTAINABLE)
 

@@ -30,7 +30,7 @@ class MixedGenerator:
         self.weights, self.discount = (
             np.concatenate([getattr(p, key) for p in parts]) for key in ("weights", "discount")
         )
-        self._size = size = len(parts[0].weights)
+        self._size = len(parts[0].weights)
         blocks: list[list[Any]] = [[part.matrix() if part is other else None for other in parts] for part in parts]
         for phase, part in enumerate(parts):
             for rate, then, z in dynamics.landings(phase, solved, rulers, states):
@@ -43,7 +43,6 @@ class MixedGenerator:
             [[b if b is None else sparse.csr_array(b) for b in row] for row in blocks], format="csc"
         )
         self._is_dense = len(box) > 1
-        assert self._matrix.shape == (count * size,) * 2
 
     @classmethod
     def on_line(cls, dynamics: Dynamics, solved: Approximant, box: Box, cuts: Array, count: int) -> MixedGenerator:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
 
 from chebeq._discrete.approximant import Approximant
@@ -110,7 +110,8 @@ def _chain(
         motion = own.motion(solved, rulers, states)
         for (k, gap), step in product(enumerate(gaps), (-1, 1)):
             drift, shocks = step * motion[k,] / gap, motion[k, k] / gap**2
-            rate = np.maximum(np.maximum(shocks + drift / 2, drift), 0)  # central where that keeps both rates positive
+            # Scharfetter and Gummel's rates, under which mass falls off against the drift as it truly does.
+            rate = np.fmax(shocks / special.exprel(-drift / shocks), np.maximum(drift, 0))
             add(phase, rate, phase, index + step * np.eye(len(shape), dtype=int)[k][:, None])
         for rate, then, z in dynamics.landings(phase, solved, rulers, states):
             moves = [(new - r.position(s)) / gap for new, r, s, gap in zip(z, rulers, states, gaps, strict=True)]
