@@ -197,6 +197,11 @@ class ElementMethod(Method):
                 f"method='fem' is for smooth models with one or two states, but {system.name} has a constraint, a "
                 "free edge or more states. Use method='spline' or 'fd' for a second opinion."
             )
+        if not system.is_local:
+            raise InputError(
+                f"method='fem' takes no jumps, scalars or values at other points, and {system.name} has some. Use "
+                "method='spline' or 'fd' for a second opinion."
+            )
 
     def discretize(self, system: System, layout: Layout) -> Problem:
         from chebeq._discrete.elements import Galerkin  # scikit-fem loads only when it is used

@@ -11,7 +11,7 @@ import numpy as np
 from chebeq._discrete.axis import EDGE, NATURAL, SOFT, Axis, coordinate
 from chebeq._discrete.box import Box, closed_at, farthest, logarithmic, with_end, with_wall_at
 from chebeq._discrete.falloff import Falloff
-from chebeq._model.expression import Expr, jets_in
+from chebeq._model.expression import ZERO, Expr, jets_in
 from chebeq._model.system import Side, System
 from chebeq._model.variables import Interval
 from chebeq._solve.task import Task
@@ -40,7 +40,9 @@ def singular_edges(system: System, box: Box) -> dict[Side, Kind]:
     s = {axis.name: np.full((len(sides), 2, len(_SHARES)), middle) for axis, middle in zip(box, middles, strict=True)}
     for row, (k, side) in enumerate(sides):
         s[box[k].name][row] = box[k].bounds[side] + _SHARES * (middles[k] - box[k].bounds[side])
-    equations, motion = system.pointwise(system.residuals()), system.program([*system.drift, *system.variances])
+    equations = system.pointwise(system.taken_here(system.residuals()))
+    rates_by_phase = (map(abs, system.space.each(f)) for f in (*system.drift, *system.variances))
+    motion = system.program(system.taken_here(sum(own, ZERO) for own in rates_by_phase))
     leaves = jets_in([*equations.values.formulas, *motion.formulas])
     guesses = system.program(system.equations[leaf.args[0]].guess.d(*leaf.args[1]) for leaf in leaves)
     known = dict(zip(leaves, guesses(lambda leaf: s[leaf.args[0]]), strict=True))
