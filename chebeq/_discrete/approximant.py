@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from math import prod
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from chebeq._discrete.axis import Axis, coordinate
 from chebeq._discrete.basis import Basis
+from chebeq._discrete.chebyshev import Chebyshev
 from chebeq._discrete.continuation import continued
 from chebeq._discrete.curves import Curves
+from chebeq._discrete.grid_values import grid_inputs
 from chebeq._discrete.layout import End, Layout, Zone
 from chebeq._discrete.mesh import Mesh
 from chebeq._discrete.mesh_series import MeshSeries
@@ -23,7 +25,9 @@ from chebeq._model.program import Array, Inputs, Program, with_functions
 from chebeq._model.switches import Regime
 from chebeq._model.variables import Interval
 
+T = TypeVar("T")
 _WAVE = 9
+_KEPT_GRIDS = 8  # results of each kind of work on the nodes. A solve needs two or three
 _MOST_CONTINUED = 2.0  # lengths of an axis, over which a slope is kept beyond its end
 _CHUNK = 4096  # points at a time, so that the work stays in cache
 _MESH_CHUNK = 8192  # a mesh has more to set up for each chunk
@@ -52,6 +56,8 @@ class Piece:
 
     def inputs(self, points: Points) -> Inputs:
         points = points.on(self.axes)
+        if points.y[0].ndim > 1 and isinstance(self.basis, Chebyshev):
+            return grid_inputs(self.axes, self.coefficients, points)
         x = [axis.unit(y) for axis, y in zip(self.axes, points.y, strict=True)]
         partial_sums: dict[tuple[str, Orders], Array] = {}  # along the first axes, which derivatives share
 
@@ -132,6 +138,21 @@ def _on_axis(axis: Axis, s: Array) -> Array:
 
 def between_nodes(nodes: Array) -> Array:
     return (nodes[:-1, None] + np.diff(nodes)[:, None] * [0.2, 0.7]).ravel()
+
+
+def once_per_grid(work: Callable[..., T]) -> Callable[..., T]:
+    """For work(approximant, *hashable) that needs only the nodes. All tensor series on the same nodes share it."""
+
+    @lru_cache(_KEPT_GRIDS)
+    def on_blank(axes: tuple[Axis, ...], basis: Basis, shape: tuple[int, ...], *args: Any) -> T:
+        return work(Approximant((Piece(axes, basis, {"": np.broadcast_to(np.nan, shape)}),)), *args)
+
+    def shared(solved: Approximant, *args: Any) -> T:
+        piece, *others = solved.pieces
+        is_one_series = type(piece) is Piece and not others
+        return on_blank(piece.axes, piece.basis, piece.shape, *args) if is_one_series else work(solved, *args)
+
+    return shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,6 +281,10 @@ class Approximant:
 
     def sample_grid(self, box: Sequence[Interval]) -> Points:
         """A grid over a box, with its edges, that is fine enough to show every wiggle of the series."""
+        return self._sample_grid(tuple((lower, upper) for lower, upper in box))
+
+    @once_per_grid
+    def _sample_grid(self, box: tuple[Interval, ...]) -> Points:
         lines = []
         for index, (axis, ends) in enumerate(zip(self.axes, box, strict=True)):
             y_ends = Points.scattered([axis], [np.array(ends)]).y[0]

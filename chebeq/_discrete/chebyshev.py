@@ -13,13 +13,13 @@ from chebeq._model.program import Array
 
 
 @lru_cache(maxsize=64)
-def _series_derivative(n: int, order: int) -> Array:
+def series_derivative(n: int, order: int) -> Array:
     """The matrix that takes n coefficients to those of a derivative."""
     return chebyshev.chebder(np.eye(n), order)
 
 
 def _differentiated(coefficients: Array, axis: int, order: int) -> Array:
-    return transform(_series_derivative(coefficients.shape[axis], order), coefficients, axis) if order else coefficients
+    return transform(series_derivative(coefficients.shape[axis], order), coefficients, axis) if order else coefficients
 
 
 def polynomials(x: Array, n: int) -> Array:
@@ -112,7 +112,7 @@ class Chebyshev(Basis):
         if order >= n:
             return np.zeros((len(x), n))
         rows = chebyshev.chebvander(x, n - 1 - order)
-        return rows @ _series_derivative(n, order) if order else rows
+        return rows @ series_derivative(n, order) if order else rows
 
     def inner_points(self, n: int) -> Array:
         return chebyshev.chebpts1(n)

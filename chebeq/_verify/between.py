@@ -7,61 +7,88 @@ from math import prod
 
 import numpy as np
 
-from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.approximant import Approximant, once_per_grid
 from chebeq._discrete.axis import coordinate
 from chebeq._discrete.points import Points, along
 from chebeq._measure.estimate import Estimate
 from chebeq._model.calculus import partials
-from chebeq._model.expression import jet
+from chebeq._model.expression import Expr, jet
 from chebeq._model.program import Array
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
 
 _SAMPLES = (4096, 160, 32, 12)  # along each state, with one, two, three and more of them
 _COARSE = 8  # the equations' coefficients are taken at every so many of those
-_MOST_OF_THE_DOMAIN = 0.75
+_MOST_OF_THE_DOMAIN = 0.75  # a region with this share of each state's points needs no grid of its own
 _POSITIONS = np.linspace(-1, 1, 64)[1:-1]  # on each segment
 _ALLOWANCE = 100.0  # how many times what the error bar explains a residual may be
 _DEEPEST = 20.0  # in a log or logit coordinate, beyond which states round to the edge
 
 
+class _Net:
+    """A fine grid for the residuals, cut into blocks, with one point of a coarse grid in each."""
+
+    def __init__(self, solved: Approximant, lines: list[Array]) -> None:
+        self._stride = stride = _COARSE // (2 if len(lines) == 1 else 1)
+        self.fine = Points.grid(solved.axes, lines)
+        self.coarse = Points.grid(solved.axes, [line[stride // 2 :: stride] for line in lines])
+        self.gaps: dict[str, Array] = {}  # by state, between the two nodes around each coarse point
+        on_pieces = [piece.nodes() for piece in solved.pieces]
+        for k, (axis, s) in enumerate(zip(solved.axes, self.coarse.s, strict=True)):
+            nodes = np.unique(np.concatenate([own.s[k].ravel() for own in on_pieces]))
+            cell = np.searchsorted(nodes[1:-1], s.ravel())
+            self.gaps[axis.name] = along(k, nodes[cell + 1] - nodes[cell], len(lines))
+
+    def largest_by_block(self, values: Array) -> Array:
+        """NaN counts for nothing."""
+        for k, m in reversed(list(enumerate(self.coarse.shape, 1))):
+            values = np.fmax.reduceat(values, self._stride * np.arange(m), axis=k)
+        return values
+
+    def on_fine(self, by_block: Array) -> Array:
+        sizes = zip(self.fine.shape, self.coarse.shape, strict=True)
+        blocks = (np.minimum(np.arange(n) // self._stride, m - 1) for n, m in sizes)
+        return by_block[np.ix_(np.arange(len(by_block)), *blocks)]
+
+
 def unexplained(system: System, estimate: Estimate, tol: float) -> Points | None:
     """The points where an equation is off by far more than errors as large as the bar, or as `tol`, could make it."""
-    solved, count = estimate.best, _SAMPLES[min(len(system.states), len(_SAMPLES)) - 1]
+    nets = _nets(estimate.best, estimate.reached_region, estimate.domain)
+    return next(filter(None, (_on_net(system, estimate, tol, net) for net in nets)), None)
+
+
+@once_per_grid
+def _nets(solved: Approximant, region: Sequence[Interval], domain: Sequence[Interval]) -> list[_Net]:
+    count = _SAMPLES[min(len(region), len(_SAMPLES)) - 1]
     on_segments = [piece.states(_POSITIONS) for piece in solved.meshed]
-    inner, outer = (_lines(solved, box, count, on_segments) for box in (estimate.reached_region, estimate.domain))
+    inner = _lines(solved, region, count, on_segments)
+    if region == domain:
+        return [_Net(solved, inner)]
+    outer = _lines(solved, domain, count, on_segments)
     if len(inner) == 1:
         [part], [whole] = inner, outer  # the region's points are at least as close together as the domain's
-        return _on_grid(
-            system, estimate, tol, [np.concatenate([whole[whole < part[0]], part, whole[whole > part[-1]]])]
-        )
-    # The region needs a grid of its own unless it takes up most of the domain.
+        return [_Net(solved, [np.concatenate([whole[whole < part[0]], part, whole[whole > part[-1]]])])]
     share = min(np.mean((whole >= part[0]) & (whole <= part[-1])) for part, whole in zip(inner, outer, strict=True))
     grids = [outer] if share > _MOST_OF_THE_DOMAIN else [inner, [line[1::2] for line in outer]]
-    return next(filter(None, (_on_grid(system, estimate, tol, lines) for lines in grids)), None)
+    return [_Net(solved, lines) for lines in grids]
 
 
-def _on_grid(system: System, estimate: Estimate, tol: float, lines: list[Array]) -> Points | None:
-    solved, levels = estimate.best, system.program(map(jet, system.equations))
-    points = Points.grid(solved.axes, lines)
-    residuals = np.abs(solved.evaluate(system.program(system.residuals()), points))
-    stride = _COARSE // (2 if len(lines) == 1 else 1)
-    coarse = Points.grid(solved.axes, [line[stride // 2 :: stride] for line in lines])
-    stiffness, worst = _stiffness(system, solved, coarse), np.where(residuals < np.inf, residuals, 0)
-    sizes = np.maximum(1, np.abs(solved.evaluate(levels, coarse)))
-    for k, m in enumerate(coarse.shape, 1):
-        worst = np.maximum.reduceat(worst, stride * np.arange(m), axis=k)
+def _on_net(system: System, estimate: Estimate, tol: float, net: _Net) -> Points | None:
+    solved, coarse = estimate.best, net.coarse
+    residuals = solved.evaluate(system.program(system.residuals()), net.fine)
+    np.abs(residuals, out=residuals)
+    sizes, stiffness = _sizes_and_stiffness(system, solved, net)
 
     def allowed(errors: Array) -> Array:
         return _ALLOWANCE * np.einsum("ij...,j...->i...", stiffness, errors)
 
-    if not np.any(worst > allowed(tol * sizes)):
+    if not (net.largest_by_block(residuals) > allowed(tol * sizes)).any():
         return None
     flat = Points.scattered(solved.axes, [np.broadcast_to(s, coarse.shape).ravel() for s in coarse.s])
-    most = allowed(np.maximum(tol * sizes, estimate.bound(levels, flat).reshape(sizes.shape)))
-    nearest = (np.minimum(np.arange(n) // stride, m - 1) for n, m in zip(points.shape, coarse.shape, strict=True))
-    bad = np.any(np.isfinite(residuals) & (residuals > most[np.ix_(np.arange(len(most)), *nearest)]), axis=0)
-    return Points.scattered(solved.axes, [np.broadcast_to(s, bad.shape)[bad] for s in points.s]) if bad.any() else None
+    bars = estimate.bound(system.program(map(jet, system.equations)), flat).reshape(sizes.shape)
+    bad = np.any(np.isfinite(residuals) & (residuals > net.on_fine(allowed(np.maximum(tol * sizes, bars)))), axis=0)
+    places = [np.broadcast_to(s, bad.shape)[bad] for s in net.fine.s]
+    return Points.scattered(solved.axes, places) if bad.any() else None
 
 
 def _lines(solved: Approximant, box: Sequence[Interval], count: int, on_segments: list[Array]) -> list[Array]:
@@ -80,23 +107,25 @@ def _lines(solved: Approximant, box: Sequence[Interval], count: int, on_segments
     return lines
 
 
-def _stiffness(system: System, solved: Approximant, points: Points) -> Array:
-    """By equation and unknown, the residual that an error of 1 makes if it comes and goes between two nodes."""
-    names, gaps = list(system.equations), {}
-    for k, (axis, s) in enumerate(zip(solved.axes, points.s, strict=True)):
-        nodes = np.unique(np.concatenate([piece.nodes().s[k].ravel() for piece in solved.pieces]))
-        cell = np.clip(np.searchsorted(nodes, s.ravel()) - 1, 0, len(nodes) - 2)
-        gaps[axis.name] = along(k, np.diff(nodes)[cell], len(solved.axes))
-    # A constraint's residual may be either of its parts, within a cell of where it starts to bind.
+def _sizes_and_stiffness(system: System, solved: Approximant, net: _Net) -> tuple[Array, Array]:
+    """On the coarse grid, what each unknown's errors count against, and how they show.
+
+    The second is by equation and unknown: the residual that an error of 1 makes if it comes and goes between two nodes.
+    """
+    names, terms = list(system.equations), system.remembered("slopes of parts", lambda: _slopes(system))
+    program = system.program([*map(jet, names), *(slope for *_, slope in terms)])
+    values = np.fmin(np.abs(solved.evaluate(program, net.coarse)), np.inf)
+    stiffness = np.zeros((len(names), len(names), *net.coarse.shape))
+    for (row, leaf, _), slope in zip(terms, values[len(names) :], strict=True):
+        name, by = leaf.args
+        stiffness[row, names.index(name)] += slope / prod(net.gaps[s] for s in by)
+    return np.maximum(1, values[: len(names)]), stiffness
+
+
+def _slopes(system: System) -> list[tuple[int, Expr, Expr]]:
+    """By row and jet. A constraint's residual may be either of its parts, within a cell of where it starts to bind."""
     parts = [
         (row, f) for row, e in enumerate(system.equations.values()) for f in (e.residual, e.slack) if f is not None
     ]
-    slopes = system.remembered("slopes of parts", lambda: partials([f for _, f in parts]))
-    terms = [(row, leaf, slope) for (row, _), own in zip(parts, slopes, strict=True) for leaf, slope in own.items()]
-    stiffness = np.zeros((len(names), len(names), *points.shape))
-    for (row, leaf, _), values in zip(
-        terms, solved.evaluate(system.program(f for *_, f in terms), points), strict=True
-    ):
-        name, by = leaf.args
-        stiffness[row, names.index(name)] += np.fmin(np.abs(values), np.inf) / prod(gaps[s] for s in by)
-    return stiffness
+    slopes = partials([f for _, f in parts])
+    return [(row, leaf, slope) for (row, _), own in zip(parts, slopes, strict=True) for leaf, slope in own.items()]

@@ -1,0 +1,72 @@
+"""Evaluating a Chebyshev series on a grid of points, by one matrix for each axis and order of derivative."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from chebeq._discrete.axis import Axis
+from chebeq._discrete.basis import transform
+from chebeq._discrete.chebyshev import polynomials, series_derivative
+from chebeq._discrete.points import Points
+from chebeq._model.expression import Expr
+from chebeq._model.program import Array, Inputs
+
+_KEPT_LINES = 48  # a solve comes back to about twenty, and the next point of a sweep to the same ones
+_KEPT_ENTRIES = 16_000  # in one matrix. Larger ones would hold much memory, and their products outweigh making them
+
+
+class _Line:
+    """Fixed points along one axis, for a series of n terms."""
+
+    def __init__(self, axis: Axis, n: int, s: bytes, y: bytes) -> None:
+        self._axis, self._y, self.states = axis, np.frombuffer(y), axis.inside(np.frombuffer(s))
+        self._matrices = {0: polynomials(axis.unit(self._y), n)}
+
+    def matrix(self, order: int) -> Array:
+        """It takes the terms to this derivative by the state."""
+        if order not in self._matrices:
+            values = self._matrices[0]
+            n, total = values.shape[1], np.zeros(values.shape)
+            with np.errstate(all="ignore"):
+                for j, factor in self._axis.chain(self.states, self._y, order).items():
+                    if j < n:
+                        total += np.asarray(factor)[..., None] * (values[:, : n - j] @ series_derivative(n, j))
+            self._matrices[order] = total
+        return self._matrices[order]
+
+
+_kept_line = lru_cache(_KEPT_LINES)(_Line)
+
+
+def _frozen(values: Array) -> bytes:
+    return np.asarray(values, float).tobytes()
+
+
+def grid_inputs(axes: Sequence[Axis], coefficients: Mapping[str, Array], points: Points) -> Inputs:
+    """The leaves' values on a grid, whose coordinates are those of these axes."""
+    shape, names = next(iter(coefficients.values())).shape, [axis.name for axis in axes]
+    lines = [
+        (_kept_line if n * y.size <= _KEPT_ENTRIES else _Line)(axis, n, _frozen(s), _frozen(y))
+        for axis, n, s, y in zip(axes, shape, points.s, points.y, strict=True)
+    ]
+    longest_first = sorted(range(len(axes)), key=shape.__getitem__, reverse=True)  # so that the last sum is short
+    sums: dict[tuple[str | int, ...], Array] = {}  # along the first few axes, which derivatives share
+
+    def value(leaf: Expr) -> Array:
+        if leaf.op == "state":
+            k = names.index(leaf.args[0])
+            return lines[k].states.reshape(points.s[k].shape)
+        name, by = leaf.args
+        values = coefficients[name]
+        key: tuple[str | int, ...] = (name,)
+        for k in longest_first:
+            key += (order := by.count(names[k]),)
+            if key not in sums:
+                sums[key] = transform(lines[k].matrix(order), values, k)
+            values = sums[key]
+        return values
+
+    return value
