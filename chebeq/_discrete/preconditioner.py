@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from chebeq._discrete.bands import band_inverse, check_row_sizes
 from chebeq._discrete.nodal import Terms
 from chebeq._discrete.points import along
 from chebeq._discrete.problem import Operator
-from chebeq._discrete.sweeps import groups_of, rough_inverse
+from chebeq._discrete.sweeps import Group, rough_inverse
 from chebeq._model.program import Array
 
 # (equation, unknown) → at each node, its own weight and then those of the nodes behind and ahead along each axis.
 # A pair with no derivatives has only the first.
 Blocks = dict[tuple[int, int], Array]
+_LARGEST_BAND = 60_000  # nodes × the band's width, up to which a banded LU stays in cache and beats a sparse one
 _LEAN = 0.4  # the share of the upwinding that would make the equation monotone. More than this slows GMRES
 
 
@@ -88,7 +90,44 @@ class ThreePoint:
         return sparse.csr_array(entries, shape=(len(rows) * self._size, len(columns) * self._size))
 
     def inverse(self) -> Operator:
-        return rough_inverse(groups_of(self._unknowns, self._differential), self._matrix, [self._size] * self._unknowns)
+        return rough_inverse(self._groups(), self._matrix, [self._size] * self._unknowns, self._quick_inverse)
+
+    def _groups(self) -> list[list[int]]:
+        """Algebraic unknowns stand alone as long as each one's equation holds none of those that are left."""
+        left, alone = [k for k in range(self._unknowns) if k not in self._differential], list[list[int]]()
+        while ready := [k for k in left if [j for j in left if (k, j) in self._blocks] == [k]]:
+            left, alone = [k for k in left if k not in ready], alone + [[k] for k in ready]
+        return alone + [left] * bool(left) + [[k] for k in self._differential]
+
+    def _quick_inverse(self, group: Group) -> Operator | None:
+        block = self._blocks.get((group[0], group[0]))
+        if len(group) > 1 or block is None:
+            return None
+        if len(block) == 1:
+            check_row_sizes(diagonal := block.ravel())
+            return lambda rhs: rhs / diagonal
+        return _banded_inverse(block) if self._size**2 <= _LARGEST_BAND * max(self._grid) else None
+
+
+def _banded_inverse(block: Array) -> Operator:
+    """With the longest axis varying slowest, the band is as wide as the other axes have nodes together."""
+    grid, sizes = block.shape[1:], np.abs(block).sum(axis=0)
+    check_row_sizes(sizes)
+    longest, size = grid.index(max(grid)), sizes.size
+    entries = (block / sizes).swapaxes(1, 1 + longest)
+    shape, half = entries.shape[1:], size // max(grid)
+    strides = [prod(shape[k + 1 :]) for k in range(len(grid))]
+    strides[0], strides[longest] = strides[longest], strides[0]
+    band = np.zeros((size + 2 * half, 3 * half + 1))  # with room for the neighbours that are off the grid
+    for offset, own in zip([0, *(step * stride for stride in strides for step in (-1, 1))], entries, strict=True):
+        band[half + offset : half + offset + size, 2 * half - offset] = own.ravel()
+    solve = band_inverse(band[half:-half], half)
+
+    def inverse(rhs: Array) -> Array:
+        turned = (rhs.reshape(grid) / sizes).swapaxes(0, longest)
+        return solve(turned.ravel()).reshape(shape).swapaxes(0, longest).ravel()
+
+    return inverse
 
 
 @lru_cache(maxsize=4)

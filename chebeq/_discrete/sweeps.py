@@ -20,14 +20,22 @@ def groups_of(unknowns: int, differential: Collection[int]) -> list[list[int]]:
     return [algebraic] * bool(algebraic) + [[k] for k in differential]
 
 
-def rough_inverse(groups: Sequence[Group], part: Callable[[Group, Group], Any], sizes: Sequence[int]) -> Operator:
+def rough_inverse(
+    groups: Sequence[Group],
+    part: Callable[[Group, Group], Any],
+    sizes: Sequence[int],
+    quick_inverse: Callable[[Group], Operator | None] = lambda _: None,
+) -> Operator:
     """One Gauss-Seidel sweep over the groups, which is far cheaper than one LU, unless a trial shows it to fail.
 
     `part` gives the matrix's rows and columns for some unknowns, and `sizes` how many each unknown has.
+    `quick_inverse` inverts a group's own part, if it has a better way than a sparse LU.
     """
     everything, starts = range(len(sizes)), np.cumsum([0, *sizes])
 
     def inverse_of(group: Group) -> Operator:
+        if quick := quick_inverse(group):
+            return quick
         matrix = part(group, group)
         matrix.eliminate_zeros()
         return factorize(matrix, ROUGH_PIVOT)
@@ -39,7 +47,8 @@ def rough_inverse(groups: Sequence[Group], part: Callable[[Group, Group], Any], 
     except Breakdown:
         return inverse_of(everything)
     rows = [part(group, everything) for group in groups]
-    indices = [np.concatenate([np.arange(starts[k], starts[k + 1]) for k in group]) for group in groups]
+    spans = [[slice(starts[k], starts[k + 1]) for k in group] for group in groups]
+    indices = [own[0] if len(own) == 1 else np.r_[*own] for own in spans]
 
     def relax(values: Array, rhs: Array, is_zero: bool) -> Array:
         for step, (index, block, inverse) in enumerate(zip(indices, rows, inverses, strict=True)):
