@@ -5,29 +5,35 @@ from __future__ import annotations
 from dataclasses import replace
 
 from chebeq._model.calculus import partials
-from chebeq._model.expression import Expr, apply, jet
-from chebeq._model.system import Equation, System
+from chebeq._model.expression import ZERO, Expr, apply, jet
+from chebeq._model.system import System
+
+_CELLS = 40  # to a typical range, on a usual grid. Anything from 15 to 150 does as well
 
 
 def balanced(system: System) -> System:
-    """The system with the same roots, in which the lesser of a control's slack and multiplier is the nearer to zero.
+    """The system with the same roots, in which the lesser of a slack and its multiplier is the nearer to zero.
 
     Otherwise Newton's method may head for a limit that is a million times farther away than the interior solution.
     """
-    pairs = zip(system.equations, system.differential, strict=True)
-    controls = [name for name, is_differential in pairs if name in system.constraints and not is_differential]
-    if len(system.states) == 1 or not controls:
+    if len(system.states) == 1 or not system.constraints:
         return system
-    scaled = system.remembered("balanced", lambda: {name: _scaled(name, system.equations[name]) for name in controls})
-    return replace(
-        system, equations={name: replace(e, slack=scaled.get(name, e.slack)) for name, e in system.equations.items()}
-    )
+    scaled = system.remembered("balanced", lambda: {name: _scaled(system, name) for name in system.constraints})
+    equations = {name: replace(e, slack=scaled.get(name, e.slack)) for name, e in system.equations.items()}
+    return replace(system, equations=equations)
 
 
-def _scaled(name: str, equation: Equation) -> Expr:
+def _scaled(system: System, name: str) -> Expr:
+    equation = system.equations[name]
     assert equation.slack is not None
-    of_slack, of_multiplier = (own.get(jet(name)) for own in partials([equation.slack, equation.residual], [jet(name)]))
-    if of_slack is None or of_multiplier is None:
+    of_slack, of_multiplier = partials([equation.slack, equation.residual])
+    if jet(name) not in of_slack:
         return equation.slack
+    response = of_multiplier.get(jet(name), ZERO)
+    for by, declared in system.states.items():
+        low, high = declared.typical or (declared.lower, declared.upper)
+        diffusion = of_multiplier.get(jet(name, by, by), ZERO)
+        if not diffusion.jets:  # a value that moves at one node changes the curvature there
+            response = response - 2 * diffusion * (_CELLS / (high - low)) ** 2
     # hypot is an absolute value that adds no switch.
-    return equation.slack * apply("hypot", of_multiplier / of_slack, 1)
+    return equation.slack * apply("hypot", response / of_slack[jet(name)], 1)
