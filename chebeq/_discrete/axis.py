@@ -101,7 +101,6 @@ class Axis:
     focus: tuple[float, float] | None = None  # the centre and width, in the coordinate, of where nodes crowd
     bare: tuple[bool, bool] = (False, False)  # the soft walls that need no fade, since the drift returns
     trusted: tuple[int, int] = (0, 0)  # how many of the series' terms give the curvature on each of them. 0 is all
-    flat: tuple[bool, bool] = (False, False)
     breaks: tuple[float, ...] = ()  # in the coordinate, where a patchwork's segments meet
 
     @cached_property

@@ -26,6 +26,8 @@ _FEWEST_TERMS = 2  # which have no curvature at all
 _STEP = 1.15  # by which an end moves out
 _STEPS_TO_BE_BARE, _STEPS_TO_RETURN = 3, 12  # the most of those, for each purpose
 _DEEPEST = 50.0  # the depth beyond which no end moves to be bare
+# In a logarithm. Depths go by the worst line, so where they call for more, an end's effect is better measured.
+_MOST_FOLDS = 16.0
 _LONG_WAY = 10.0  # in half-widths. Beyond this, the far part of the axis is compressed
 _FARTHER, _FARTHER_IN_A_HEAVY_TAIL = 2.5, 30.0  # the most that one move multiplies the distance by
 
@@ -62,7 +64,9 @@ def at_distance(axis: Axis, side: int, distance: float) -> Axis:
 def distance_for(axis: Axis, side: int, approach: Approach, depth: float) -> float:
     """Where an end should be to lie this deep, as far as one move can be trusted to get it there."""
     most = _FARTHER if approach.power > -0.5 else _FARTHER_IN_A_HEAVY_TAIL
-    return max(min(approach.distance_for(depth), most * distance_of(axis, side)), (1 + LEAST_REACH) * axis.typical[1])
+    now, half = distance_of(axis, side), axis.typical[1]
+    limit = math.inf if axis.declared.coordinate == "linear" else max(half + _MOST_FOLDS, now)
+    return max(min(approach.distance_for(depth), most * now, limit), (1 + LEAST_REACH) * half)
 
 
 def amplification(axis: Axis, side: int, approach: Approach, n: int) -> float:
@@ -119,7 +123,9 @@ def trusting(box: Box, falloff: Falloff, n: int) -> Box:
     axes = []
     for k, axis in enumerate(box):
         lower, upper = (
-            trusted_terms(axis, side, falloff.approach(k, side), n, _AMPLIFICATION / 2) if axis.bare[side] else 0
+            trusted_terms(axis, side, falloff.approach(k, side), n, _AMPLIFICATION / 2)
+            if axis.ends[side] == SOFT
+            else 0
             for side in (0, 1)
         )
         axes.append(replace(axis, trusted=(lower, upper)))

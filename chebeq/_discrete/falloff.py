@@ -13,6 +13,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from chebeq._discrete.axis import Axis, coordinate
+from chebeq._discrete.jump_falloff import rate_with_jumps
 from chebeq._discrete.nodal import NodalProblem
 from chebeq._discrete.points import along
 from chebeq._discrete.windows import largest_nearby
@@ -22,6 +23,7 @@ from chebeq._model.variables import Interval
 
 _FASTEST = 1e6  # stands for the infinite rate where nothing diffuses, in units of the axis's length
 _READ_AT = np.array([1, 0.8, 0.55])  # shares of the way to an end
+_USUAL_DEPTH = 20.0  # at which the bound for a finite horizon is tightest
 _DEEPEST = 100.0  # in a log or logit coordinate, which is infinite on a natural edge
 
 
@@ -58,25 +60,42 @@ class Falloff:
         self._region = [_finite(a, coordinate(a.declared, ends)) for a, ends in zip(self._box, region, strict=True)]
         self._rates, self._pulls, self._own = dict[Side, Array](), dict[Side, Array](), list[Array]()
         self._approaches: dict[Side, Approach] = {}
+        horizon = _horizon(problem)
         for k in range(len(self._box)):
-            self._find_rates(k)
+            self._find_rates(k, 0.0)
+            if horizon < np.inf:
+                self._allow_for_horizon(k, horizon)
             self._own.append(self._integral(k, 0) + self._integral(k, 1))
 
-    def _find_rates(self, k: int) -> None:
+    def _find_rates(self, k: int, discount: float) -> None:
         axis, y, s = self._box[k], self._y[k], self._problem.chain.states[self._box[k].name]
         fastest = np.full((2, *self._problem.grid), _FASTEST / (y[-1] - y[0]))
         rates, pulls = fastest, fastest
-        for flow in self._problem.flows.values():
-            a, b = flow.diffusion[k], flow.drift[k]
+        for unknown, flow in self._problem.flows.items():
+            a, b, c = flow.diffusion[k], flow.drift[k], flow.level - discount
             if axis.declared.coordinate != "linear":
                 slope = axis.coordinate_slope(s, 1)
                 a, b = a * slope**2, b * slope + a * axis.coordinate_slope(s, 2)
             inward, a = np.array([b, -b]), np.abs(a)
-            root = np.sqrt(np.maximum(b * b - 4 * a * flow.level, 0))
-            rates = np.fmin(rates, np.where(inward < 0, 2 * flow.level / (inward - root), (inward + root) / (2 * a)))
+            root = np.sqrt(np.maximum(b * b - 4 * a * c, 0))
+            own = np.where(inward < 0, 2 * c / (inward - root), (inward + root) / (2 * a))
+            if jumps := self._problem.jumps_along(unknown, k, self._u):
+                level = np.minimum(c + sum(rate for rate, _ in jumps), 0)
+                own = np.array(
+                    [rate_with_jumps(a, way * b, level, [(w, way * d) for w, d in jumps]) for way in (-1, 1)]
+                )
+            rates = np.fmin(rates, own)
             pulls = np.fmin(pulls, inward / a)
         for side in (0, 1):
             self._rates[k, side], self._pulls[k, side] = np.maximum(rates[side], 0), pulls[side]
+
+    def _allow_for_horizon(self, k: int, horizon: float) -> None:
+        """More discounting adds depth, but a short horizon bounds what it takes away. The rest is a normal tail."""
+        plain = dict(self._rates)
+        self._find_rates(k, _USUAL_DEPTH / horizon)
+        for side in (0, 1):
+            share = np.minimum(self._integral(k, side) / (2 * _USUAL_DEPTH), 1)
+            self._rates[k, side] = np.maximum(plain[k, side], share * self._rates[k, side])
 
     def _integral(self, k: int, side: int) -> Array:
         """The depth of every node along its own line, by the trapezoidal rule from the region's edge."""
@@ -156,6 +175,17 @@ class Falloff:
                 pulls,
             )
         return self._approaches[k, side]
+
+
+def _horizon(problem: NodalProblem) -> float:
+    """The longest time until a state that only drifts, and always one way, gets to an edge with given values."""
+    times = [np.inf]
+    for (k, side), given in problem.system.conditions.items():
+        flows, (lower, upper) = problem.flows.values(), problem.box[k].bounds
+        if all(flow.name in given and not flow.diffusion[k].any() for flow in flows):
+            pace = min((np.nanmin((2 * side - 1) * flow.drift[k]) for flow in flows), default=0)
+            times += [(upper - lower) / pace] if pace > 0 else []
+    return min(times)
 
 
 def _finite(axis: Axis, y: Array) -> Array:
