@@ -13,6 +13,9 @@ from chebeq._model.program import Array
 
 _NOISE = 1e-8  # a step this small that does not lead to a smaller one is rounding, which the error estimate then sees
 _LARGEST_NOISE = 1e-3  # nor is a step up to this size, if rounding is seen to explain it
+_SMALL_STEP, _PATIENCE, _MOST_ROUNDS = 1e-3, 2, 12
+# On a large grid, slopes make the equations so nonlinear that a step leaves this many times its square.
+_LARGE, _RESTLESS = 5000, 30.0
 _QUICK = 0.1  # a step that leaves this share of the error is worth repeating with the same factorization
 
 
@@ -77,17 +80,19 @@ def newton(
             problem.latest_linear = reuse
             return u
         reuse = None
+    sizes, is_settled = list[float](), not undamped
     for _ in range(steps * (3 if undamped else 1)):
-        if undamped and problem.choose_rows(u):
+        is_settled = is_settled or _is_cycling(sizes)
+        if not is_settled and problem.choose_rows(u):
             rows = residual(u)
         linear, scale = problem.linearize(u, shift, reuse), problem.scale(u)
         rough = linear.inverse(rows)
         estimate = root_mean_square(rough / scale)
         enough = enough or accuracy.enough(rough / scale)
         # Nothing is gained by solving far more exactly than the linearization is right.
-        rtol = min(1e-3, max(estimate, 1e-8))
+        rtol = min(1e-3, max(estimate * (_RESTLESS if u.size > _LARGE else 1), 1e-8))
         step = -linear.solve(rows, rtol, 0.05 * enough * u.size**0.5, problem.effort, start=rough)
-        size = np.abs(step / scale).max()
+        sizes.append(size := np.abs(step / scale).max())
         if not np.isfinite(size):
             raise Breakdown("the Jacobian is singular")
         if size <= enough:
@@ -111,6 +116,11 @@ def newton(
         raise Breakdown("Newton's method did not converge")
     problem.latest_linear = linear if shift is None else None
     return u
+
+
+def _is_cycling(sizes: list[float]) -> bool:
+    """Whether small steps have stopped getting smaller, as when upwind sides flip back and forth."""
+    return len(sizes) > _PATIENCE and min(sizes[:-_PATIENCE]) / 2 < max(sizes[-_PATIENCE:]) < _SMALL_STEP
 
 
 def _chord_steps(
@@ -165,9 +175,11 @@ def converged_newton(
     """Newton's method, repeated until the choices that depend on the solution agree with it."""
     if not problem.has_borrowed_rows:
         problem.choose_rows(u)
-    for _ in range(12):
-        u = newton(problem, u, steps=steps, accuracy=accuracy, undamped=undamped)
-        if not problem.choose_rows(u):
+    moves = list[float]()
+    while True:
+        before, u = u, newton(problem, u, steps=steps, accuracy=accuracy, undamped=undamped)
+        moves.append(np.abs((u - before) / problem.scale(u)).max())
+        # Choices that keep flipping sit where the drift or diffusion is about zero, so either one is right.
+        if len(moves) > _MOST_ROUNDS or _is_cycling(moves) or not problem.choose_rows(u):
             return u
-    # Choices that keep flipping sit where the drift or diffusion is zero to rounding, so either one is right.
-    return newton(problem, u, steps=steps, accuracy=accuracy, undamped=undamped)
+        undamped = undamped and moves[-1] > _SMALL_STEP
