@@ -112,6 +112,32 @@ def test_jumps_of_two_states(options, sharp):
     covers(at(chebeq.solve(TwoFactors(), **options)["p"], g=0.02, z=-0.01), TwoFactors().price(0.02, -0.01), sharp)
 
 
+def test_a_call_on_a_state_that_jumps():
+    def equations(s, u):
+        motion = Diffusion(Jump(0.2, x=s.x - 0.2), x=(0.03, [0.2]), t=(1, []))
+        return Equations(motion, v=motion.drift_of(u.v), edges=Edge("t", "upper", v=u.v - np.maximum(s.x, 0)))
+
+    counts = np.arange(30)
+    z = (0.03 - 0.2 * counts) / 0.2
+    exact = 0.2 * stats.poisson(0.2).pmf(counts) @ (z * stats.norm.cdf(z) + stats.norm.pdf(z))
+    covers(at(chebeq.solve(model_of(equations, {"x": LINE, "t": State(0, 1)}), tol=1e-4)["v"], x=0, t=0), exact, 1e-4)
+
+
+def test_the_ends_of_two_states_move_as_far_as_jumps_carry():
+    def equations(s, u):
+        others = {"z": (-s.z, [0.3])} if "z" in vars(s) else {}
+        motion = Diffusion(Jump(1, x=s.x + 1), x=(-0.3 * s.x, [0.1]), **others)
+        return Equations(motion, v=np.cos(s.x) + motion.drift_of(u.v) - 0.2 * u.v)
+
+    line, plane = (chebeq.solve(model_of(equations, dict.fromkeys(names, LINE)), tol=1e-6) for names in ("x", "xz"))
+    covers(at(plane["v"], x=0.5, z=0), line["v"](x=0.5), 1e-5, give=line["v"].error(x=0.5))
+
+
+def test_methods_that_take_no_jumps_say_so():
+    with pytest.raises(InputError, match="method='fem' takes no jumps"):
+        chebeq.solve(ShotNoise(), method="fem")
+
+
 @pytest.mark.parametrize(("method", "sharp"), [("chebyshev", 1e-8), ("fd", 0.01)])
 def test_the_premium_for_disasters(method, sharp):
     solution = chebeq.solve(Disasters(), method=method)

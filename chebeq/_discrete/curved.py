@@ -125,6 +125,12 @@ class Curved(Patchwork):
         self._sides = [self.before[k] + self._deciding_side(k) for k in range(len(self.switches))]
         return changed or before != self._sides
 
+    def switch_signs(self, u: Array) -> Array:
+        signs = super().switch_signs(u)
+        for own, switch in zip(signs, self.system.switches, strict=True):
+            own *= self.chain.states.get(_PIN.format(switch.key), 0) == 0
+        return signs
+
     def choose_rows_like(self, like: Any, u: Array) -> None:
         super().choose_rows_like(like, u)
         self._sides = like._sides

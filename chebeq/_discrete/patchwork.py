@@ -5,9 +5,10 @@ An error stays near the patch that made it, so a patchwork suits kinks, singular
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,10 @@ from scipy import sparse
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import SOFT
 from chebeq._discrete.basis import Basis
-from chebeq._discrete.edges import all_sides
+from chebeq._discrete.chebyshev import to_series
+from chebeq._discrete.damping import damping
+from chebeq._discrete.edges import all_sides, face
+from chebeq._discrete.grid_elsewhere import applied, matrix_of
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.nodal import Condition, NodalProblem, Terms
 from chebeq._discrete.patch_matrix import PatchMatrix
@@ -24,29 +28,18 @@ from chebeq._discrete.patched_piece import PatchedPiece
 from chebeq._discrete.piecewise import Piecewise
 from chebeq._discrete.points import ChainRule, Orders, Points, along
 from chebeq._discrete.problem import Linear, Operator, Problem
-from chebeq._discrete.sweeps import Group, groups_of, rough_inverse
-from chebeq._model.expression import ZERO, Expr, jet, state, substitute
+from chebeq._discrete.regimes import margins
+from chebeq._discrete.steering import continued, far_condition, inverted, kept_on
+from chebeq._discrete.sweeps import swept_inverse
+from chebeq._model.expression import Expr, jet
 from chebeq._model.program import Array
-from chebeq._model.structure import signed_terms
+from chebeq._model.structure import staying_condition
 from chebeq._model.system import Side, System
 from chebeq._model.variables import Interval
 
 _HAIR = 1e-13  # of a segment, by which its end nodes keep to their own side of a jump
-_FAINT = 1e-7  # an implied drift this small beside the largest may be rounding
+_FAINT = 0.1  # an implied drift that makes a jump count for less than this may as well be overruled
 _CLEAR_DRIFT = 0.03  # a drift this small beside the largest is no reason to solve again
-
-
-def inverted(system: System, by: str) -> frozenset[str]:
-    """The unknowns whose slope or curvature along a state the equations divide by, or take a root or the log of."""
-
-    def vanishes(term: Expr, name: str) -> bool:
-        slopes = [jet(name, *own) for unknown, own in term.jets if unknown == name and by in own]
-        return substitute([term], dict.fromkeys(slopes, ZERO))[0] is ZERO
-
-    def find() -> frozenset[str]:
-        return frozenset(name for name in system.equations for term in signed_terms(system) if vanishes(term, name))
-
-    return system.remembered(("inverted", by), find)
 
 
 class Patchwork(NodalProblem):
@@ -55,11 +48,13 @@ class Patchwork(NodalProblem):
         for axis, n in zip(layout.box, layout.grid, strict=True):
             moving = layout.curves.breaks if layout.curves and layout.curves.across == len(self.lines) else ()
             stiff = tuple(map(axis.breaks.index, moving))
-            self.lines.append(replace(Piecewise.of(axis, n), trusted=axis.trusted, stiff=stiff))
+            trusted = (0, 0) if inverted(system, axis.name) else axis.trusted  # those ends have a condition
+            self.lines.append(replace(Piecewise.of(axis, n), trusted=trusted, stiff=stiff))
         super().__init__(system, layout.box, tuple(len(line.nodes) for line in self.lines), basis)
         # By axis, for each unknown and node: 1 if its slope looks across a join, as the drift leads that way.
         self.looks = [np.full(self.shape, 0.5) for _ in self.box]
-        self._is_apart = False
+        self._is_apart, self._has_chosen, self._has_curves = False, False, bool(layout.curves)
+        self._damping: Any = None
         self.field_size = int(np.prod(self.shape))
 
     @cached_property
@@ -87,6 +82,12 @@ class Patchwork(NodalProblem):
                 values = result.swapaxes(k, -1)
         return values
 
+    def interpolation(self, axis: int, x: Array, order: int) -> tuple[Array, Array]:
+        if self._has_curves:  # they move the nodes
+            return super().interpolation(axis, x, order)
+        nodes, weights = self.lines[axis].rows(x, order)
+        return nodes, weights @ to_series(self.lines[axis].n)
+
     def start(self, previous: Approximant | None) -> Array:
         return self.fields_from(previous, self.points)
 
@@ -99,27 +100,62 @@ class Patchwork(NodalProblem):
             states = {axis.name: axis.inside(s) for axis, s in zip(self.box, points.s, strict=True)}
             return self._stack(program(lambda leaf: states[leaf.args[0]])).ravel()
         if set(known) >= set(self.names):
-            return previous.continued(self.names, flat).ravel()
+            return continued(self.system, previous, flat).ravel()
         return previous.evaluate(program, flat).ravel()
 
     def choose_rows(self, u: Array) -> bool:
-        changed, terms = super().choose_rows(u), self.terms_of(self.equations, u)
+        with self._apart():  # a start's jumps would distort the drifts
+            changed, terms = super().choose_rows(u), self.terms_of(self.equations, u)
         looks = []
         for k, line in enumerate(self.lines):
             heading = self._drifts(terms, k) * along(k, line.facing, len(self.box))
             looks.append((heading > 0) * 1.0)
+            for unknown in self._steered(k):
+                looks[k][unknown], heading[unknown] = 0.5, 0
             sizes = np.abs(heading)
             is_clear = sizes > _CLEAR_DRIFT * sizes.max(axis=tuple(range(1, sizes.ndim)), keepdims=True)
             changed |= bool(np.any(is_clear & (looks[k] != self.looks[k])))
-        if changed:
-            self.looks, self._latest = looks, None
+        if changed := changed or not self._has_chosen:
+            self._has_chosen = True
+            self.looks, self._latest, self._damping = looks, None, self._damping_for(terms, u.size)
         return changed
+
+    def _steered(self, axis: int) -> list[int]:
+        """The unknowns whose controls steer this state, if it does not diffuse."""
+        by = self.box[axis].name
+        return [
+            k
+            for k, flow in self.flows.items()
+            if not flow.diffusion[axis].any() and staying_condition(self.system, flow.name, by) is not None
+        ]
+
+    def _damping_for(self, terms: Terms, size: int) -> Any:
+        blocks = [sparse.csr_array((self.field_size // len(self.names),) * 2) for _ in self.names]
+        for axis in range(len(self.box)):
+            for k in self._steered(axis):
+                drift = terms[k, k, tuple(int(own == axis) for own in range(len(self.box)))]
+                [speeds] = self.by_patch(np.nan_to_num(np.abs([drift]), posinf=0))
+                blocks[k] += self.flows[k].sign * damping(self.lines, axis, speeds)
+        if not any(block.nnz for block in blocks):
+            return None
+        is_equation = np.ones(self.shape)
+        for k, side, where, _ in self.conditions:
+            is_equation[k][face(side)][where] = 0
+        matrix = sparse.diags_array(is_equation.ravel()) @ sparse.block_diag(blocks, "csr")
+        matrix.resize(size, size)
+        return matrix
+
+    def _damped(self, rows: Array, vector: Array) -> Array:
+        return rows if self._damping is None else rows + (self._damping @ vector)[: len(rows)]
+
+    def residual(self, u: Array) -> Array:
+        return self._damped(super().residual(u), u)
 
     def choose_rows_like(self, like: Problem, u: Array) -> None:
         assert isinstance(like, Patchwork)
         self.looks = like.looks
         super().choose_rows_like(like, u)
-        self.looks, self._latest = like.looks, None
+        self.looks, self._latest, self._damping = like.looks, None, like._damping
 
     def _drifts(self, terms: Terms, axis: int) -> Array:
         """For each unknown, the drift along an axis that decides which side of a join depends on the other.
@@ -142,8 +178,9 @@ class Patchwork(NodalProblem):
             )
             at = (*[slice(None)] * axis, self.lines[axis].facing != 0)
             implied = -np.linalg.pinv(np.nan_to_num(levels[at])) @ np.nan_to_num(slopes[at])
+            reach = along(axis, np.abs(self.lines[axis].delta), len(self.box))[at]
             for k, own in zip(algebraic, np.einsum("...kk->k...", implied), strict=True):
-                drifts[k][at] = np.where(np.abs(own) > _FAINT * np.abs(own).max(initial=0), own, drifts[k][at])
+                drifts[k][at] = np.where(np.abs(own) * reach > _FAINT, own, drifts[k][at])
         return drifts
 
     def reflecting_rows(self, k: int) -> list[Condition]:
@@ -151,20 +188,24 @@ class Patchwork(NodalProblem):
         rows = super().reflecting_rows(k)
         for side in (side for side in all_sides(self.box) if self.box[side[0]].ends[side[1]] == SOFT):
             diffusion, outward = self.flows[k].in_coordinate(side)
-            if (where := (outward > 0) | (diffusion > 0) & bool(inverted(self.system, self.box[side[0]].name))).any():
-                rows.append((k, side, where, self.system.pointwise([self._far_condition(k, side)])))
+            by = self.box[side[0]].name
+            if (where := (outward > 0) | (diffusion > 0) & bool(inverted(self.system, by))).any():
+                rows.append((k, side, where, self.system.pointwise([far_condition(self.system, self.names[k], by)])))
         return rows
 
-    def _far_condition(self, k: int, side: Side) -> Expr:
-        """A zero slope, unless a control would divide by that. The elasticity is then constant instead."""
-        name, axis = self.names[k], self.box[side[0]]
-        level, slope, bend = (jet(name, *[axis.name] * order) for order in range(3))
-        if name not in inverted(self.system, axis.name):
-            return slope
-        edges = [edge for edge in (axis.declared.lower, axis.declared.upper)[:: 1 - 2 * side[1]] if np.isfinite(edge)]
-        distance = state(axis.name) - (edges[0] if edges else axis.typical[0])
-        in_logs = bend * distance + slope
-        return in_logs if self.system.equations[name].positive else in_logs - distance * slope**2 / level
+    def _staying_rows(self, k: int) -> list[Condition]:
+        """Where the drift would leave, the equation holds with the control that keeps the state on the edge.
+
+        Setting the drift to zero in its place would often leave the nodes next to the edge with no root.
+        """
+        rows, name, is_free = super()._staying_rows(k), self.names[k], np.ones(self.grid, bool)
+        for _, side, where, _ in self.reflecting_rows(k):
+            is_free[face(side)] &= ~where
+        for side in (side for side in all_sides(self.box) if (k, side) in self.held):
+            if (kept := kept_on(self.system, name, self.box[side[0]].name, side[1], self.flows[k].sign)) is not None:
+                rows = [row for row in rows if row[1] != side]
+                rows.append((k, side, is_free[face(side)], self.system.pointwise([kept])))
+        return rows
 
     def leaking_walls(self) -> list[Side]:
         return []
@@ -173,13 +214,18 @@ class Patchwork(NodalProblem):
         """The least box of the grid's own lines that holds the region."""
         return region
 
-    def evaluate_apart(self, formulas: list[Expr], u: Array) -> Array:
-        """With each patch by itself, and so with no delta functions."""
+    @contextmanager
+    def _apart(self) -> Iterator[None]:
+        """Meanwhile each patch is by itself, and so there are no delta functions."""
         self._is_apart, self._latest = True, None
         try:
-            return self.evaluate(formulas, u)
+            yield
         finally:
             self._is_apart, self._latest = False, None
+
+    def evaluate_apart(self, formulas: list[Expr], u: Array) -> Array:
+        with self._apart():
+            return self.evaluate(formulas, u)
 
     def fields(self, u: Array) -> Array:
         return u[: self.field_size].reshape(self.shape)
@@ -187,11 +233,23 @@ class Patchwork(NodalProblem):
     def by_unknown(self, u: Array) -> dict[str, Array]:
         return dict(zip(self.names, self.fields(u), strict=True))
 
+    def by_patch(self, values: Array) -> Array:
+        """At each node, the largest of each field's values on its patch."""
+        for k, line in enumerate(self.lines, 1):
+            values = np.maximum.reduceat(values, np.arange(0, len(line.nodes), line.n), k).repeat(line.n, k)
+        return values
+
+    def switch_signs(self, u: Array) -> Array:
+        return np.sign(margins(self.system, partial(self.evaluate, u=u))).reshape(-1, *self.grid)
+
+    def kinked(self, u: Array) -> Array:
+        """The nodes of the patches that a kink runs through."""
+        signs = self.switch_signs(u)
+        return np.any((self.by_patch(signs) > 0) & (self.by_patch(-signs) > 0), axis=0)
+
     def scale(self, u: Array) -> Array:
         """Each patch goes by its own size."""
-        sizes = np.abs(self.fields(u))
-        for k, line in enumerate(self.lines, 1):
-            sizes = np.maximum.reduceat(sizes, np.arange(0, len(line.nodes), line.n), k).repeat(line.n, k)
+        sizes = self.by_patch(np.abs(self.fields(u)))
         free = {
             name
             for axis in self.box
@@ -211,7 +269,8 @@ class Patchwork(NodalProblem):
         return PatchMatrix(self.lines, self.looks, {k: flow.sign for k, flow in self.flows.items()})
 
     def jacobian(self, u: Array) -> Any:
-        return self.with_own_rows(self.matrix().assembled(self.terms(u), exact=range(len(self.box))))
+        matrix = self.with_own_rows(self._assembled(self.terms(u), range(len(self.box))))
+        return matrix + matrix_of(links, self.shape) if (links := self.links(u)) else matrix
 
     def with_own_rows(self, matrix: Any) -> Any:
         return matrix
@@ -225,13 +284,14 @@ class Patchwork(NodalProblem):
         return values.ravel()
 
     def linearize(self, u: Array, shift: Array | None = None, reuse: Linear | None = None) -> Linear:
-        terms, scale = self.terms(u), self.scale(u)
+        terms, scale, links = self.terms(u), self.scale(u), self.links(u)
         for k, diagonal in enumerate(() if shift is None else self.fields(shift)):
             key = (k, k, (0,) * len(self.grid))
             terms[key] = terms.get(key, 0) - diagonal
 
         def apply(vector: Array) -> Array:
-            return self.rows_of(self.summed(terms, vector), vector)
+            rows = self._damped(self.rows_of(self.summed(terms, vector), vector), vector)
+            return rows + applied(links, self.fields(vector)) if links else rows
 
         return Linear(reuse.inverse if reuse else self.rough_inverse(terms, u), apply, scale)
 
@@ -248,18 +308,15 @@ class Patchwork(NodalProblem):
 
     def inverse_of(self, matrix: Any, u: Array) -> Operator:
         """Any entries after the fields count as one more algebraic unknown."""
-        scale, count = self.scale(u), len(self.names)
-        scaled, sizes = (matrix @ sparse.diags_array(scale)).tocsr(), [self.field_size // count] * count
+        sizes = [self.field_size // len(self.names)] * len(self.names)
         sizes += [u.size - self.field_size] * (u.size > self.field_size)
-        owners = np.repeat(np.arange(len(sizes)), sizes)
-
-        def part(rows: Group, columns: Group) -> Any:
-            return scaled[np.isin(owners, rows)][:, np.isin(owners, columns)]
-
-        inverse = rough_inverse(groups_of(len(sizes), self.flows), part, sizes)
-        return lambda rhs: scale * inverse(rhs)
+        return swept_inverse(matrix, sizes, self.flows, self.scale(u))
 
     def stand_in(self, terms: Terms) -> Any:
         """Three points stand in poorly for a first derivative, so an axis with no diffusion keeps its own."""
         exact = [k for k in range(len(self.box)) if not any(flow.diffusion[k].any() for flow in self.flows.values())]
-        return self.matrix().assembled(terms, exact)
+        return self._assembled(terms, exact)
+
+    def _assembled(self, terms: Terms, exact: Sequence[int]) -> Any:
+        matrix = self.matrix().assembled(terms, exact)
+        return matrix if self._damping is None else matrix + self._damping

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from chebeq._discrete.problem import ROUGH_PIVOT, Breakdown, Operator, factorize
 from chebeq._model.program import Array
@@ -63,3 +64,14 @@ def rough_inverse(
     if not np.sqrt(np.mean(error**2)) < _LEFT_AFTER_TRIAL**_TRIAL_SWEEPS * start:
         return inverse_of(everything)
     return lambda rhs: relax(np.zeros(len(rhs)), rhs, True)
+
+
+def swept_inverse(matrix: Any, sizes: Sequence[int], differential: Collection[int], scale: Array) -> Operator:
+    """The same for a matrix that is already assembled. `scale` has the sizes of the vector's entries."""
+    scaled, owners = (matrix @ sparse.diags_array(scale)).tocsr(), np.repeat(np.arange(len(sizes)), sizes)
+
+    def part(rows: Group, columns: Group) -> Any:
+        return scaled[np.isin(owners, rows)][:, np.isin(owners, columns)]
+
+    inverse = rough_inverse(groups_of(len(sizes), differential), part, sizes)
+    return lambda rhs: scale * inverse(rhs)

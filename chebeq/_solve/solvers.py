@@ -130,6 +130,8 @@ def _attempts(task: Task, build: Builder, problem: Problem, start: Start, is_mes
     ways = ["newton", "policy"] if task.method.is_upwind else ["newton"]
     has_policy = task.system.switches or any(is_scale_free(task.system, name) for name in task.system.equations)
     yield from (named[way] for way in (ways[::-1] if has_policy else ways))
+    if has_policy and isinstance(problem, Patchwork) and len(task.system.equations) == 1:
+        yield named["policy"]
     if is_mesh:  # a survey is so good a start that MINPACK is seldom needed
         yield from minpack
         return
