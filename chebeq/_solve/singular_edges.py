@@ -88,7 +88,9 @@ def adapted_to(
         if any(logs):
             axis = logarithmic(axis, logs)
         for side in (side for side in (0, 1) if logs[side]):
-            is_open = kinds[side] is Kind.UNBOUNDED
+            # A state that moves in proportion to itself needs the same even spacing in its logarithm at both ends.
+            is_geometric = axis.ends[1 - side] == wall and region[k][side] != axis.bounds[side]
+            is_open = kinds[side] is Kind.UNBOUNDED or (kinds[side] is Kind.STILL and is_geometric)
             axis = _short_of(axis, side, region[k], wall) if is_open else closed_at(axis, side, NATURAL)
         axes.append(axis)
     return tuple(axes)
