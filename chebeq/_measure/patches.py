@@ -9,13 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from chebeq._discrete import bare_ends
-from chebeq._discrete.axis import HARD
+from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.bare_ends import DEPTH_SLACK
-from chebeq._discrete.box import artificial_walls, set_walls, shown
+from chebeq._discrete.box import artificial_walls, shown, with_end
 from chebeq._discrete.curved import Curved
+from chebeq._discrete.edges import face
 from chebeq._discrete.falloff import Falloff
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.patchwork import Patchwork
+from chebeq._discrete.piecewise import Piecewise
+from chebeq._discrete.points import along
 from chebeq._measure.curve_ends import extended
 from chebeq._measure.estimate import Comparisons, Estimate
 from chebeq._measure.grids import affordable
@@ -25,7 +28,8 @@ from chebeq._measure.source import Cause, Source
 from chebeq._measure.spread import gap, size_of
 from chebeq._model.expression import state
 from chebeq._model.program import Array
-from chebeq._solve.level import Level, Step
+from chebeq._model.system import Side
+from chebeq._solve.level import Level, Step, solve_level
 from chebeq._solve.newton import Accuracy
 from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task
@@ -37,11 +41,12 @@ _WORST_FIRST = 1e-2  # only segments this near the worst are split, as its error
 _LOW_DEGREE_SLACK = 20.0
 _GAIN_A_NODE, _SPARE_NODES = 4.0, 3  # a small excess is cheaper to cure by a higher degree than by splitting
 _GRADING = 0.2
+_MUCH_LONGER, _TWO_LAYERS = 4.0, 300.0
 _SHORTEST = 1e-9
 _NOISE = 1e-13
-_MOST_MOVES = 6  # after which ends that are still too shallow reflect, and are measured by another solve
+_MOST_MOVES = 6  # after which ends that are still too shallow are measured by another solve
 _ATTEMPTS = 2  # at halving the error, before it counts as having stopped falling
-_CARRY = 0.25  # across a kink, errors fall erratically, so this share of the earlier difference counts too
+_EDGE_SEGMENT, _SHORTEST_AT_EDGE = 20.0, 2e-5  # in half-widths of the typical range: times the tolerance, and at least
 
 
 def patch_degree(task: Task) -> int:
@@ -56,10 +61,24 @@ class FixedDegree(Source):
 
     def compare(self, level: Level, so_far: Estimate) -> Comparisons:
         closer = reduced(self.task, level)
-        coarser, domain = (closer.solved, reduced(self.task, closer, 1.0).solved), closer.solved.pieces[0].bounds
-        bounds = level.solved.pieces[0].bounds
-        domain = tuple((max(a[0], b[0]), min(a[1], b[1])) for a, b in zip(domain, bounds, strict=True))
-        return replace(so_far.comparisons, coarser=coarser, domain=domain)
+        boxes = zip(closer.solved.pieces[0].bounds, level.solved.pieces[0].bounds, strict=True)
+        found = replace(so_far.comparisons, domain=tuple((max(a[0], b[0]), min(a[1], b[1])) for a, b in boxes))
+        if not self._has_loose_kink(level):
+            return replace(found, coarser=(closer.solved, reduced(self.task, closer, 1.0).solved))
+        # Errors then depend on where the kink falls between the nodes. They show no rate, and two may agree by chance.
+        others = (self._one_node_less(own) for own in (level, closer))
+        return replace(found, coarser=(closer.solved,), perturbed=tuple(others))
+
+    def _has_loose_kink(self, level: Level) -> bool:
+        problem = level.problem
+        if not (isinstance(problem, Patchwork) and self.task.system.switches):
+            return False
+        falloff = Falloff(problem, level.u, problem.reference_region(level.u, self.task.region))
+        return bool(np.any(problem.kinked(level.u) & (falloff.total < self.task.depth)))
+
+    def _one_node_less(self, level: Level) -> Approximant:
+        start = Start(level.solved, accuracy=replace(Accuracy.for_comparison(self.task.tol), share=1e-2))
+        return solve_level(self.task, replace(level.layout, grid=tuple(n - 1 for n in level.grid)), start).solved
 
     def size(self, estimate: Estimate) -> float:
         return estimate.errors(self.outputs)[0]
@@ -78,7 +97,7 @@ class Patches(FixedDegree):
 
     def _accuracy(self, degree: int) -> Accuracy:
         is_final = degree >= patch_degree(self.task)
-        return Accuracy(max(2e-4 * self._allowed, 1e-13) if is_final else 1e-6)
+        return Accuracy(max(2e-3 * self._allowed, 1e-13) if is_final else 1e-6)
 
     def repair(self, level: Level) -> Step | None:
         task, problem, layout = self.task, level.problem, level.layout
@@ -87,6 +106,7 @@ class Patches(FixedDegree):
         moved = self._with_ends_moved(layout, falloff)
         if isinstance(problem, Curved):
             moved = extended(task, moved, problem, level.u, falloff) or moved
+        moved = _graded(moved, problem, task.tol or 1)
         degree = patch_degree(task)
         if moved is layout and level.grid[0] < degree:
             # Terms fall geometrically, so a low degree shows cheaply which segments the full one will find too long.
@@ -109,24 +129,24 @@ class Patches(FixedDegree):
         return Step(layout, start, otherwise=Step(layout, replace(start, may_be_crude=True)) if is_cheap else None)
 
     def _with_ends_moved(self, layout: Layout, falloff: Falloff) -> Layout:
-        axes, walls = (
-            list(layout.box),
-            [(k, side) for k, side in artificial_walls(layout.box) if layout.box[k].bare[side]],
-        )
-        shallow = [wall for wall in walls if falloff.approach(*wall).depths[-1] < self._depth - DEPTH_SLACK]
-        if not shallow:
+        """Bare ends go as deep as they should be. One that cannot is left for `Walls` to measure."""
+        axes = list(layout.box)
+        for k, side in artificial_walls(layout.box):
+            axis, approach = axes[k], falloff.approach(k, side)
+            if not axis.bare[side] or approach.depths[-1] >= self._depth - DEPTH_SLACK:
+                continue
+            distance = bare_ends.distance_for(axis, side, approach, self._depth)
+            moved = bare_ends.at_distance(axis, side, distance)
+            is_stuck = bare_ends.distance_of(moved, side) < 1.01 * bare_ends.distance_of(axis, side)
+            if is_stuck or self._moves >= _MOST_MOVES:
+                axes[k] = replace(axis, bare=with_end(axis.bare, side, False))
+                continue
+            last = abs(axis.y_bounds[side] - (axis.breaks[-side] if axis.breaks else axis.y_bounds[1 - side]))
+            is_long = abs(moved.y_bounds[side] - axis.y_bounds[side]) > last / 2
+            axes[k] = replace(moved, breaks=tuple(sorted({*axis.breaks, axis.y_bounds[side]}))) if is_long else moved
+        if tuple(axes) == layout.box:
             return layout
         self._moves += 1
-        for k, side in shallow:
-            old = axes[k]
-            new = bare_ends.at_distance(
-                old, side, bare_ends.distance_for(old, side, falloff.approach(k, side), self._depth)
-            )
-            last = abs(old.y_bounds[side] - (old.breaks[-side] if old.breaks else old.y_bounds[1 - side]))
-            is_long = abs(new.y_bounds[side] - old.y_bounds[side]) > last / 2
-            axes[k] = replace(new, breaks=tuple(sorted({*old.breaks, old.y_bounds[side]}))) if is_long else new
-        if self._moves > _MOST_MOVES or tuple(axes) == layout.box:
-            return replace(layout, box=set_walls(layout.box, shallow, HARD))
         return replace(layout, box=tuple(axes))
 
     def _split(self, level: Level, falloff: Falloff, allowed: float, at_least_one: bool = False) -> Step | None:
@@ -149,11 +169,8 @@ class Patches(FixedDegree):
         assert isinstance(level.problem, Patchwork)
         axes = []
         for axis, line, (own, leanings) in zip(level.layout.box, level.problem.lines, excess, strict=True):
-            cuts = [
-                x
-                for j in np.flatnonzero(own > threshold)
-                for x in _cuts(line.breaks[j : j + 2], leanings[j], own[j], fewer(line.n))
-            ]
+            marked = np.flatnonzero(own > threshold).tolist()
+            cuts = [x for j in marked for x in _cuts(line, j, int(leanings[j]), own[j])]
             axes.append(
                 replace(axis, breaks=tuple(sorted({*axis.breaks, *map(float, axis.from_unit(np.array(cuts)))})))
             )
@@ -171,8 +188,8 @@ class Patches(FixedDegree):
         series = line.split(line.series((problem.fields(u) / problem.fields(problem.scale(u))).swapaxes(k + 1, -1)))
         terms = np.maximum(np.abs(series[..., fewer(n) :]).max(axis=-1) - _NOISE, 0)
         reaching = _REACHING * line.split(weights.swapaxes(k, -1)).max(axis=-1) / allowed
-        cost = terms[list(problem.flows) or slice(None)] * np.maximum(reaching, 1 / _ROUGHEST)
-        cost = cost.reshape(-1, len(line))
+        terms = terms[list(problem.flows) or slice(None)]
+        cost = np.maximum(_across_lines(problem, terms * reaching, k), terms / _ROUGHEST).reshape(-1, len(line))
         loss = line.split(self._losses(problem, u, k).swapaxes(k, -1)).max(axis=-1).reshape(-1, len(line))
         worst = series[list(problem.flows) or slice(None)].reshape(-1, len(line), n)[
             cost.argmax(axis=0), np.arange(len(line))
@@ -216,6 +233,37 @@ class Patches(FixedDegree):
         return self._split(level, falloff, self._allowed, at_least_one=True)
 
 
+def _across_lines(problem: Patchwork, costs: Array, k: int) -> Array:
+    """Diffusion evens out an error on a few lines that lie close together, so each counts by its patch's width."""
+    for j, (axis, line) in enumerate(zip(problem.box, problem.lines, strict=True)):
+        if j != k and all(flow.diffusion[j].any() for flow in problem.flows.values()):
+            gaps = np.gradient(line.split(problem.points.y[j].ravel()), axis=1).ravel()
+            shares = np.minimum(gaps * line.n / axis.typical[1], 1)
+            costs = costs * along(j, shares, len(problem.box)).swapaxes(k, -1)
+    return costs
+
+
+def _graded(layout: Layout, problem: Patchwork, tol: float) -> Layout:
+    """With one more short segment at each state constraint that binds, where controls go like a root of the distance.
+
+    The region may stay clear of it, but the stationary law has an atom there.
+    """
+    axes, shares = list(layout.box), dict[Side, float]()
+    share = max(_EDGE_SEGMENT * tol, _SHORTEST_AT_EDGE)
+    for (_, held), where in problem.held.items():
+        if where.any():
+            shares[held] = share
+            # The control cannot both keep the state there and be flat across a reflecting edge: the corner is rough.
+            corners = (own for _, own, *_ in problem.conditions if own[0] != held[0] and where[face(own)].any())
+            shares |= {own: share**0.25 for own in corners if own not in shares}
+    for (k, side), share in shares.items():
+        axis, edge = axes[k], axes[k].y_bounds[side]
+        length = axis.breaks[-side] - edge if axis.breaks else 0
+        if abs(length) > share * axis.typical[1]:
+            axes[k] = replace(axis, breaks=tuple(sorted({*axis.breaks, edge + _GRADING * length})))
+    return layout if tuple(axes) == layout.box else replace(layout, box=tuple(axes))
+
+
 def _leanings(series: Array) -> Array:
     """Slowly falling terms of one sign come from trouble at the upper end (1), and alternating ones from the lower."""
     n = series.shape[1]
@@ -225,11 +273,15 @@ def _leanings(series: Array) -> Array:
     return np.where((np.abs(pattern) == 1) & is_slow, pattern, 0)
 
 
-def _cuts(ends: Array, leaning: float, excess: float, terms: int) -> list[float]:
-    lower, upper = ends
+def _cuts(line: Piecewise, j: int, leaning: int, excess: float) -> list[float]:
+    """Where to split for a segment's sake. Trouble at a join may come from a much longer segment beyond it."""
+    lower, upper = line.breaks[j : j + 2]
     if upper - lower < _SHORTEST:
         return []
     if not leaning:
-        return list(np.linspace(lower, upper, 1 + int(np.clip(np.ceil(excess ** (1 / terms)), 2, 3)))[1:-1])
+        parts = np.clip(np.ceil(excess ** (1 / fewer(line.n))), 2, 3)
+        return list(np.linspace(lower, upper, 1 + int(parts))[1:-1])
     edge, other = (upper, lower) if leaning > 0 else (lower, upper)
-    return list(edge + (other - edge) * _GRADING ** np.arange(1, 2 + (excess > 300)))
+    if 0 <= j + leaning < len(line) and line.halves[j + leaning] > _MUCH_LONGER * line.halves[j]:
+        return [edge + 2 * leaning * _GRADING * float(line.halves[j + leaning, 0])]
+    return list(edge + (other - edge) * _GRADING ** np.arange(1, 2 + (excess > _TWO_LAYERS)))

@@ -83,12 +83,12 @@ class _Graph:
 
 def find_curves(
     problem: NodalProblem, u: Array, falloff: Falloff, depth: float, region: Sequence[Interval]
-) -> Curves | None:
-    """The curves that are graphs over one of two states, as far as they matter."""
+) -> tuple[list[Curves], list[Curves]]:
+    """The curves as graphs over either of two states, the better first: those that cross the region, and the rest."""
     system = problem.system
     moving = [bool(s.margin.jets) or sum(t.op == "state" for t in walk([s.margin])) > 1 for s in system.switches]
     if len(problem.box) != 2 or not any(moving):
-        return None
+        return [], []
     signs = margins(system, partial(problem.evaluate, u=u))
     signs[:, falloff.nearby > depth] = 0
     signs[:, [0, -1]] = signs[:, :, [0, -1]] = 0  # the end nodes may hold boundary rows in place of the equations
@@ -97,10 +97,24 @@ def find_curves(
     lengths = np.array([_lengths(problem, region, across, graphs) for across, _, graphs in found]).T
     first, second = lengths[0] if lengths[0].any() else lengths[1]
     loose = [sum(_loose_ends(problem, region, across, graph) for graph in graphs) for across, _, graphs in found]
-    is_neater = loose[1] < loose[0] and _CLEARLY_MORE * second > first
-    across, regimes, graphs = found[int(is_neater or second > _CLEARLY_MORE * first)]
-    read = np.asarray(signs.any(axis=(0, 1 + across)))
-    return _curves(problem, across, regimes, graphs, read) if graphs else None
+    whole, broken = list[Curves](), list[Curves]()
+    for across, regimes, graphs in found[::-1] if second > _CLEARLY_MORE * first else found:
+        if graphs:
+            read = np.asarray(signs.any(axis=(0, 1 + across)))
+            is_whole = not loose[across] and (1 + _CLEARLY_MORE) * lengths[0][across] >= lengths[0].sum()
+            (whole if is_whole else broken).append(_curves(problem, across, regimes, graphs, read))
+    return whole, broken
+
+
+def kink_depth(problem: NodalProblem, u: Array, falloff: Falloff) -> float:
+    """The least depth of a node at which a switch has just flipped."""
+    signs = np.sign(margins(problem.system, partial(problem.evaluate, u=u))).reshape(-1, *problem.grid)
+    depth = np.inf
+    for k in range(len(problem.grid)):
+        own, depths = signs.swapaxes(k + 1, -1), falloff.total.swapaxes(k, -1)
+        flips = np.any(own[..., 1:] * own[..., :-1] < 0, axis=0)
+        depth = np.minimum(depths[..., 1:], depths[..., :-1])[flips].min(initial=depth)
+    return float(depth)
 
 
 def _loose_ends(problem: NodalProblem, region: Sequence[Interval], across: int, graph: _Graph) -> int:

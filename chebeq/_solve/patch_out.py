@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -14,21 +15,32 @@ from chebeq._discrete.box import artificial_walls, covering, set_walls
 from chebeq._discrete.curves import Curves
 from chebeq._discrete.falloff import Falloff
 from chebeq._discrete.layout import Layout
-from chebeq._solve.find_curves import find_curves, straight_kinks
+from chebeq._model.program import Array
+from chebeq._solve.find_curves import find_curves, kink_depth, straight_kinks
 from chebeq._solve.several_states import Survey
 from chebeq._solve.task import Task
 
 FIRST_DEGREE = 7
 _LONGEST = 0.8  # of a first segment, in the position, which runs from −1 to 1
 _MOST_TRAVEL = 0.15  # of a curve across, over one first segment of the base
+_FOLDS = 2.5  # the length of a first segment in a logarithm, over which a power of the state is resolved
+_GROWTH = 100.0
+_KINK_ERROR = 1e-4  # what is left next to a kink that no break follows, after some splitting
 _SLIVER = 0.06  # no break is put this close to a needed one
-_GRADING, _FIRST_LAYERS = 0.15, 4  # toward a state constraint
+_GRADING = 0.15  # of the segment next to a state constraint. From a survey, Newton's method fails on a shorter one
 
 
-def patched(task: Task, found: Survey) -> Layout:
+def patchworks(task: Task, found: Survey) -> Iterator[Layout]:
+    """The ways to lay out patches, the most promising first."""
+    falloff = Falloff(found.problem, found.u, task.region)
+    whole, partial = find_curves(found.problem, found.u, falloff, task.depth, task.region)
+    is_remote = kink_depth(found.problem, found.u, falloff) > max(math.log(_KINK_ERROR / (task.tol or 1)), 1)
+    choices = [None, *whole] if is_remote else [*whole, None, *partial[:1]]
+    return (_patched(task, found, falloff, curves) for curves in choices)
+
+
+def _patched(task: Task, found: Survey, falloff: Falloff, curves: Curves | None) -> Layout:
     problem, depth = found.problem, task.depth
-    falloff = Falloff(problem, found.u, task.region)
-    curves = find_curves(problem, found.u, falloff, depth, task.region)
     axes = list(bare_ends.bared(set_walls(found.box, artificial_walls(found.box), SOFT)))
     for k, side in artificial_walls(found.box):
         distance = bare_ends.distance_for(axes[k], side, falloff.approach(k, side), depth)
@@ -48,8 +60,12 @@ def patched(task: Task, found: Survey) -> Layout:
         if curves:
             needed += list(curves.zone_breaks(axis)) if k == curves.across else np.ravel(curves.followed).tolist()
         held = [side for (_, (own, side)), where in problem.held.items() if own == k and where.any()]
-        is_base = curves and k == curves.base
-        axes[k] = _with_breaks(axis, needed, held, _base_length(curves, axes) if curves and is_base else None)
+        wanted, longest = _landmarks(axis, _grows(found, k)), _LONGEST
+        if len(axes) > 2:
+            wanted = coordinate(axis.declared, axis.declared.typical or axis.bounds)
+        elif curves and k == curves.base and not _grows(found, k):
+            wanted, longest = np.zeros(0), _base_length(curves, axes)
+        axes[k] = _with_breaks(axis, needed, wanted, held, longest)
     return Layout(bare_ends.trusting(tuple(axes), falloff, FIRST_DEGREE), (FIRST_DEGREE,) * len(axes), curves=curves)
 
 
@@ -68,21 +84,37 @@ def _base_length(curves: Curves, axes: Sequence[Axis]) -> float:
     return float(np.clip(2 * _MOST_TRAVEL / max(travel, 1e-9), _LONGEST, 2))
 
 
-def _with_breaks(axis: Axis, needed: Sequence[float], held: Sequence[int], longest: float | None) -> Axis:
-    """Unless the segments' length is given, the ends of the typical range are breaks too."""
-    breaks = {y for y in needed if axis.y_bounds[0] < y < axis.y_bounds[1]}
-    x = [-1.0, *axis.unit(np.array(sorted(breaks))), 1.0]
-    for own in axis.unit(coordinate(axis.declared, axis.declared.typical or axis.bounds)):
-        if longest is None and np.abs(np.subtract(x, own)).min() > 2 * _SLIVER:
-            x.append(own)
-    given = set(map(float, axis.unit(np.array(sorted(breaks)))))
-    x = [
-        own
-        for low, high in pairwise(sorted(x))
-        for own in np.linspace(low, high, 1 + int(np.ceil((high - low) / (longest or _LONGEST))))[1:]
-    ][:-1]
+def _landmarks(axis: Axis, grows: bool) -> Array:
+    """The ends of the typical range, and in a logarithm more places. Those thin out, unless an unknown grows."""
+    centre, half = axis.typical
+    ends = centre + half * np.array([-1.0, 1.0])
+    if axis.declared.coordinate == "linear":
+        return ends
+    inside = np.linspace(ends[0], ends[1], 1 + math.ceil(2 * half / _FOLDS))
+    places = list(inside)
+    for side, outward in enumerate((-1, 1)):
+        steps = np.arange(1, 12) if grows else np.array([1, 3, 7] if axis.ends[side] == SOFT else [])
+        own = ends[side] + outward * _FOLDS * steps
+        places += list(own[outward * (axis.y_bounds[side] - own) > _FOLDS])
+    return np.array(places)
+
+
+def _grows(found: Survey, k: int) -> bool:
+    """Whether an unknown's size changes by orders of magnitude along an axis."""
+    sizes = np.abs(found.u.reshape(found.problem.shape)).swapaxes(k + 1, -1)
+    return bool(np.any(sizes.max(axis=-1) > _GROWTH * np.maximum(sizes.min(axis=-1), 1)))
+
+
+def _with_breaks(axis: Axis, needed: Sequence[float], wanted: Array, held: Sequence[int], longest: float) -> Axis:
+    """The needed breaks are kept to the last digit. The others are in the position, and may be left out."""
+    breaks = sorted({y for y in needed if axis.y_bounds[0] < y < axis.y_bounds[1]})
+    given = list(axis.unit(np.array(breaks)))
+    x = [-1.0, 1.0, *given]
+    for own in axis.unit(wanted):
+        x += [own] * bool(np.abs(np.subtract(x, own)).min() > _SLIVER)
+    for low, high in pairwise(sorted(x)):
+        x += list(np.linspace(low, high, 1 + math.ceil((high - low) / longest))[1:-1])
     for side in set(held):
-        edge = 2.0 * side - 1
-        x += list(edge + (min(x, key=lambda own: abs(own - edge)) - edge) * _GRADING ** np.arange(1, _FIRST_LAYERS + 1))
-    others = axis.from_unit(np.array([own for own in x if min((abs(own - g) for g in given), default=1) > 1e-12]))
-    return replace(axis, breaks=tuple(sorted({*breaks, *map(float, others)})))
+        edge, nearest = sorted(x, reverse=bool(side))[:2]
+        x.append(edge + _GRADING * (nearest - edge))
+    return replace(axis, breaks=tuple(sorted({*breaks, *map(float, axis.from_unit(np.array(x[2 + len(given) :])))})))

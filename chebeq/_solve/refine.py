@@ -82,7 +82,7 @@ def repaired(task: Task, level: Level, sources: Sequence[Source]) -> Level:
         try:
             level = take(task, step)
         except Breakdown:
-            if not level.layout.zones and len(level.coarser) < 2:
+            if not (level.layout.zones or level.layout.is_patched) and len(level.coarser) < 2:
                 raise
             willing.remove(source)
     return level

@@ -27,7 +27,7 @@ from chebeq._solve.find_curves import is_kinked
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.newton import Accuracy
 from chebeq._solve.outcome import Outcome
-from chebeq._solve.patch_out import patched
+from chebeq._solve.patch_out import patchworks
 from chebeq._solve.refine import refine
 from chebeq._solve.several_states import Survey, survey
 from chebeq._solve.singular import Singular, check_regular
@@ -78,15 +78,15 @@ def _attempts(
         and (level := _series_from(task, found))
     ):
         yield from _by_one_series(task, level)
-    layout = patched(task, found)
-    task.report(f"patches: {shown(layout.box)}")
-    try:
-        level = solve_level(
-            task, layout, Start(found.solved if found.failure is None else near, may_be_crude=True, accuracy=_ROUGH)
-        )
-    except Breakdown as failure:
-        raise (found.failure or failure) from None
-    yield on_patches(task, level), None
+    for layout in patchworks(task, found):
+        task.report(f"patches: {shown(layout.box)}")
+        start = Start(found.solved if found.failure is None else near, may_be_crude=True, accuracy=_ROUGH)
+        try:
+            level = solve_level(task, layout, start)
+        except Breakdown as failure:
+            yield Outcome(cause=Cause.FAILURE, failure=found.failure or failure), None
+        else:
+            yield on_patches(task, level), None
 
 
 def _by_one_series(task: Task, level: Level) -> Iterator[tuple[Outcome, warm.Memory | None]]:
