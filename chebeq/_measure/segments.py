@@ -7,7 +7,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from chebeq._discrete.axis import NATURAL
+from chebeq._discrete.axis import NATURAL, WALL
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.line import Line
 from chebeq._discrete.mesh import LOG, Mesh
@@ -62,6 +62,15 @@ def _is_at_limit(layout: Layout, side: int) -> bool:
     """Whether floating point keeps a graded edge from going deeper."""
     last, edge = layout.segments[-side], layout.box[0].bounds[side]
     return _is_graded_edge(layout, side) and _DEEPER * (last.upper - last.lower) < least_length(edge)
+
+
+def _has_carried_kinks(level: Level) -> bool:
+    """Whether jumps copy a free boundary's kink, or a wall's, into the middle of other segments."""
+    line, layout = level.problem, level.layout
+    assert isinstance(line, Line)
+    if line.system.is_local or not (len(layout.zones) > 1 or WALL in layout.box[0].ends):
+        return False
+    return any(np.ptp(s) > 0 for link in line.links(level.u) for s in link.targets)
 
 
 def _least_power(task: Task, level: Level, side: int) -> float:
@@ -159,7 +168,7 @@ class Segments(Source):
             shallower = solve_level(task, layout, Start(level.solved))
             found = replace(found, perturbed=(*found.perturbed, shallower.solved))
         is_unresolved = (self._excess(level) > 1).any(axis=1)
-        if np.delete(is_unresolved, [-side for side in at_limit]).any():
+        if np.delete(is_unresolved, [-side for side in at_limit]).any() or _has_carried_kinks(level):
             # What could not be split converges slowly, and lower degrees show how slowly.
             coarser = (
                 solve_level(task, replace(level.layout, grid=(m,)), Start(level.solved)) for m in (3 * n // 4, n // 2)

@@ -17,7 +17,7 @@ from chebeq._study.cells import visited_cells
 from chebeq._study.dynamics import MOST_WIDENINGS, PHASES, Dynamics, Finish, Measured, unchanged
 from chebeq._study.exponential import exponential, grouped, step_for
 from chebeq._study.generator import LineGenerator, TensorGenerator, budget_for, nodes_per_axis
-from chebeq._study.kinks import with_kinks
+from chebeq._study.kinks import before_jumps, may_jump, with_kinks
 from chebeq._study.levels import SHARES, UNEVEN, error_of
 from chebeq._study.mixed_generator import MixedGenerator
 from chebeq._study.mixed_reach import walk_of
@@ -176,7 +176,7 @@ class _Problem:
             stretch = stretch.moved_to(dynamics.spans(solved)[0])
         lower, upper = stretch.ends
         cuts = np.array([lower, *self._splits[(self._splits > lower) & (self._splits < upper)], upper])
-        cuts = with_kinks(cuts, dynamics, solved, stretch.ruler, _NARROWEST * (upper - lower))
+        cuts = with_kinks(cuts, before_jumps(dynamics), solved, stretch.ruler, _NARROWEST * (upper - lower))
         if dynamics.is_mixed:
             return MixedGenerator.on_line(dynamics, solved, (stretch,), cuts, round(_LINE_NODES * share))
         return LineGenerator(dynamics, solved, stretch, cuts, round(_LINE_NODES * share))
@@ -224,7 +224,9 @@ class _Problem:
             if not split.any() or not rounds_left or len(cuts) > _MOST_PIECES:
                 break
             self._splits = np.append(self._splits, (cuts[1:] + cuts[:-1])[split] / 2)
-        return evolved, _UNRESOLVED if split.any() else UNEVEN if self._dynamics.is_mixed else None
+        # Kinks that two jumps lead to have no cuts.
+        is_rough = split.any() or (before_jumps(self._dynamics) is not self._dynamics and may_jump(self._dynamics))
+        return evolved, _UNRESOLVED if is_rough else UNEVEN if self._dynamics.is_mixed else None
 
     def _blame(self, generator: LineGenerator, evolved: _Evolved) -> Array:
         """Each piece's roughness, beyond that from the steps in time, weighted by the chance of getting there."""

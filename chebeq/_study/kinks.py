@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from operator import is_not
 
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._model.expression import Expr, branch_condition, walk
+from chebeq._model.expression import Expr, branch_condition, state, walk
 from chebeq._model.operations import COMPARISONS
 from chebeq._model.program import Array
 from chebeq._study.dynamics import Dynamics
@@ -32,6 +33,13 @@ def with_kinks(cuts: Array, dynamics: Dynamics, solved: Approximant, ruler: Rule
         if np.abs(np.subtract(kept, z)).min() > apart:
             kept.append(z)
     return np.sort(kept)
+
+
+def before_jumps(dynamics: Dynamics) -> Dynamics:
+    """The dynamics, asked also for its formulas after each jump, so that their kinks show where jumps start from."""
+    moves = [e.move for e in dynamics.events if any(map(is_not, dynamics.targets(e), map(state, dynamics.states)))]
+    after = [dynamics.system.space.after(formula, move) for move in moves for formula in dynamics.formulas]
+    return replace(dynamics, formulas=(*dynamics.formulas, *after)) if after else dynamics
 
 
 def may_jump(dynamics: Dynamics) -> bool:
