@@ -1,13 +1,12 @@
 """Sparse matrices on a tensor grid: assembling one from its bands, and inverting it roughly."""
 
-from collections.abc import Collection
 from math import prod
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dgbtrf, dgbtrs
 
-from chebeq._discrete.problem import Breakdown, Operator, factorize
+from chebeq._discrete.problem import Breakdown, Operator
 from chebeq._model.program import Array
 
 # (equation, unknown, the neighbour's offset along each axis) → the entry in each node's row
@@ -58,24 +57,3 @@ def band_inverse(band: Array, half: int) -> Operator:
         raise Breakdown("the Jacobian is singular")
     # scipy renumbers the pivots in place during a solve, and a sweep's threads may share this inverse.
     return lambda rhs: dgbtrs(factors, half, half, rhs, pivots.copy())[0]
-
-
-def block_sweep(matrix: sparse.csc_array, size: int, differential: Collection[int]) -> Operator:
-    """One Gauss-Seidel sweep over the algebraic unknowns and then each differential one, with a sparse LU apiece."""
-    unknowns = matrix.shape[0] // size
-    if unknowns == 1:
-        return factorize(matrix)
-    algebraic = [k for k in range(unknowns) if k not in differential]
-    groups = [algebraic] * bool(algebraic) + [[k] for k in differential]
-    indices = [np.concatenate([np.arange(k * size, (k + 1) * size) for k in group]) for group in groups]
-    by_row = matrix.tocsr()
-    rows = [by_row[index] for index in indices]
-    inverses = [factorize(block[:, index]) for block, index in zip(rows, indices, strict=True)]
-
-    def sweep(rhs: Array) -> Array:
-        result = np.zeros_like(rhs)
-        for index, block, inverse in zip(indices, rows, inverses, strict=True):
-            result[index] = inverse(rhs[index] - block @ result)
-        return result
-
-    return sweep

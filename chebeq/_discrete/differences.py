@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from chebeq._discrete.axis import HARD
-from chebeq._discrete.bands import Bands, assemble, block_sweep, line_inverse
+from chebeq._discrete.bands import Bands, assemble, line_inverse
 from chebeq._discrete.deltas import Deltas
 from chebeq._discrete.edges import face, prescribed
 from chebeq._discrete.grid_elsewhere import applied, by_cubics, matrix_of
@@ -19,6 +19,7 @@ from chebeq._discrete.nodal import Condition, NodalProblem
 from chebeq._discrete.points import Orders, along
 from chebeq._discrete.powers import Tail, exprel
 from chebeq._discrete.problem import Linear, Problem, factorize, factorize_linked
+from chebeq._discrete.sweeps import swept_inverse
 from chebeq._discrete.windows import largest_nearby
 from chebeq._model.expression import ZERO, Expr, jet
 from chebeq._model.program import Array
@@ -27,6 +28,7 @@ from chebeq._model.system import Side
 
 Stencil = dict[tuple[int, ...], Array]  # the neighbour's offset along each axis → its weight at each node
 RIM = 0.08  # the share of the nodes next to an artificial end that it may distort
+_DIRECT_LIMIT = 3000  # values, up to which one LU of all the unknowns is the quicker
 _SAME_LEAN = 0.02  # a smaller change in an upwind weight is no reason to solve again
 _LINKED_LU_LIMIT = 600  # values, up to which the fill from links costs less than GMRES
 _MIRROR = -1.0  # a ghost that steps back as far as the end stepped out
@@ -291,12 +293,12 @@ class UpwindDifferences(NodalProblem):
             for k, own in enumerate(() if shift is None else shift.reshape(self.shape)):
                 bands[k, k, (0,)] = bands.get((k, k, (0,)), 0) - own
             return Linear(line_inverse(bands, self.grid[0], len(self.names)))
-        if len(self.names) == 1 or self.system.constraints or shift is not None or u.size < 5000:
+        if len(self.names) == 1 or u.size < _DIRECT_LIMIT:
             return super().linearize(u, shift)
-        matrix = self.jacobian(u)
-        return Linear(
-            reuse.inverse if reuse else block_sweep(matrix, u.size // len(self.names), self.flows), matrix.dot
-        )
+        matrix, scale = self.jacobian(u), self.scale(u)
+        matrix = (matrix if shift is None else matrix - sparse.diags_array(shift)).tocsr()
+        sizes = [u.size // len(self.names)] * len(self.names)
+        return Linear(reuse.inverse if reuse else swept_inverse(matrix, sizes, self.flows, scale), matrix.dot, scale)
 
     def _with_links(self, u: Array, shift: Array | None) -> Linear:
         """Jumps fill an LU in, so on a large grid they are left to GMRES. Links to one point add only a few columns."""
