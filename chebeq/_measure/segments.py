@@ -92,6 +92,16 @@ def _shallower(task: Task, level: Level, layout: Layout, side: int) -> Layout:
     return replace(layout, zones=with_end(layout.zones, side, [*rest, last] if side else [last, *rest]))
 
 
+def _gain_by_halving(series: Array) -> float:
+    """By what factor the last terms would shrink on half the segment, if they come from a singularity beyond its end.
+
+    Terms that fall by ρ each put it at cosh log ρ half-lengths from the middle (Bernstein's ellipse).
+    """
+    earlier, later = np.abs(series[-9:-6]).max(), np.abs(series[-3:]).max()
+    fall = max(np.log(earlier / later) / 6, 0)
+    return float(np.exp((np.arccosh(2 * np.cosh(fall) - 1) - fall) * (len(series) - 3)))
+
+
 class Segments(Source):
     cause = Cause.SLOW
 
@@ -140,6 +150,8 @@ class Segments(Source):
         is_slow = np.abs(last).max() > 1e-3 * np.abs(series[n // 3 : n // 3 + 2]).max()
         if edges := [side for side in (0, 1) if mesh.breaks[k + side] in self._singular]:
             pattern, side = (pattern, side) if len(edges) == 2 else (len(last), edges[0])
+        elif _gain_by_halving(series) > excess:  # but only a graded edge shows what a power leaves beyond the nodes
+            is_slow = False
         if abs(pattern) >= 3 and is_slow and k == side * (len(mesh) - 1) and not self._is_far(mesh, k, side):
             # A power of the distance falls by about as much as that distance, or far less. The next round tells.
             beside = k + 1 - 2 * side
