@@ -50,9 +50,11 @@ def choose_region(system: System, domain: Mapping[str, Interval], given: Mapping
             raise InputError(f"The region of {name} must be finite, and inside its domain ({lower:g}, {upper:g}).")
         if name in domain and name not in given:
             inset = _REGION_INSET * (upper - lower if np.isfinite(upper - lower) else high - low)
-            low, high = (low if low > lower else lower + inset), (high if high < upper else upper - inset)
+            # Only the user's own walls have layers to keep clear of.
+            least, most = lower + inset * (lower != declared.lower), upper - inset * (upper != declared.upper)
+            low, high = (low if low > lower else least), (high if high < upper else most)
             if not low < high:  # the box misses the typical range
-                low, high = lower + inset, upper - inset
+                low, high = least, most
         if not np.isfinite([low, high]).all():
             raise InputError(f"The domain of {name} misses its typical range. Give it two finite ends, or a region.")
         region.append((float(low), float(high)))
