@@ -40,6 +40,13 @@ class BrunnermeierSannikov(chebeq.Model):
     varsigma: float = parameter(0.1, "volatility of volatility", at_least=0)
     short_sales: bool = parameter(True, "whether an agent may sell capital short, so that psi can leave [0, 1]")
 
+    calibrations = {
+        "crisis": {
+            "short_sales": False, "a_i": 0.11, "a_h": 0.07, "rho_i": 0.06, "rho_h": 0.05, "gamma_h": 2.0,
+            "zeta_i": 1.0, "zeta_h": 1.0, "delta_i": 0.05, "delta_h": 0.05, "kappa_p": 10.0,
+            "sigma_bar": 0.05, "kappa": -10.0, "varsigma": 0.08,
+        },
+    }  # fmt: skip
     _small_denominator = 0.1  # shocks are then amplified tenfold
     featured = ("q", "psi", "w_i", "r", "sigma_q_k", "sigma_q_sigma", "vol_eta", "drift_eta")
     labels = {
