@@ -54,6 +54,10 @@ class Piece:
     def shape(self) -> tuple[int, ...]:
         return next(iter(self.coefficients.values())).shape
 
+    def ends_at(self, points: Points) -> Sequence[Any]:
+        """Each state's two ends on the lines through these points."""
+        return self.bounds
+
     def inputs(self, points: Points) -> Inputs:
         points = points.on(self.axes)
         if points.y[0].ndim > 1 and isinstance(self.basis, Chebyshev):
@@ -271,8 +275,8 @@ class Approximant:
         points = points.on(self.axes)
         inputs = self.pieces[0].inputs(points)
         values = np.array([inputs(jet(name)) for name in names])
-        for axis, ends, s, y in zip(self.axes, self.pieces[0].bounds, points.s, points.y, strict=True):
-            if s.min() < ends[0] or s.max() > ends[1]:
+        for axis, ends, s, y in zip(self.axes, self.pieces[0].ends_at(points), points.s, points.y, strict=True):
+            if np.any((s < ends[0]) | (s > ends[1])):
                 farthest = _MOST_CONTINUED * min(axis.y_bounds[1] - axis.y_bounds[0], 100)
                 beyond = np.clip(y - np.clip(y, *coordinate(axis.declared, ends)), -farthest, farthest)
                 step = np.where(beyond == 0, 0, beyond / axis.coordinate_slope(s, 1))

@@ -20,7 +20,7 @@ from chebeq._discrete.nodal import Condition, Terms
 from chebeq._discrete.patch_matrix import PatchMatrix
 from chebeq._discrete.patched_piece import PatchedPiece
 from chebeq._discrete.patchwork import Patchwork
-from chebeq._discrete.points import Points, along
+from chebeq._discrete.points import Orders, Points, along
 from chebeq._discrete.problem import Operator
 from chebeq._discrete.shear import PLACE, Shear
 from chebeq._model.expression import Expr, apply, jet, state
@@ -100,6 +100,16 @@ class Curved(Patchwork):
 
     def columns(self, vector: Array) -> list[Array]:
         return [*self.fields(vector), *(along(self.curves.base, row, 2) for row in self.places(vector))]
+
+    def derivative(self, values: Array, unknown: int, orders: Orders) -> Array:
+        result, base, k = super().derivative(values, unknown, orders), self.curves.base, unknown - len(self.names)
+        if k < 0 or orders[base] != 1 or self._is_apart:
+            return result
+        # On the ends of the base, a curve's slope looks outward if that of any unknown on it does.
+        looks = self.looks[base].take(self._sides[k], 1 + self.curves.across).max(axis=0) * (
+            self.lines[base].facing == 0
+        )
+        return result + along(base, looks * self.lines[base].lifts(values.ravel()), 2)
 
     def leaves(self, u: Array) -> Inputs:
         columns = self.columns(u)

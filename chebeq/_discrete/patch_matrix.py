@@ -38,7 +38,7 @@ def _operator(line: Piecewise, kind: str | None, is_exact: bool) -> sparse.coo_a
     elif kind == LEAN:
         unit = _differences(line, unit, 1, lean=True)
     elif kind == JUMP:
-        unit = line.delta * line.jumps(unit)
+        unit = line.lifts(unit)
     elif kind == CURVATURE:
         unit = line.curvature(unit, None if is_exact else derivative)
     return sparse.coo_array(unit.T)

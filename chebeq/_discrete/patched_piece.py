@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -50,18 +51,19 @@ class PatchedPiece(Piece):
     @cached_property
     def bounds(self) -> tuple[Interval, ...]:
         """An artificial end may move with a curve, and the box is then what all the lines cover."""
-        bounds = [axis.bounds for axis in self.axes]
+        return tuple((float(np.max(lower)), float(np.min(upper))) for lower, upper in self.ends_at(self.nodes()))
+
+    def ends_at(self, points: Points) -> Sequence[Any]:
+        ends: list[Any] = [axis.bounds for axis in self.axes]
         if self.curves:
-            axis, base = self.axes[self.curves.across], self.curves.base
-            moves = self.places_at(self.nodes().y[base].ravel()).T - self.curves.references(axis)
+            axis, y = self.axes[self.curves.across], points.y[self.curves.base]
+            moves = self.places_at(y.ravel()).T - self.curves.references(axis)
             origins, slopes = (table[[1, -2]] for table in self.curves.shares(axis))
-            ends = [end + moves @ (slopes[side] * (end - origins[side])) for side, end in enumerate(axis.bounds)]
-            lower, upper = (
-                own if kind in (SOFT, HARD) else np.array(end)
-                for own, end, kind in zip(ends, axis.bounds, axis.ends, strict=True)
-            )
-            bounds[self.curves.across] = float(lower.max()), float(upper.min())
-        return tuple(bounds)
+            ends[self.curves.across] = [
+                end + (moves @ (slopes[side] * (end - origins[side]))).reshape(y.shape) * (kind in (SOFT, HARD))
+                for side, (end, kind) in enumerate(zip(axis.bounds, axis.ends, strict=True))
+            ]
+        return ends
 
     def inputs(self, points: Points) -> Inputs:
         points = points.on(self.axes)

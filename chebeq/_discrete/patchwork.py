@@ -52,9 +52,10 @@ class Patchwork(NodalProblem):
             self.lines.append(replace(Piecewise.of(axis, n), trusted=trusted, stiff=stiff))
         super().__init__(system, layout.box, tuple(len(line.nodes) for line in self.lines), basis)
         # By axis, for each unknown and node: 1 if its slope looks across a join, as the drift leads that way.
-        self.looks = [np.full(self.shape, 0.5) for _ in self.box]
+        self.looks = [self._both_ways(k) for k in range(len(self.box))]
         self._is_apart, self._has_chosen, self._has_curves = False, False, bool(layout.curves)
         self._damping: Any = None
+        self._conditioned = set[tuple[int, Side]]()
         self.field_size = int(np.prod(self.shape))
 
     @cached_property
@@ -71,6 +72,9 @@ class Patchwork(NodalProblem):
             chain.states[axis.name] = along(k, s - line.facing * hairs, len(self.box))
         return chain
 
+    def _both_ways(self, axis: int) -> Array:
+        return np.zeros(self.shape) + along(axis, np.abs(self.lines[axis].facing) / 2, len(self.box))
+
     def derivative(self, values: Array, unknown: int, orders: Orders) -> Array:
         is_plain = sum(orders) == max(orders) and not self._is_apart
         for k, (line, order) in enumerate(zip(self.lines, orders, strict=True)):
@@ -78,7 +82,7 @@ class Patchwork(NodalProblem):
                 own = values.swapaxes(k, -1)
                 result = line.curvature(own) if order == 2 and not self._is_apart else line.own_derivative(own, order)
                 if order == 1 and is_plain and unknown < len(self.names):
-                    result += self.looks[k][unknown].swapaxes(k, -1) * line.delta * line.jumps(own)
+                    result += self.looks[k][unknown].swapaxes(k, -1) * line.lifts(own)
                 values = result.swapaxes(k, -1)
         return values
 
@@ -108,10 +112,10 @@ class Patchwork(NodalProblem):
             changed, terms = super().choose_rows(u), self.terms_of(self.equations, u)
         looks = []
         for k, line in enumerate(self.lines):
-            heading = self._drifts(terms, k) * along(k, line.facing, len(self.box))
+            heading = self._drifts(terms, k) * along(k, line.outward, len(self.box))
             looks.append((heading > 0) * 1.0)
             for unknown in self._steered(k):
-                looks[k][unknown], heading[unknown] = 0.5, 0
+                looks[k][unknown], heading[unknown] = self._both_ways(k)[unknown], 0
             sizes = np.abs(heading)
             is_clear = sizes > _CLEAR_DRIFT * sizes.max(axis=tuple(range(1, sizes.ndim)), keepdims=True)
             changed |= bool(np.any(is_clear & (looks[k] != self.looks[k])))
@@ -153,7 +157,7 @@ class Patchwork(NodalProblem):
 
     def choose_rows_like(self, like: Problem, u: Array) -> None:
         assert isinstance(like, Patchwork)
-        self.looks = like.looks
+        self.looks, self._conditioned = like.looks, set(like._conditioned)
         super().choose_rows_like(like, u)
         self.looks, self._latest, self._damping = like.looks, None, like._damping
 
@@ -169,6 +173,7 @@ class Patchwork(NodalProblem):
             drifts[k] = flow.sign * terms.get((k, k, slope), zero)
         algebraic = [k for k in range(len(self.names)) if k not in self.flows]
         drifts[algebraic] = drifts[next(iter(self.flows), 0)]
+        drifts.swapaxes(axis + 1, -1)[..., [0, -1]] = 0  # the states' motion has its own conditions on the ends
         if any((row, k, slope) in terms for row in algebraic for k in algebraic):
             levels, slopes = (
                 np.moveaxis(
@@ -176,20 +181,24 @@ class Patchwork(NodalProblem):
                 )
                 for own in (level, slope)
             )
-            at = (*[slice(None)] * axis, self.lines[axis].facing != 0)
+            at = (*[slice(None)] * axis, self.lines[axis].outward != 0)
             implied = -np.linalg.pinv(np.nan_to_num(levels[at])) @ np.nan_to_num(slopes[at])
-            reach = along(axis, np.abs(self.lines[axis].delta), len(self.box))[at]
+            reach = along(axis, 1 / self.lines[axis].widths, len(self.box))[at]
             for k, own in zip(algebraic, np.einsum("...kk->k...", implied), strict=True):
                 drifts[k][at] = np.where(np.abs(own) * reach > _FAINT, own, drifts[k][at])
         return drifts
 
     def reflecting_rows(self, k: int) -> list[Condition]:
-        """Where the drift returns from an artificial end, being bare is condition enough."""
+        """Where the drift returns from an artificial end, being bare is condition enough.
+
+        An end that needs a condition anywhere takes it all along, and keeps it, since it turns the drift back.
+        """
         rows = super().reflecting_rows(k)
         for side in (side for side in all_sides(self.box) if self.box[side[0]].ends[side[1]] == SOFT):
-            diffusion, outward = self.flows[k].in_coordinate(side)
-            by = self.box[side[0]].name
-            if (where := (outward > 0) | (diffusion > 0) & bool(inverted(self.system, by))).any():
+            (diffusion, outward), by = self.flows[k].in_coordinate(side), self.box[side[0]].name
+            if np.any((outward > 0) & (diffusion > 0)) or inverted(self.system, by):
+                self._conditioned.add((k, side))
+            if (where := (outward > 0) | (diffusion > 0) & ((k, side) in self._conditioned)).any():
                 rows.append((k, side, where, self.system.pointwise([far_condition(self.system, self.names[k], by)])))
         return rows
 

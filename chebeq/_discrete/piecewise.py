@@ -63,19 +63,19 @@ class Piecewise:
         return np.arange(len(self.facing)) + self.facing
 
     @cached_property
-    def _widths(self) -> Array:
+    def widths(self) -> Array:
         """The quadrature weight of each segment's end nodes, over which a delta function is spread."""
         return np.repeat(2 * self.halves / (self.n * (self.n - 1)), self.n)
 
     @cached_property
     def delta(self) -> Array:
         """What a node's slope gains for each unit by which its twin's value exceeds its own."""
-        return self.facing / self._widths
+        return self.facing / self.widths
 
     @cached_property
     def delta_of_kink(self) -> Array:
         """The same for the curvature and the twin's slope. The shorter segment takes more of it."""
-        return self._stiffened * self._widths[self.twins] / (self._widths + self._widths[self.twins])
+        return self._stiffened * self.widths[self.twins] / (self.widths + self.widths[self.twins])
 
     @cached_property
     def _stiffened(self) -> Array:
@@ -84,6 +84,20 @@ class Piecewise:
 
     def jumps(self, values: Array) -> Array:
         return values[..., self.twins] - values
+
+    @cached_property
+    def outward(self) -> Array:
+        """Like `facing`, with the axis's own two ends."""
+        return np.concatenate([[-1], self.facing[1:-1], [1]])
+
+    def lifts(self, values: Array) -> Array:
+        """What a slope gains by looking outward. Beyond the axis's ends, it sees the first terms of its own series."""
+        jumps, own = self.jumps(values), self.split(values)
+        for side in (0, 1):
+            terms = np.arange(min(self.trusted[side] or self.n, self.n - 2), self.n)
+            last = own[..., -side, :] - own[..., -side, :1]
+            jumps[..., -side] = -last @ ((2.0 * side - 1) ** terms @ to_series(self.n)[terms])
+        return self.outward / self.widths * jumps
 
     def split(self, values: Array) -> Array:
         return values.reshape(*values.shape[:-1], len(self), self.n)
@@ -97,7 +111,7 @@ class Piecewise:
     def curvature(self, values: Array, derivative: Callable[[Array, int], Array] | None = None) -> Array:
         """The second derivative with its delta functions."""
         is_exact, derivative = derivative is None, derivative or self.own_derivative
-        penalty = _PENALTY * np.abs(self._stiffened) / (self._widths + self._widths[self.twins])
+        penalty = _PENALTY * np.abs(self._stiffened) / (self.widths + self.widths[self.twins])
         kinks = self.delta_of_kink * self.jumps(derivative(values, 1))
         curvature = derivative(values, 2) + kinks + penalty * self.jumps(values)
         for side in (side for side in (0, 1) if is_exact and 0 < self.trusted[side] < self.n):
