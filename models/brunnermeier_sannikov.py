@@ -42,7 +42,7 @@ class BrunnermeierSannikov(chebeq.Model):
 
     calibrations = {
         "crisis": {
-            "short_sales": False, "a_i": 0.11, "a_h": 0.07, "rho_i": 0.06, "rho_h": 0.05, "gamma_h": 2.0,
+            "short_sales": False, "a_i": 0.11, "a_h": 0.07, "rho_i": 0.08, "rho_h": 0.05, "gamma_h": 2.0,
             "zeta_i": 1.0, "zeta_h": 1.0, "delta_i": 0.05, "delta_h": 0.05, "kappa_p": 10.0,
             "sigma_bar": 0.05, "kappa": -10.0, "varsigma": 0.08,
         },
@@ -155,6 +155,9 @@ class BrunnermeierSannikov(chebeq.Model):
 
     def check_domain(self, domain: Mapping[str, tuple[float, float]]) -> None:
         lower, upper = domain["sigma"]
+        if self.kappa < 0 and (lower, upper) == (0, np.inf):
+            for j in (j for j, share, edge in zip("hi", domain["eta"], (0, 1), strict=True) if share == edge):
+                self._check_utility_alone(j)
         if self.kappa < 0 or (self.kappa == 0 and self.varsigma == 0):
             return
         runs_away = f"With kappa = {self.kappa:g}, sigma runs away from sigma_bar and has no long-run mean"
@@ -163,6 +166,28 @@ class BrunnermeierSannikov(chebeq.Model):
                 f"{runs_away}. Use a negative kappa, or confine it with a domain such as sigma in (0.05, 0.2)."
             )
         warnings.warn(f"{runs_away}, so the solution depends on the walls.", chebeq.ChebeqWarning, stacklevel=4)
+
+    def _check_utility_alone(self, j: str) -> None:
+        """An agent who comes to own everything, and consumes next to nothing, must be left with some utility."""
+        gamma, zeta, rho, a, delta = (self._by_agent(name)[j] for name in ("gamma", "zeta", "rho", "a", "delta"))
+        if zeta > 1 or gamma <= 1 or self.varsigma == 0:
+            return
+        growth = np.log1p(self.kappa_p * a) / self.kappa_p - delta - self._cost_of_risk(gamma)
+        if growth == -np.inf or rho + (1 / zeta - 1) * growth <= 0:
+            raise chebeq.NoSolutionError(
+                f"BrunnermeierSannikov has no finite solution at these parameters: v_{j} falls without bound. With "
+                f"zeta_{j} at most 1, the fear of long spells of high sigma outweighs discounting. Lower gamma_{j} or "
+                f"varsigma, raise zeta_{j} above 1, or confine sigma with a domain."
+            )
+
+    def _cost_of_risk(self, gamma: float) -> float:
+        """What risk takes off the certainty equivalent's growth in the long run, by the eigenfunction σ^k e^(bσ)."""
+        reversion, variance = -self.kappa, self.varsigma**2
+        if (discriminant := reversion**2 - gamma * (gamma - 1) * variance) <= 0:
+            return np.inf
+        b = (reversion - np.sqrt(discriminant)) / variance
+        k = reversion * self.sigma_bar * b / np.sqrt(discriminant)
+        return float(reversion * self.sigma_bar * k + variance * k * (k - 1) / 2) / (gamma - 1)
 
     def easy_case(self) -> dict[str, float]:
         """Households just like the intermediaries, and both with unit elasticity."""
