@@ -79,12 +79,17 @@ def _span(result: Result, state: str, count: int) -> Array:
     return np.linspace(low + insets[0], high - insets[1], count)
 
 
+def _is_spike(values: Array) -> bool:
+    """Whether a few points make most of the range, and not a whole zone beyond a jump."""
+    return bool(np.ptp(np.quantile(values, [0.1, 0.9])) < np.ptp(values) / 4)
+
+
 def _frame(panel: Any, values: Array, may_blow_up: bool) -> None:
     """Neither magnify the rounding in a constant, nor let a blow-up at a natural edge flatten the rest."""
     size, (low, high) = max(1, np.abs(values).max()), np.quantile(values, [0.25, 0.75])
     if np.ptp(values) < 1e-7 * size:
         panel.set_ylim(low - 0.01 * size, high + 0.01 * size)
-    elif may_blow_up and np.ptp(values) > 20 * (high - low) > 1e-3 * np.ptp(values):
+    elif may_blow_up and np.ptp(values) > 20 * (high - low) > 1e-3 * np.ptp(values) and _is_spike(values):
         panel.set_ylim(
             max(values.min(), 2 * low - high) - (high - low) / 10, min(values.max(), 2 * high - low) + (high - low) / 10
         )
