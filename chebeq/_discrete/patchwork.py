@@ -38,6 +38,7 @@ from chebeq._model.system import Side, System
 from chebeq._model.variables import Interval
 
 _HAIR = 1e-13  # of a segment, by which its end nodes keep to their own side of a jump
+_CLEAR_OF_EDGE = 1e-3
 _FAINT = 0.1  # an implied drift that makes a jump count for less than this may as well be overruled
 _CLEAR_DRIFT = 0.03  # a drift this small beside the largest is no reason to solve again
 
@@ -68,7 +69,9 @@ class Patchwork(NodalProblem):
         for k, (axis, line) in enumerate(zip(self.box, self.lines, strict=True)):
             s = chain.states[axis.name].ravel()
             lengths = np.repeat(np.ptp(line.split(s), axis=1), line.n)
-            hairs = np.maximum(_HAIR * lengths, 4 * np.spacing(np.abs(s)))
+            # Next to an edge, even the last digit of a state may be much of its distance from there.
+            is_clear = np.minimum(s - axis.declared.lower, axis.declared.upper - s) > _CLEAR_OF_EDGE * np.abs(s)
+            hairs = np.maximum(_HAIR * lengths, 4 * np.spacing(np.abs(s))) * is_clear
             chain.states[axis.name] = along(k, s - line.facing * hairs, len(self.box))
         return chain
 

@@ -11,7 +11,7 @@ import numpy as np
 from chebeq._discrete import bare_ends
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.bare_ends import DEPTH_SLACK
-from chebeq._discrete.box import artificial_walls, shown, with_end
+from chebeq._discrete.box import Box, artificial_walls, shown, with_end
 from chebeq._discrete.curved import Curved
 from chebeq._discrete.edges import face
 from chebeq._discrete.falloff import Falloff
@@ -26,9 +26,10 @@ from chebeq._measure.reading import fewer
 from chebeq._measure.series import reduced, report_error
 from chebeq._measure.source import Cause, Source
 from chebeq._measure.spread import gap, size_of
+from chebeq._model.calculus import partials
 from chebeq._model.expression import state
 from chebeq._model.program import Array
-from chebeq._model.system import Side
+from chebeq._model.system import Side, System
 from chebeq._solve.level import Level, Step, solve_level
 from chebeq._solve.newton import Accuracy
 from chebeq._solve.solvers import Start
@@ -44,6 +45,7 @@ _GRADING = 0.2
 _MUCH_LONGER, _TWO_LAYERS = 4.0, 300.0
 _SHORTEST = 1e-9
 _NOISE = 1e-13
+_CAUTIOUS_MOVE = 1.15  # times an end's distance. Newton's method needs a close start out there
 _MOST_MOVES = 6  # after which ends that are still too shallow are measured by another solve
 _ATTEMPTS = 2  # at halving the error, before it counts as having stopped falling
 _EDGE_SEGMENT, _SHORTEST_AT_EDGE = 20.0, 2e-5  # in half-widths of the typical range: times the tolerance, and at least
@@ -92,8 +94,7 @@ class Patches(FixedDegree):
         super().__init__(task)
         assert task.tol is not None
         self._allowed, self._depth, self._moves = _ALLOWED_LOSS * task.tol, task.depth, 0
-        self._errors, self._worst, self._may_extend = list[float](), list[float](), True
-        self._extended_from: Level | None = None
+        self._errors, self._worst = list[float](), list[float]()
 
     def _accuracy(self, degree: int) -> Accuracy:
         is_final = degree >= patch_degree(self.task)
@@ -103,20 +104,27 @@ class Patches(FixedDegree):
         task, problem, layout = self.task, level.problem, level.layout
         assert isinstance(problem, Patchwork)
         falloff = Falloff(problem, level.u, problem.reference_region(level.u, task.region))
+        degree = patch_degree(task)
+        # Terms fall geometrically, so a low degree shows cheaply which segments the full one will find too long.
+        rough = _LOW_DEGREE_SLACK * self._allowed ** (fewer(level.grid[0]) / fewer(degree))
+        is_low = level.grid[0] < degree
+        if is_low and not layout.curves and (step := self._split(level, falloff, rough)):
+            return step
         moved = self._with_ends_moved(layout, falloff)
         if isinstance(problem, Curved):
             moved = extended(task, moved, problem, level.u, falloff) or moved
-        moved = _graded(moved, problem, task.tol or 1)
-        degree = patch_degree(task)
-        if moved is layout and level.grid[0] < degree:
-            # Terms fall geometrically, so a low degree shows cheaply which segments the full one will find too long.
-            allowed = _LOW_DEGREE_SLACK * self._allowed ** (fewer(level.grid[0]) / fewer(degree))
-            if step := self._split(level, falloff, allowed):
+        if (moved := _graded(moved, problem, task.tol or 1)) is not layout:
+            self._worst = []
+            step, staying = self._step(level, moved, falloff), _staying(layout, moved)
+            if step is None or layout.curves or staying == layout.box:
                 return step
-            moved, self._worst = replace(layout, grid=(degree,) * len(layout.box)), []
-        elif moved is layout:
+            return replace(step, otherwise=Step(replace(layout, box=staying), step.start))
+        if not is_low:
             return self._split(level, falloff, self._allowed)
-        return self._step(level, moved, falloff)
+        if layout.curves and (step := self._split(level, falloff, rough)):
+            return step
+        self._worst = []
+        return self._step(level, replace(layout, grid=(degree,) * len(layout.box)), falloff)
 
     def _step(self, level: Level, layout: Layout, falloff: Falloff) -> Step | None:
         layout = replace(layout, box=bare_ends.trusting(layout.box, falloff, layout.grid[0]))
@@ -136,6 +144,8 @@ class Patches(FixedDegree):
             if not axis.bare[side] or approach.depths[-1] >= self._depth - DEPTH_SLACK:
                 continue
             distance = bare_ends.distance_for(axis, side, approach, self._depth)
+            if approach.power > -0.5 and not _is_linear(self.task.system):
+                distance = min(distance, _CAUTIOUS_MOVE * bare_ends.distance_of(axis, side))
             moved = bare_ends.at_distance(axis, side, distance)
             is_stuck = bare_ends.distance_of(moved, side) < 1.01 * bare_ends.distance_of(axis, side)
             if is_stuck or self._moves >= _MOST_MOVES:
@@ -188,12 +198,13 @@ class Patches(FixedDegree):
         series = line.split(line.series((problem.fields(u) / problem.fields(problem.scale(u))).swapaxes(k + 1, -1)))
         terms = np.maximum(np.abs(series[..., fewer(n) :]).max(axis=-1) - _NOISE, 0)
         reaching = _REACHING * line.split(weights.swapaxes(k, -1)).max(axis=-1) / allowed
-        terms = terms[list(problem.flows) or slice(None)]
-        cost = np.maximum(_across_lines(problem, terms * reaching, k), terms / _ROUGHEST).reshape(-1, len(line))
+        values = list(problem.flows) or slice(None)
+        # Controls count too, where they cannot jump, since they show a steep front long before the values do.
+        is_smooth = ~line.split(problem.kinked(u).swapaxes(k, -1)).any(axis=-1)
+        roughness = np.maximum(terms[values], terms.max(axis=0) * is_smooth) / _ROUGHEST
+        cost = np.maximum(_across_lines(problem, terms[values] * reaching, k), roughness).reshape(-1, len(line))
         loss = line.split(self._losses(problem, u, k).swapaxes(k, -1)).max(axis=-1).reshape(-1, len(line))
-        worst = series[list(problem.flows) or slice(None)].reshape(-1, len(line), n)[
-            cost.argmax(axis=0), np.arange(len(line))
-        ]
+        worst = series[values].reshape(-1, len(line), n)[cost.argmax(axis=0), np.arange(len(line))]
         return np.maximum(cost.max(axis=0), loss.max(axis=0) / allowed), _leanings(worst)
 
     def _losses(self, problem: Patchwork, u: Array, k: int) -> Array:
@@ -228,9 +239,28 @@ class Patches(FixedDegree):
         self._errors.append(error)
         share = min(max(0.6 * (self.task.tol or 0) / error, 1e-2), 0.5)
         self._allowed = share * min([self._allowed, *self._worst[-1:]])
-        self._depth, self._worst = self._depth + DEPTH_SLACK / 2 * (len(self._errors) > 1), []
+        self._worst, box = [], level.layout.box
         falloff = Falloff(level.problem, level.u, level.problem.reference_region(level.u, self.task.region))
+        # The comparison's closer ends may be to blame, so the shallowest of them must go deeper than it is.
+        depths = [falloff.approach(k, side).depths[-1] for k, side in artificial_walls(box) if box[k].bare[side]]
+        self._depth = max(self._depth, min(min(depths, default=0), self._depth) + DEPTH_SLACK + 0.1)
         return self._split(level, falloff, self._allowed, at_least_one=True)
+
+
+def _staying(layout: Layout, moved: Layout) -> Box:
+    """The old box, in which the ends that were to move are left for `Walls` to measure."""
+    axes = list(layout.box)
+    for k, side in artificial_walls(layout.box):
+        if moved.box[k].bounds[side] != axes[k].bounds[side]:
+            axes[k] = replace(axes[k], bare=with_end(axes[k].bare, side, False))
+    return tuple(axes)
+
+
+def _is_linear(system: System) -> bool:
+    def find() -> bool:
+        return not any(slope.jets for own in partials(system.residuals()) for slope in own.values())
+
+    return system.remembered("is linear", find)
 
 
 def _across_lines(problem: Patchwork, costs: Array, k: int) -> Array:

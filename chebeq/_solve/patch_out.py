@@ -44,9 +44,8 @@ def _patched(task: Task, found: Survey, falloff: Falloff, curves: Curves | None)
     axes = list(bare_ends.bared(set_walls(found.box, artificial_walls(found.box), SOFT)))
     for k, side in artificial_walls(found.box):
         distance = bare_ends.distance_for(axes[k], side, falloff.approach(k, side), depth)
-        if curves and k == curves.base:  # a curve's place is not known beyond the survey
-            distance = min(distance, bare_ends.distance_of(axes[k], side))
-        elif curves:
+        distance = min(distance, bare_ends.distance_of(axes[k], side))  # a start is poor beyond the survey
+        if curves and k == curves.across:
             distance = max(distance, _beyond(curves, axes[k], axes[1 - k], side))
         axes[k] = bare_ends.at_distance(axes[k], side, distance)
     axes = list(covering(tuple(axes), task.cover))
