@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import pairwise
-from math import comb
+from itertools import pairwise, takewhile
 from numbers import Real
 from typing import Any
 
@@ -16,7 +15,7 @@ from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import HARD, SOFT
 from chebeq._discrete.box import Box
 from chebeq._discrete.layout import Layout
-from chebeq._discrete.problem import Breakdown, Problem
+from chebeq._discrete.problem import Breakdown
 from chebeq._measure.estimate import Estimate
 from chebeq._measure.segments import degree_for
 from chebeq._model.program import Array
@@ -28,7 +27,9 @@ from chebeq._solve.survey import first_ends
 from chebeq._solve.task import Task
 
 _KEPT_VALUES = 20_000  # larger discrete problems are not kept in memory
-_MOST_REMEMBERED = 4  # earlier solutions, for forecasting the next
+_MOST_REMEMBERED = 7  # earlier solutions, for forecasting the next. Each one more doubles the forecast's rounding
+_SAME_STEP = 1e-6  # the relative difference between a sweep's equal steps that rounding may make
+_LEAST_FOR_OWN_FORECAST = 4  # earlier solutions, from which a comparison is forecast as well as the best one moves it
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,12 @@ class Memory:
     levels: tuple[Level, ...]  # the best, its comparison and any with closer walls, with their factorizations
     parameters: Mapping[str, Any]
     step: Sequence[float] = ()  # how the parameters moved to get here
-    before: tuple[Array, ...] = ()  # the best vectors before that move and any like it, the latest first
+    before: tuple[tuple[Array, ...], ...] = ()  # the vectors before that move and any like it, the latest first
+
+    def history(self, task: Task, k: int) -> list[Array]:
+        """One level's vectors, the latest first, as far back as the parameters moved as they do to this task."""
+        is_sweep = _is_alike(_parameter_step(self.parameters, task.system.parameters), self.step)
+        return [self.levels[k].u, *(vectors[k] for vectors in self.before if is_sweep and k < len(vectors))]
 
 
 def remembered(task: Task, levels: Sequence[Level | None], earlier: Memory | None) -> Memory | None:
@@ -54,12 +60,18 @@ def remembered(task: Task, levels: Sequence[Level | None], earlier: Memory | Non
         return Memory(kept, parameters)
     step = _parameter_step(earlier.parameters, parameters)
     before = earlier.before[: _MOST_REMEMBERED - 1] if _is_alike(step, earlier.step) else ()
-    return Memory(kept, parameters, step, (earlier.levels[0].u, *before))
+    pairs = takewhile(lambda pair: _is_same_grid(*pair), zip(earlier.levels[1:], kept[1:], strict=False))
+    vectors = (earlier.levels[0].u, *(old.u for old, _ in pairs))
+    return Memory(kept, parameters, step, (vectors, *(own[: len(vectors)] for own in before)))
+
+
+def _is_same_grid(old: Level, new: Level) -> bool:
+    return (old.asked.box, old.u.size, old.grid) == (new.asked.box, new.u.size, new.grid)
 
 
 def _is_alike(step: Sequence[float], earlier: Sequence[float]) -> bool:
     pairs = zip(step, earlier, strict=False)
-    return len(step) == len(earlier) and all(abs(new - old) <= 1e-6 * abs(old) for new, old in pairs)
+    return len(step) == len(earlier) and all(abs(new - old) <= _SAME_STEP * abs(old) for new, old in pairs)
 
 
 def reusable_box(task: Task, previous: Estimate) -> Box | None:
@@ -113,7 +125,7 @@ def repeated_mesh(task: Task, previous: Estimate, memory: Memory | None) -> Leve
     start = Start(previous.best, like=memory.levels[0].problem, accuracy=Accuracy.for_comparison(task.tol))
     if memory.before:
         with suppress(Breakdown):
-            return solve_level(task, layout, replace(start, vector=_forecast(task, memory)))
+            return solve_level(task, layout, replace(start, vector=_forecast(memory.history(task, 0))))
     return solve_level(task, layout, start)
 
 
@@ -127,24 +139,31 @@ def repeated_grids(
     old_best, others = previous.best, previous.comparisons
     like = [*(level.problem for level in memory.levels), None] if memory else [None] * 3
     accuracy = Accuracy.for_comparison(task.tol)
-    start = Start(old_best, like=like[0], accuracy=accuracy, vector=_forecast(task, memory) if memory else None)
-    level = solve_level(task, old_best.layout, start)
+    forecast = _forecast(memory.history(task, 0)) if memory else None
+    level = solve_level(task, old_best.layout, Start(old_best, like=like[0], accuracy=accuracy, vector=forecast))
     level.problem.check_edges(level.u)
 
-    def start_for(old: Approximant, like: Problem | None) -> Start:
-        return Start(old.shifted(level.solved, old_best), like=like, accuracy=accuracy)
+    def start_for(old: Approximant, k: int) -> Start:
+        history = memory.history(task, k) if memory and like[k] and memory.levels[k].solved is old else []
+        if len(history) > _LEAST_FOR_OWN_FORECAST:
+            return Start(old, like=like[k], accuracy=accuracy, vector=_forecast(history))
+        return Start(old.shifted(level.solved, old_best), like=like[k], accuracy=accuracy)
 
-    comparison = others.coarser[0].layout, start_for(others.coarser[0], like[1])
+    comparison = others.coarser[0].layout, start_for(others.coarser[0], 1)
     if not others.truncated:
         return level, comparison, None
-    return level, comparison, (others.truncated[0].axes, start_for(others.truncated[0], like[2]))
+    return level, comparison, (others.truncated[0].axes, start_for(others.truncated[0], 2))
 
 
-def _forecast(task: Task, memory: Memory) -> Array:
-    """A sweep in equal steps goes on as it went: along the polynomial through its last few solutions."""
-    is_sweep = _is_alike(_parameter_step(memory.parameters, task.system.parameters), memory.step)
-    vectors = (memory.levels[0].u, *(memory.before if is_sweep else ()))
-    return sum(((-1) ** k * comb(len(vectors), k + 1) * u for k, u in enumerate(vectors)), np.zeros(1))
+def _forecast(history: Sequence[Array]) -> Array:
+    """A sweep in equal steps goes on as it went: by Newton's backward differences, for as long as they shrink."""
+    forecast, differences, before = history[0], np.array(history), np.inf
+    while len(differences) > 1:
+        differences = differences[:-1] - differences[1:]
+        if not (size := differences[0] @ differences[0]) < before:
+            break
+        forecast, before = forecast + differences[0], size
+    return forecast.copy()
 
 
 def _parameter_step(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[float]:
