@@ -82,7 +82,8 @@ def _on_net(system: System, estimate: Estimate, tol: float, net: _Net) -> Points
     def allowed(errors: Array) -> Array:
         return _ALLOWANCE * np.einsum("ij...,j...->i...", stiffness, errors)
 
-    if not (net.largest_by_block(residuals) > allowed(tol * sizes)).any():
+    least = allowed(tol * sizes)
+    if residuals.max() <= least.min() or not (net.largest_by_block(residuals) > least).any():
         return None
     flat = Points.scattered(solved.axes, [np.broadcast_to(s, coarse.shape).ravel() for s in coarse.s])
     bars = estimate.bound(system.program(map(jet, system.equations)), flat).reshape(sizes.shape)
