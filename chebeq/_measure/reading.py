@@ -37,7 +37,10 @@ class Reading:
     def __init__(self, task: Task, level: Level) -> None:
         assert isinstance(level.problem, NodalProblem)
         self._task, self._problem, self.level = task, level.problem, level
-        self.falloff = Falloff(level.problem, level.u, task.region)
+
+    @cached_property
+    def falloff(self) -> Falloff:
+        return Falloff(self._problem, self.level.u, self._task.region)
 
     @cached_property
     def series(self) -> list[Array]:

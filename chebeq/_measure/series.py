@@ -49,9 +49,7 @@ class Series(Source):
         assert task.tol is not None
         self._allowed_loss, self._depth = task.tol / _BAR_PER_LOSS, task.depth
         self._hint, self._readings, self._errors, self._moves = hint, list[Reading](), list[float](), 0
-        self._has_rival = (
-            len(task.system.states) == 2
-        )  # a patchwork, which is better at whatever is hard for one series
+        self._has_rival = len(task.system.states) == 2  # a patchwork, which is better at what is hard for one series
         self._good_enough: Reading | None = None  # the level before, if the next was laid out to be compared with it
         self._compared: Level | None = None  # the level that `comparison` was made for
         self.comparison: Level | None = None
@@ -67,11 +65,15 @@ class Series(Source):
             return None  # the walls must change first
         if not self._ends_are_right(reading):
             return self._step(reading, self._allowed_loss)
-        if self._hint or sum(reading.losses) <= self._allowed_loss:
+        if self._hint or self._comparison_at_hand(level) or sum(reading.losses) <= self._allowed_loss:
             return None
         # Terms that have stopped falling may be rounding, or a remote singularity that does no harm.
         has_stopped = len(self._readings) > 1 and reading.last_term > 0.3 * self._readings[-2].last_term
         return None if has_stopped and self._moves > 2 else self._step(reading, self._allowed_loss)
+
+    def _comparison_at_hand(self, level: Level) -> Reading | None:
+        earlier = self._good_enough
+        return earlier if earlier and level.coarser and level.coarser[0].solved is earlier.level.solved else None
 
     def _ends_are_right(self, reading: Reading) -> bool:
         box, grid = reading.level.layout.box, reading.level.grid
@@ -84,13 +86,14 @@ class Series(Source):
 
     def _step(self, reading: Reading, allowed: float, growth: float = _LEAST_GROWTH) -> Step | None:
         task, level = self.task, reading.level
-        axes, grid, last_terms = zip(
-            *(self._next_axis(reading, k, allowed, growth) for k in range(len(level.grid))), strict=True
-        )
         # A level that is good enough itself only lacks a finer one to show it, and then spares solving a comparison.
-        self._good_enough = reading if not is_truncated(axes) and sum(reading.own_losses) <= allowed else None
-        if self._good_enough:
-            grid = tuple(max(math.ceil(n * max(growth, 1 / FEWER)), n + 2) for n in level.grid)
+        is_good_enough = not is_truncated(level.layout.box) and sum(reading.own_losses) <= allowed
+        self._good_enough = reading if is_good_enough else None
+        choices = (
+            _finer_axis(reading, k, growth) if is_good_enough else self._next_axis(reading, k, allowed, growth)
+            for k in range(len(level.grid))
+        )
+        axes, grid, last_terms = zip(*choices, strict=True)
         layout = replace(level.layout, box=axes, grid=grid)
         self._moves, self._hint = self._moves + 1, None
         if (axes, grid) == (level.layout.box, level.grid) or not affordable(task, layout):
@@ -143,10 +146,9 @@ class Series(Source):
 
     def compare(self, level: Level, so_far: Estimate) -> Comparisons:
         hint, self._hint = self._hint, None
-        earlier, self._good_enough = self._good_enough, None
         if hint:
             levels = [solve_level(self.task, *hint)]
-        elif earlier and level.coarser and level.coarser[0].solved is earlier.level.solved:
+        elif earlier := self._comparison_at_hand(level):
             levels = [earlier.level, self._third(earlier.level, earlier.last_term)]
         else:
             reading, closer = self._read(level), reduced(self.task, level)
@@ -192,6 +194,13 @@ class Series(Source):
         share = min(max((self.task.tol or 0) / error, 1e-3), 0.5)
         self._depth += DEPTH_SLACK / 2
         return self._step(reading, share * sum(reading.losses), growth)
+
+
+def _finer_axis(reading: Reading, k: int, growth: float) -> tuple[Axis, int, float]:
+    """The same axis with so many more nodes that the level is its comparison, and about its last terms."""
+    level, last_term = reading.level, float(reading.envelopes[k][-2])
+    count = max(math.ceil(level.grid[k] * max(growth, 1 / FEWER)), level.grid[k] + 2)
+    return level.layout.box[k], count, last_term**2 / reading.left_out[k]
 
 
 def report_error(task: Task, estimate: Estimate) -> None:
