@@ -18,9 +18,24 @@ from chebeq._discrete.problem import Linear
 from chebeq._model.program import Array
 
 DENSE_LIMIT = 520  # the number of values up to which a dense LU is faster than GMRES
+_SAME_POINT = 1e-9  # a smaller relative change leaves the Jacobian as it is, and flips only choices that sit on a tie
 
 
 class Collocation(NodalProblem):
+    _chosen_at: Array | None = None
+    _linearized: tuple[Array, Linear] | None = None
+
+    def _is_same_point(self, u: Array, other: Array) -> bool:
+        return bool((np.abs(u - other) < _SAME_POINT * self.scale(u)).all())
+
+    def choose_rows(self, u: Array) -> bool:
+        """State constraints are chosen in the light of the last choice, so they may change at the same point."""
+        is_held = any(where.any() for where in self.held.values())
+        if self._chosen_at is not None and not is_held and self._is_same_point(u, self._chosen_at):
+            return False
+        self._chosen_at, self._linearized = u.copy(), None
+        return super().choose_rows(u)
+
     @cached_property
     def _curvatures(self) -> list[Array]:
         matrices = []
@@ -80,6 +95,9 @@ class Collocation(NodalProblem):
     def linearize(self, u: Array, shift: Array | None = None, reuse: Linear | None = None) -> Linear:
         if len(self.grid) == 1 or (u.size <= DENSE_LIMIT and not reuse):
             return super().linearize(u, shift)
+        known = self._linearized
+        if known and known[1] is reuse and shift is None and self._is_same_point(u, known[0]):
+            return reuse
         terms, links = self.terms(u), self.links(u)
         if shift is not None:
             for k, diagonal in enumerate(shift.reshape(self.shape)):
@@ -99,6 +117,6 @@ class Collocation(NodalProblem):
             return rows + applied(links, vector.reshape(self.shape)) if links else rows
 
         signs = {k: flow.sign for k, flow in self.flows.items()}
-        if reuse:
-            return Linear(reuse.inverse, apply)
-        return Linear(ThreePoint(terms, self.x, signs).inverse(), apply)
+        linear = Linear(reuse.inverse if reuse else ThreePoint(terms, self.x, signs).inverse(), apply)
+        self._linearized = (u.copy(), linear) if shift is None else None
+        return linear
