@@ -1,5 +1,9 @@
-"""The speed targets, in units of one plain upwind solve timed in the same run: python benchmarks/speed.py"""
+"""The speed targets, in units of one plain upwind solve timed in the same run: python benchmarks/speed.py
 
+It needs Linux, and a clone with the project's history.
+"""
+
+import os
 import subprocess
 import sys
 from collections.abc import Callable, Mapping
@@ -71,7 +75,7 @@ def studies(released: Callable[[str], float]) -> chebeq.Table:
 
 
 def peak_megabytes(nodes: int) -> float:
-    """The growth of a fresh process's peak memory over a tiny solve's. It reads /proc, so it needs Linux."""
+    """The growth of a fresh process's peak memory over a tiny solve's."""
     return in_fresh_process(
         "import re, chebeq, chebeq_models\n"
         "def peak(n):\n"
@@ -98,6 +102,7 @@ def evaluations() -> chebeq.Table:
 
 
 if __name__ == "__main__":
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # cores may differ in speed, and the release must share one
     with release() as worker:
         for against_release in (targets, first_solves, studies):
             print(against_release(worker), end="\n\n", flush=True)
