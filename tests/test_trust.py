@@ -10,7 +10,7 @@ import chebeq
 from chebeq import Diffusion, DiscountFactor, Edge, Equations, State, Unknown
 from dividend import Dividend
 from leland import Leland
-from support import assert_bounded, assert_covers, brownian, model_of
+from support import assert_bounded, assert_covers, brownian, model_of, spread_over
 
 LINE = {"x": State(-np.inf, np.inf, typical=(-1, 1))}
 METHODS = ["chebyshev", "spline", "fd", "fem"]
@@ -180,3 +180,20 @@ def test_a_grid_that_explodes_by_its_own_error_is_no_verdict_on_the_model():
     model = model_of(equations, {"x": State(-np.inf, np.inf, typical=(-0.4, 0.4))})
     with pytest.warns(chebeq.ChebeqWarning, match="no present value"):
         assert chebeq.solve(model, method="fd", grid=55)["v"].error(x=0) == np.inf
+
+
+def test_a_slow_tail_behind_a_fast_fall_widens_the_bar():
+    """The waves converge fast and set the rate that the grids show, while a faint ridge is far from resolved."""
+
+    def exact(x, y):
+        return np.sin(1.5 * x + 0.3) * np.cos(6.3 * y) + 3e-7 * (1 + 0.3 * y) / (1 + ((x - 0.834) / 0.0284) ** 2)
+
+    def equations(s, u):
+        motion = Diffusion(x=(0.3 * (0.5 - s.x), [0.175, 0]), y=(0.2 * (0.4 - s.y), [0, 0.2]))
+        gap = u.v - exact(s.x, s.y)
+        edges = [Edge(name, side, v=gap) for name in "xy" for side in ("lower", "upper")]
+        return Equations(motion, v=motion.drift_of(gap) - 0.1 * gap, edges=edges, outputs={"slope": u.v.d("x")})
+
+    solution = chebeq.solve(model_of(equations, dict.fromkeys("xy", State(0, 1))), tol=1e-4)
+    at = spread_over(solution.domain, 47)
+    assert_covers(solution["v"], exact(**at), at, 1e-4)

@@ -24,9 +24,11 @@ from chebeq._solve.task import Task
 
 FEWER = 0.8  # the share of the nodes that a comparison has
 _LEAST_RELEVANCE = 1e-4  # even the most remote lines must be roughly right, or Newton's method may fail there
-_MOST_LINES = 200
+_MOST_LINES = 200  # of nodes, whose series are read. Neighbouring lines say much the same
 _PROBES = (0, 9, 5)  # along each state, at which the outputs are looked at
-_NOISE = 1e-14
+ROUNDING_TERM = 1e-14  # a smaller term says nothing of the function
+_SOLVER_TERM = 1e-12  # what Newton's method and a bare end's layer may leave in the last terms
+_MATTERS = 0.01  # an axis whose terms are this far below another's hardly adds to the error, however they fall
 
 
 def fewer(n: int) -> int:
@@ -68,7 +70,14 @@ class Reading:
     @cached_property
     def left_out(self) -> list[float]:
         """For each axis, the largest term that a comparison would lack."""
-        return [max(float(terms[fewer(len(terms))]), _NOISE / 10) for terms in self.envelopes]
+        return [max(float(terms[fewer(len(terms))]), ROUNDING_TERM / 10) for terms in self.envelopes]
+
+    @property
+    def slowest_fall(self) -> float:
+        """The last terms as a share of the largest that a comparison would lack, on the axis where that is most."""
+        parts = zip(self.envelopes, self.left_out, strict=True)
+        least = _MATTERS * max(self.left_out)
+        return max((float(terms[-2]) - _SOLVER_TERM) / max(left_out, least) for terms, left_out in parts)
 
     @property
     def own_losses(self) -> list[float]:

@@ -18,7 +18,7 @@ from chebeq._discrete.layout import Layout
 from chebeq._discrete.problem import Breakdown
 from chebeq._measure.estimate import Comparisons, Estimate
 from chebeq._measure.grids import affordable, next_after, stall
-from chebeq._measure.reading import FEWER, Reading, fewer
+from chebeq._measure.reading import FEWER, ROUNDING_TERM, Reading, fewer
 from chebeq._measure.source import Cause, Source
 from chebeq._solve.level import Level, Step, solve_level
 from chebeq._solve.newton import FULL, Accuracy
@@ -36,6 +36,9 @@ _FOCUS_SHARE = 0.125  # of the axis, for the compression around a wall that face
 _CLEARLY_WORSE = 30.0  # how many times the comparison's last terms an earlier level's must be, to show a rate
 _ROUGHEST = 1e-8  # that a level is solved to, since its last terms must show
 _FARTHEST_BACK = 3.5  # and it must not have had fewer nodes by more than this factor
+_BRISK_FALL = 0.05  # terms that keep more than this share over their last fifth widen the bar in proportion
+_MOST_CAUTION = 10.0  # but by no more than this factor, which terms that do not fall at all would pass
+_SAFETY_NEAR_ROUNDING = 6.5  # with nodes to spare, the finer grid has the larger rounding errors in its slopes
 _MOST_NODES = 12_000  # with two states. A patchwork then does better
 _MOST_MOVES = 10  # after which ends that are still not right get a fade
 
@@ -88,6 +91,7 @@ class Series(Source):
         task, level = self.task, reading.level
         # A level that is good enough itself only lacks a finer one to show it, and then spares solving a comparison.
         is_good_enough = not is_truncated(level.layout.box) and sum(reading.own_losses) <= allowed
+        is_good_enough &= reading.last_term > ROUNDING_TERM  # or else more nodes would only add rounding
         self._good_enough = reading if is_good_enough else None
         choices = (
             _finer_axis(reading, k, growth) if is_good_enough else self._next_axis(reading, k, allowed, growth)
@@ -120,10 +124,10 @@ class Series(Source):
         axis, is_short = old, reading.losses[k] > allowed / states
         for side in (side for side in wanted if wanted[side] < bare_ends.distance_of(old, side)):
             axis = bare_ends.at_distance(axis, side, wanted[side])
-        if is_short and not any(axis.cluster):
+        if is_short and not any(axis.cluster) and reading.left_out[k] > ROUNDING_TERM:
             layers = level.problem.layers()
             axis = _crowded_at_layers(axis, [layers.get((k, side), 0.0) for side in (0, 1)])
-        if is_short and n > _FEW_NODES:
+        if is_short and n > _FEW_NODES and reading.left_out[k] > ROUNDING_TERM:
             axis, terms = best_map(reading.series[k], old, axis)
         else:
             terms = reading.envelopes[k] if axis == old else envelope(remapped(reading.series[k], old, axis))
@@ -144,31 +148,39 @@ class Series(Source):
             return wanted
         return max(wanted, now) if approach.depths[-1] < self._depth - DEPTH_SLACK / 2 else now
 
+    def first_estimate(self, level: Level) -> Estimate:
+        """The comparisons cannot tell a slow tail behind a fast fall, nor rounding, but the series' own terms can."""
+        reading, safety = self._read(level), self.task.method.safety
+        safety *= min(max(reading.slowest_fall / _BRISK_FALL, 1), _MOST_CAUTION)
+        if self._comparison_at_hand(level):
+            safety = max(safety, _SAFETY_NEAR_ROUNDING)
+        return Estimate(level.solved, self.task.region, safety)
+
     def compare(self, level: Level, so_far: Estimate) -> Comparisons:
         hint, self._hint = self._hint, None
         if hint:
             levels = [solve_level(self.task, *hint)]
         elif earlier := self._comparison_at_hand(level):
-            levels = [earlier.level, self._third(earlier.level, earlier.last_term)]
+            levels = [earlier.level, *self._third(earlier.level, earlier.last_term)]
         else:
             reading, closer = self._read(level), reduced(self.task, level)
             left_out = max(reading.left_out)
             shows_fall = reading.last_term < left_out / 2 or _CLEARLY_WORSE * left_out < 1e-11
-            levels = [closer, self._third(closer, left_out if shows_fall else math.inf)]
+            levels = [closer, *self._third(closer, left_out if shows_fall else math.inf)]
         self.comparison, self._compared = levels[0], level
         domain = tuple(axis.bounds for axis in levels[0].layout.box)
         return replace(so_far.comparisons, coarser=tuple(own.solved for own in levels), domain=domain)
 
-    def _third(self, closer: Level, last_term: float) -> Level:
+    def _third(self, closer: Level, last_term: float) -> list[Level]:
         """A level that is clearly worse than the comparison, which has such last terms, to show how the error falls."""
-        if self.comparison and self._compared is closer:
-            return self.comparison
         least = _CLEARLY_WORSE * last_term
         for earlier in self._readings[-2::-1]:
             ratio = max((n - 1) / (m - 1) for n, m in zip(closer.grid, earlier.level.grid, strict=True))
             if earlier.last_term > least and 1.2 < ratio < _FARTHEST_BACK:
-                return earlier.level
-        return reduced(self.task, closer)
+                return [earlier.level]
+        if last_term < ROUNDING_TERM:  # another level might differ by rounding alone, which would pass for a slow fall
+            return []
+        return [self.comparison if self.comparison and self._compared is closer else reduced(self.task, closer)]
 
     def recover(self, level: Level) -> Step | None:
         """The comparisons had too few nodes to have a solution."""
