@@ -11,6 +11,8 @@ from chebeq._discrete.basis import Basis, transform
 from chebeq._discrete.points import Orders
 from chebeq._model.program import Array
 
+_MANY_POINTS = 600  # from which the recurrence's loop costs less than complex products
+
 
 @lru_cache(maxsize=64)
 def series_derivative(n: int, order: int) -> Array:
@@ -24,7 +26,7 @@ def _differentiated(coefficients: Array, axis: int, order: int) -> Array:
 
 def polynomials(x: Array, n: int) -> Array:
     """The first n polynomials, one row for each x. The recurrence is faster only for many points."""
-    return _by_rotation(x.tobytes(), n) if x.size < 600 else chebyshev.chebvander(x, n - 1)
+    return _by_rotation(x.tobytes(), n) if x.size < _MANY_POINTS else chebyshev.chebvander(x, n - 1)
 
 
 @lru_cache(maxsize=32)

@@ -14,11 +14,12 @@ from chebeq._model.program import Array
 
 _PROBES = (0.45, 0.75)  # the shares of the degree between which maps are compared. Beyond, the old map has the edge
 _WORTHWHILE = 0.4  # the least fall in the log of those terms that is worth another map
-_MOST_MOVES = 4
-_CLUSTER_STEP, _MOST_CLUSTER = 0.5, 7.0
-_WIDTH_STEP, _RATIONAL_STEP = 2.5, 1.6
+_MOST_MOVES = 4  # from one level's terms, which say little of a map far from their own
+_CLUSTER_STEP = 0.5  # which shrinks the cells on an end by a factor of up to e
+_MOST_CLUSTER = 7.0  # beyond which the map loses about six digits to rounding
+_WIDTH_STEP, _RATIONAL_STEP = 2.5, 1.6  # a sinh map goes by the log of its width, so it needs the larger step
 _SLOWEST = 0.03  # the least fall in the log of the terms for each degree that a forecast assumes
-_TINY = 1e-17
+_TINY = 1e-17  # stands for a term that is zero, which has no logarithm
 
 
 def envelope(series: Array) -> Array:

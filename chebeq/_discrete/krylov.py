@@ -10,7 +10,8 @@ from scipy.linalg.lapack import dtrtrs
 
 from chebeq._model.program import Array
 
-_RESTART, _CYCLES = 100, 3
+_RESTART = 100  # vectors kept. A sound preconditioner needs a few dozen at most
+_CYCLES = 3  # after which the iteration has stalled, and the caller had better try another way
 
 
 def gmres(operator: Callable[[Array], Array], rhs: Array, goal: float) -> tuple[Array, float]:

@@ -22,7 +22,7 @@ _LOOK_EARLY = 1e-5  # the error at which the walls are first measured, to waste 
 _LOOK_AGAIN = 1e-3  # and the fall in the error after which they are measured again
 _TINY_GRID = 24  # with this few nodes along a state, a fixed grid is checked on a finer one
 _TINY_UPWIND_GRID = 32  # the same for differences in two states, whose slopes settle later
-_FULL_STEP = 1.4
+_FULL_STEP = 1.4  # in the nodes along each state, which doubles them with two states
 
 
 def planned_grids(task: Task, first: Grid) -> list[Grid]:

@@ -27,9 +27,11 @@ from chebeq._solve.task import Task, show_grid
 
 _BAR_PER_LOSS = 4.0  # the usual ratio of the bar to what cutting the series short does to the outputs
 _AIM = 0.1  # the share of the tolerance that a new grid aims at
-_LEAST_TERM = 1e-15
+_LEAST_TERM = 1e-15  # that a grid aims at, since rounding leaves terms of about this size
 _CLOSER = 0.9  # the share of the distance from the typical range to a bare end that the comparison has
-_LEAST_GROWTH, _FULL_STEP, _FASTEST_GROWTH = 1.15, 1.4, 2.4
+_LEAST_GROWTH = 1.15  # of the nodes along an axis. A smaller step gains too little to pay for a solve
+_FULL_STEP = 1.4  # once the error has stopped falling, since the terms then forecast nothing
+_FASTEST_GROWTH = 2.4  # beyond which a forecast from few terms is a guess, and the map may still change
 _FEW_NODES = 14  # up to which another map cannot gain much
 _LAYERS_ACROSS = 5.0  # nodes crowd toward a wall once its layer is thinner than this share of the axis
 _FOCUS_SHARE = 0.125  # of the axis, for the compression around a wall that faces an artificial end
@@ -39,6 +41,7 @@ _FARTHEST_BACK = 3.5  # and it must not have had fewer nodes by more than this f
 _BRISK_FALL = 0.05  # terms that keep more than this share over their last fifth widen the bar in proportion
 _MOST_CAUTION = 10.0  # but by no more than this factor, which terms that do not fall at all would pass
 _SAFETY_NEAR_ROUNDING = 6.5  # with nodes to spare, the finer grid has the larger rounding errors in its slopes
+_STILL_FALLING = 0.3  # terms or errors that keep more than this share over a step have stopped falling
 _MOST_NODES = 12_000  # with two states. A patchwork then does better
 _MOST_MOVES = 10  # after which ends that are still not right get a fade
 
@@ -71,7 +74,7 @@ class Series(Source):
         if self._hint or self._comparison_at_hand(level) or sum(reading.losses) <= self._allowed_loss:
             return None
         # Terms that have stopped falling may be rounding, or a remote singularity that does no harm.
-        has_stopped = len(self._readings) > 1 and reading.last_term > 0.3 * self._readings[-2].last_term
+        has_stopped = len(self._readings) > 1 and reading.last_term > _STILL_FALLING * self._readings[-2].last_term
         return None if has_stopped and self._moves > 2 else self._step(reading, self._allowed_loss)
 
     def _comparison_at_hand(self, level: Level) -> Reading | None:
@@ -197,7 +200,7 @@ class Series(Source):
             return None
         if self._has_rival and self._errors and error > max(self._errors[-1], 1e-9):
             return None
-        has_stopped = bool(self._errors) and error > max(0.3 * self._errors[-1], 1e-11)
+        has_stopped = bool(self._errors) and error > max(_STILL_FALLING * self._errors[-1], 1e-11)
         return self._tightened(self._read(level), error, _FULL_STEP if has_stopped else _LEAST_GROWTH)
 
     def _tightened(self, reading: Reading, error: float, growth: float) -> Step | None:

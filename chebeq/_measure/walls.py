@@ -21,11 +21,11 @@ from chebeq._solve.task import Task
 _SHORT_STEP, _STEP, _LONG_STEP = 1.25, 1.6, 3.0  # the factors by which walls move out
 _NEAR_MISS = 30.0  # an effect less than this many times too large takes a short step
 _NEGLIGIBLE = 2e-12  # as small as rounding lets the effect be measured
-_SIZEABLE = 1e-6
-_OTHER_POWER = 0.25
+_SIZEABLE = 1e-6  # a larger effect may come from a heavy tail, so a second step in shows how it decays
+_OTHER_POWER = 0.25  # by which a closer wall's power differs: enough to show, and little enough to solve
 _SLOW_DECAY = 2.4  # an effect that grows by less than this over a second step in has more to come than the bar allows
 _LEAKS = 2  # how often a soft wall with an outward drift moves before it is made to reflect
-_MOST_MOVES = 30
+_MOST_MOVES = 30  # even short steps take the walls hundreds of times as far out by then
 
 
 def _walls(box: Box) -> list[Side]:

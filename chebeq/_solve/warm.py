@@ -26,6 +26,7 @@ from chebeq._solve.start import least_box, starting_box
 from chebeq._solve.survey import first_ends
 from chebeq._solve.task import Task
 
+_CLEAR_OF_REGION = 0.5  # the share of a new wall's distance from the region that an old one must have
 _KEPT_VALUES = 20_000  # larger discrete problems are not kept in memory
 _MOST_REMEMBERED = 7  # earlier solutions, for forecasting the next. Each one more doubles the forecast's rounding
 _SAME_STEP = 1e-6  # the relative difference between a sweep's equal steps that rounding may make
@@ -91,8 +92,9 @@ def reusable_box(task: Task, previous: Estimate) -> Box | None:
             return None
         for side, clear in enumerate((low - lower, upper - high)):
             if new.ends[side] in (SOFT, HARD):
+                wanted = abs(new.bounds[side] - (low, high)[side])
                 suits = old.ends[side] in (new.ends[side], HARD)
-                if not suits or clear <= (0 if old.bare[side] else 0.5 * abs(new.bounds[side] - (low, high)[side])):
+                if not suits or clear <= (0 if old.bare[side] else _CLEAR_OF_REGION * wanted):
                     return None
             elif ends and ends[side].singular:
                 continue  # the survey chose what holds there, and the solution is checked against that
