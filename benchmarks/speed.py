@@ -6,6 +6,7 @@ It needs Linux, and a clone with the project's history.
 import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -25,6 +26,7 @@ from chebeq_models import LongRunRisk
 
 TARGETS = dict(zip(COLD | SWEEPS, (0.3, 1, 0.8, 0.4, 4, 1.3, 0.06, 0.12), strict=True))
 UNIT, TODAY = "the unit, by the release", "the same solve today"
+_BYTECODE = tempfile.TemporaryDirectory()
 
 
 def unit() -> None:
@@ -41,8 +43,9 @@ def medians(jobs: Mapping[str, Job], rounds: int) -> dict[str, float]:
 
 
 def in_fresh_process(script: str) -> float:
-    """The number that a script prints."""
-    return float(subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parent))
+    """The number that a script prints. It may keep its bytecode, as an installed package does."""
+    settings = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": _BYTECODE.name}
+    return float(subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parent, env=settings))
 
 
 def targets(released: Callable[[str], float]) -> chebeq.Table:
