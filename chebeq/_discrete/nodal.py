@@ -22,7 +22,7 @@ from chebeq._discrete.points import ChainRule, Orders, Points, along
 from chebeq._discrete.problem import Linear, Problem
 from chebeq._errors import InputError
 from chebeq._model.calculus import partials_elsewhere
-from chebeq._model.expression import ZERO, Expr, jet
+from chebeq._model.expression import ZERO, Expr, apply, jet
 from chebeq._model.horizons import only_condition
 from chebeq._model.program import Array, Inputs, Pointwise, with_functions
 from chebeq._model.structure import signed_terms, staying_condition
@@ -48,6 +48,7 @@ class NodalProblem(Problem):
         self.equations = system.pointwise(system.residuals())
         self.flows: dict[int, Flow] = {}
         self.conditions: list[Condition] = []  # later ones win at corners
+        self.would_diffuse: dict[tuple[int, int], Array] = {}  # by unknown that may stop, and axis
         self.held: dict[tuple[int, Side], Array] = {}  # by unknown and edge: where a state constraint binds
         # The sizes of the slopes behind a borrowed factorization: until they are checked, and after.
         self._lender: tuple[Slopes, Linear | None] | None = None
@@ -177,6 +178,7 @@ class NodalProblem(Problem):
     def choose_rows(self, u: Array) -> bool:
         partials = self.partials(self.equations, u)
         masses = self.evaluate([equation.mass for equation in self.system.equations.values()], u)
+        self.would_diffuse = self._diffusion_if_free(u)
         before, self.conditions, self.has_borrowed_rows = self.conditions, [], False
         for k, name in enumerate(self.names):
             if self.system.differential[k]:
@@ -219,7 +221,28 @@ class NodalProblem(Problem):
 
     def reflects(self, k: int, side: Side) -> Array:
         flow = self.flows[k]
-        return flow.reflects(side) if self._staying(k, side) is None else flow.diffuses(side)
+        where = flow.reflects(side) if self._staying(k, side) is None else flow.diffuses(side)
+        is_real = self.box[side[0]].ends[side[1]] in (EDGE, WALL)
+        return where | self.would_diffuse[k, side[0]][face(side)] if is_real and (k, 0) in self.would_diffuse else where
+
+    def flat_or_stopped(self, k: int, side: Side) -> Pointwise:
+        """On a wall, a value is flat, unless it is at its payoff and reflection would lower that."""
+        slope, slack = jet(self.names[k], self.box[side[0]].name), self.system.equations[self.names[k]].slack
+        if slack is None or (k, 0) not in self.would_diffuse:
+            return self.system.pointwise([slope])
+        return self.system.pointwise([apply("minimum", slack, (2 * side[1] - 1) * slope)])
+
+    def _diffusion_if_free(self, u: Array) -> dict[tuple[int, int], Array]:
+        """A wall reflects the state even where it would be stopped, and so where its equation shows no diffusion."""
+        equations = enumerate(self.system.equations.items())
+        stopped = [k for k, (name, e) in equations if e.slack is not None and e.slack.jets == {(name, ())}]
+        stopped = [k for k in stopped if self.system.differential[k]]
+        slopes, zero = self.unconstrained_slopes(u) if stopped else {}, np.zeros(self.grid)
+        return {
+            (k, j): np.abs(zero + slopes.get((k, jet(self.names[k], axis.name, axis.name)), 0)) > 0
+            for k in stopped
+            for j, axis in enumerate(self.box)
+        }
 
     def _staying_rows(self, k: int) -> list[Condition]:
         """A state constraint binds where the drift would leave, until the drift just inside turns away from it."""
@@ -237,7 +260,7 @@ class NodalProblem(Problem):
         sides = [(j, end) for j, end in all_sides(self.box) if self.box[j].ends[end] not in (SOFT, NATURAL)]
         walls = [(side, self.reflects(k, side)) for side in sides]
         return [
-            (k, side, where, self.system.pointwise([jet(self.names[k], self.box[side[0]].name)]))
+            (k, side, where, self.flat_or_stopped(k, side))
             for side, where in walls
             if where.any() and self.names[k] not in prescribed(self.system, self.box, side)
         ]

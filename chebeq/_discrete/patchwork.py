@@ -203,6 +203,10 @@ class Patchwork(NodalProblem):
                 self._conditioned.add((k, side))
             if (where := (outward > 0) | (diffusion > 0) & ((k, side) in self._conditioned)).any():
                 rows.append((k, side, where, self.system.pointwise([far_condition(self.system, self.names[k], by)])))
+            # A curve could not run into a condition that allows for stopping, so an end that one meets does without.
+            may_stop = (k, 0) in self.would_diffuse and not (self._has_curves or inverted(self.system, by))
+            if may_stop and (k, side) in self._conditioned:
+                rows.append((k, side, self.would_diffuse[k, side[0]][face(side)], self.flat_or_stopped(k, side)))
         return rows
 
     def _staying_rows(self, k: int) -> list[Condition]:

@@ -19,6 +19,7 @@ from chebeq._verify.between import unexplained
 from chebeq._verify.deltas import check_deltas
 from chebeq._verify.edges import with_right_edges
 from chebeq._verify.present_value import check_present_values
+from chebeq._verify.stopping import stops_too_soon
 from chebeq._verify.switches import with_right_branches
 
 _NARROW = 0.15
@@ -43,6 +44,9 @@ def verified(task: Task, level: Level, estimate: Estimate) -> tuple[Estimate, St
         task.report(f"  the equations fail between the nodes, near {missed.describe(list(task.system.states), 0)}")
         fault = f"which fail between the nodes for {missed.extent(list(task.system.states), True)}"
         return replace(estimate, missed=fault), _finer(task, level, missed)
+    if (wall := stops_too_soon(task.system, estimate, max(task.tol or 0, _LEAST_RESIDUAL))) is not None:
+        place = wall.extent(list(task.system.states), True)
+        return replace(estimate, missed=f"which let the state go on in a sliver next to the wall, for {place}"), None
     try:
         check_present_values(task, level, estimate)
     except NoSolutionError:
