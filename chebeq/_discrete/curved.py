@@ -258,7 +258,8 @@ class Curved(Patchwork):
     def scale(self, u: Array) -> Array:
         axis = self.box[self.curves.across]
         room, typical = self.curves.room(axis, self.places(u)), np.ptp(axis.declared.typical or axis.bounds)
-        return np.concatenate([super().scale(u), np.minimum(np.maximum(room[:-1], room[1:]), typical).ravel()])
+        sizes = np.minimum(np.maximum(room[:-1], room[1:]), np.maximum(typical, np.abs(self.places(u))))
+        return np.concatenate([super().scale(u), sizes.ravel()])
 
     def piece(self, u: Array) -> PatchedPiece:
         places = self.lines[self.curves.base].series(self.places(u))

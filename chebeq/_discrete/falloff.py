@@ -87,7 +87,10 @@ class Falloff:
             rates = np.fmin(rates, own)
             pulls = np.fmin(pulls, inward / a)
         for side in (0, 1):
-            self._rates[k, side], self._pulls[k, side] = np.maximum(rates[side], 0), pulls[side]
+            own = rates[side]
+            if self._problem.system.constraints:  # no error crosses a zone where the state stops, but it may go around
+                own = np.where(own < fastest[side], own, along(k, _least(own, k), own.ndim))
+            self._rates[k, side], self._pulls[k, side] = np.maximum(own, 0), pulls[side]
 
     def _allow_for_horizon(self, k: int, horizon: float) -> None:
         """More discounting adds depth, but a short horizon bounds what it takes away. The rest is a normal tail."""

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from chebeq._model.calculus import partials
 from chebeq._model.expression import ZERO, Expr, apply, jet
@@ -18,22 +21,24 @@ def balanced(system: System) -> System:
     """
     if len(system.states) == 1 or not system.constraints:
         return system
-    scaled = system.remembered("balanced", lambda: {name: _scaled(system, name) for name in system.constraints})
+    cells = tuple(np.ptp(own.typical or (own.lower, own.upper)) / _CELLS for own in system.states.values())
+    scaled = system.remembered(
+        ("balanced", cells), lambda: {name: _scaled(system, name, cells) for name in system.constraints}
+    )
     equations = {name: replace(e, slack=scaled.get(name, e.slack)) for name, e in system.equations.items()}
     return replace(system, equations=equations)
 
 
-def _scaled(system: System, name: str) -> Expr:
+def _scaled(system: System, name: str, cells: Sequence[float]) -> Expr:
     equation = system.equations[name]
     assert equation.slack is not None
     of_slack, of_multiplier = partials([equation.slack, equation.residual])
     if jet(name) not in of_slack:
         return equation.slack
     response = of_multiplier.get(jet(name), ZERO)
-    for by, declared in system.states.items():
-        low, high = declared.typical or (declared.lower, declared.upper)
+    for by, cell in zip(system.states, cells, strict=True):
         diffusion = of_multiplier.get(jet(name, by, by), ZERO)
         if not diffusion.jets:  # a value that moves at one node changes the curvature there
-            response = response - 2 * diffusion * (_CELLS / (high - low)) ** 2
+            response = response - 2 * diffusion / cell**2
     # hypot is an absolute value that adds no switch.
     return equation.slack * apply("hypot", response / of_slack[jet(name)], 1)

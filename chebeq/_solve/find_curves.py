@@ -10,7 +10,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from chebeq._discrete.axis import Axis, coordinate, from_coordinate
+from chebeq._discrete.axis import HARD, Axis, coordinate, from_coordinate
 from chebeq._discrete.curves import Curves
 from chebeq._discrete.falloff import Falloff
 from chebeq._discrete.method import by_dimension
@@ -176,6 +176,7 @@ def _curves(
 ) -> Curves:
     """A curve that crosses the outermost line that was read goes on to the end."""
     axis, base = problem.box[across], problem.points.y[1 - across].ravel()
+    goes_on = all(set(own.ends) == {HARD} and own.declared.coordinate != "logit" for own in problem.box)
     fits, followed, breaks = [], list[Interval](), []
     for graph in graphs:
         y = base[graph.lines]
@@ -189,6 +190,11 @@ def _curves(
         breaks.append(float(coordinate(axis.declared, np.median(from_coordinate(axis.declared, graph.places)))))
 
     def guess(y: Array) -> Array:
-        return from_coordinate(axis.declared, [fit(np.clip(y, *fit.domain)) for fit in fits])
+        """Where the survey was not read, a curve keeps its slope if both states go on for ever, and else its place."""
+        places = []
+        for fit in fits:
+            inside = np.clip(y, *fit.domain)
+            places.append(fit(inside) + fit.deriv()(inside) * (y - inside) * goes_on)
+        return from_coordinate(axis.declared, places)
 
     return Curves(across, tuple(breaks), tuple(regimes), tuple(followed), guess)

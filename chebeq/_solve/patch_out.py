@@ -61,7 +61,7 @@ def _patched(task: Task, found: Survey, falloff: Falloff, curves: Curves | None)
         held = [side for (_, (own, side)), where in problem.held.items() if own == k and where.any()]
         wanted, longest = _landmarks(axis, _grows(found, k)), _LONGEST
         if len(axes) > 2:
-            wanted = coordinate(axis.declared, axis.declared.typical or axis.bounds)
+            wanted, longest = coordinate(axis.declared, axis.declared.typical or axis.bounds), 2.0
         elif curves and k == curves.base and not _grows(found, k):
             wanted, longest = np.zeros(0), _base_length(curves, axes)
         axes[k] = _with_breaks(axis, needed, wanted, held, longest)
@@ -71,8 +71,13 @@ def _patched(task: Task, found: Survey, falloff: Falloff, curves: Curves | None)
 def _beyond(curves: Curves, axis: Axis, base: Axis, side: int) -> float:
     """How far out an end must be to leave room beside the curves."""
     assert curves.guess
-    y = coordinate(axis.declared, curves.guess(base.from_unit(np.linspace(-1, 1, 30))))
-    return float(np.max((2 * side - 1) * (y - axis.typical[0])) + axis.typical[1] / 2)
+    outward, y = 2 * side - 1, coordinate(axis.declared, curves.guess(base.from_unit(np.linspace(-1, 1, 30))))
+    centre, half = axis.typical
+    if axis.declared.coordinate == "linear":
+        return float(np.max(outward * (y - centre)) + half / 2)
+    # In a logarithm the end moves with the nearest curve, and must stay clear of the typical range on every line.
+    retreat = np.max(outward * (curves.breaks[-side] - y[-side]))
+    return float(max(outward * (curves.breaks[-side] - centre), half) + retreat + half)
 
 
 def _base_length(curves: Curves, axes: Sequence[Axis]) -> float:

@@ -127,11 +127,10 @@ def _attempts(task: Task, build: Builder, problem: Problem, start: Start, is_mes
     minpack = [partial(scipy_root, problem, u, evaluations=60)] * (start.is_first and u.size <= _ROOT_LIMIT)
     yield from [] if is_mesh else minpack
     # Undamped steps suit upwind differences with switches or controls, and damping would only slow them.
-    ways = ["newton", "policy"] if task.method.is_upwind else ["newton"]
+    is_stopping = type(problem) is Patchwork and len(task.system.equations) == 1 and task.system.constraints
+    ways = ["newton", "policy"] if task.method.is_upwind or is_stopping else ["newton"]
     has_policy = task.system.switches or any(is_scale_free(task.system, name) for name in task.system.equations)
     yield from (named[way] for way in (ways[::-1] if has_policy else ways))
-    if has_policy and isinstance(problem, Patchwork) and len(task.system.equations) == 1:
-        yield named["policy"]
     if is_mesh:  # a survey is so good a start that MINPACK is seldom needed
         yield from minpack
         return
