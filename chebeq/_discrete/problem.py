@@ -38,12 +38,14 @@ class Effort:
     spent: float = 0.0  # on attempts that failed, and on the running one
     total: float = 0.0
     allowance: float = 1.0  # the user's `max_work`
+    most_growth: float = np.inf  # of the limits with the grid
     stopped_by: str = ""  # the argument whose limit refused a finer grid or further work, if any did
 
     def spend(self, values: int, iterations: int) -> None:
         self.spent += (values + 500) * iterations
         self.total += (values + 500) * iterations
-        if max(self.spent / _MOST_WASTED, self.total / _MOST_WORK) > self.allowance * (1 + values / _LARGE):
+        growth = min(1 + values / _LARGE, self.most_growth)
+        if max(self.spent / _MOST_WASTED, self.total / _MOST_WORK) > self.allowance * growth:
             self.stopped_by = "max_work"
             raise Exhausted
 

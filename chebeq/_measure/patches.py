@@ -44,6 +44,7 @@ _GAIN_A_NODE, _SPARE_NODES = 4.0, 3  # a small excess is cheaper to cure by a hi
 _GRADING = 0.2
 _MUCH_LONGER, _TWO_LAYERS = 4.0, 300.0
 _SHORTEST = 1e-9
+_DEARER_IN_SPACE = 2.0
 _NOISE = 1e-13
 _CAUTIOUS_MOVE = 1.15  # times an end's distance. Newton's method needs a close start out there
 _MOST_MOVES = 6  # after which ends that are still too shallow are measured by another solve
@@ -128,7 +129,9 @@ class Patches(FixedDegree):
 
     def _step(self, level: Level, layout: Layout, falloff: Falloff) -> Step | None:
         layout = replace(layout, box=bare_ends.trusting(layout.box, falloff, layout.grid[0]))
-        if not affordable(self.task, layout):
+        # With three states, the work of a factorization grows as the square of the nodes.
+        task = replace(self.task, max_work=self.task.max_work / (_DEARER_IN_SPACE if len(layout.box) > 2 else 1))
+        if not affordable(task, layout):
             return None
         counts = " × ".join(str(len(axis.breaks) + 1) for axis in layout.box)
         self.task.report(f"  {counts} patches of {layout.grid[0]} nodes a side, {shown(layout.box)}")

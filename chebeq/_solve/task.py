@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from math import log, log10, prod
 
@@ -17,6 +18,8 @@ from chebeq._spelling import printable
 
 MAX_MEMORY = 4e9
 _EXTRA_DEPTH = 6.0  # outputs hold derivatives, and the comparison's ends are closer
+
+_MOST_GROWTH = 2.5  # of the limit on work, with grids that the user did not ask for. It then takes up to a minute
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,8 @@ class Task:
 
     def afresh(self) -> Task:
         """The task with all of its work still to spend."""
-        return replace(self, effort=Effort(allowance=self.max_work))
+        growth = _MOST_GROWTH if self.is_adaptive else math.inf
+        return replace(self, effort=Effort(allowance=self.max_work, most_growth=growth))
 
     def at(self, **parameters: float) -> System:
         """The system at other parameters, with the same claims priced."""
