@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from chebeq._discrete.problem import Breakdown, Exhausted
 from chebeq._measure.estimate import Estimate
 from chebeq._measure.source import Cause, Source, measure
-from chebeq._solve.level import Level, take
+from chebeq._solve.level import Level, Step, take
 from chebeq._solve.outcome import Outcome
 from chebeq._solve.task import Task
 from chebeq._verify.checks import layout_correction, verified
@@ -39,6 +41,7 @@ def refine(task: Task, level: Level, sources: Sequence[Source]) -> Outcome:
                 if best.estimate is None or _error(task, estimate) < _error(task, best.estimate):
                     best = Outcome(estimate, level=level)
                 step, cause = culprit.improve(level, estimate), culprit.cause
+                step = step or _by_another(task, level, estimate, [own for own in sources if own is not culprit])
             if step is None:
                 break
             level = take(task, step)
@@ -86,6 +89,13 @@ def repaired(task: Task, level: Level, sources: Sequence[Source]) -> Level:
                 raise
             willing.remove(source)
     return level
+
+
+def _by_another(task: Task, level: Level, estimate: Estimate, others: Sequence[Source]) -> Step | None:
+    """The largest error can shrink no more, but a smaller one may be enough to make up the difference."""
+    excess = _error(task, estimate) - (task.tol or np.inf)
+    steps = (source.improve(level, estimate) for source in others if 0 < excess < source.size(estimate))
+    return next(filter(None, steps), None)
 
 
 def _culprit(sources: Sequence[Source], estimate: Estimate) -> Source:
