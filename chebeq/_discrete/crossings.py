@@ -52,6 +52,11 @@ def _by_sections(
     axis, lines = solved.axes[1 - given], np.arange(len(s))
     line = axis.state_at(axis.from_unit(axis.evenly(coordinate(axis.declared, ends), _SAMPLES + 4)[2:-2]))
     flips = np.diff(is_on(np.tile(line, (len(s), 1))), axis=1)
+    if count == 1:  # next to a boundary that is read off between nodes, the sign may flicker
+        lowest, highest = flips.argmax(axis=1), len(line) - 2 - flips[:, ::-1].argmax(axis=1)
+        before, after = np.searchsorted(np.unique(solved.pieces[0].nodes().s[1 - given]), line[[lowest, highest]])
+        flickers = (flips.sum(axis=1) % 2 == 1) & (after - before <= _CELLS)
+        flips[flickers] = np.arange(len(line) - 1) == lowest[flickers, None]
     first = np.argmax(flips.cumsum(axis=1) > which, axis=1)
     low, high = line[first], line[first + 1]
     for _ in range(_ZOOMS):

@@ -150,7 +150,8 @@ class _Tangents:
                     ]
                 else:
                     truncated = [solved_again(other) for other in others.truncated]
-                    perturbed += [self._flattened(best, change, other) for other in others.perturbed]
+                    again = solved_again if best.layout.is_patched else partial(self._flattened, best, change)
+                    perturbed += map(again, others.perturbed)
                 comparisons = replace(
                     others,
                     coarser=tuple(map(solved_again, others.coarser)),
