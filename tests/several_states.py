@@ -4,8 +4,9 @@ from types import SimpleNamespace
 
 import numpy as np
 from scipy.integrate import quad_vec
+from scipy.special import ndtr
 
-from chebeq import Constraint, Diffusion, Equations, State, Unknown
+from chebeq import Constraint, Diffusion, Edge, Equations, State, Unknown
 from support import model_of
 
 LINE = State(-np.inf, np.inf, typical=(-1, 1))
@@ -130,3 +131,31 @@ def kinked_flow(gap, states):
         return Equations(motion, v=flow + motion.drift_of(u.v) - u.v / 2)
 
     return case(equations, states, lambda *s: np.maximum(gap(*s), 0) ** 3)
+
+
+def call_with_a_horizon(volatility=0.3):
+    """A payoff with a kink on an arithmetic state, whose value Bachelier found."""
+
+    def equations(s, u):
+        motion = Diffusion(t=(1, []), x=(0, [volatility]))
+        return Equations(motion, v=motion.drift_of(u.v), edges=[Edge("t", "upper", v=u.v - np.maximum(s.x - 0.2, 0))])
+
+    def exact(t, x):
+        spread = volatility * np.sqrt(np.maximum(2 - t, 1e-300))
+        z = np.clip((x - 0.2) / spread, -40, 40)
+        return (x - 0.2) * ndtr(z) + spread * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+
+    return case(equations, {"t": State(0, 2, typical=(0, 1.5)), "x": LINE}, exact)
+
+
+def saver(patience=0.06):
+    """Log utility, an income whose logarithm reverts, and no borrowing."""
+
+    def equations(s, u):
+        c = 1 / u.v.d("a")
+        motion = Diffusion(a=(np.exp(s.z) + 0.02 * s.a - c, []), z=(-0.3 * s.z, [0.15]))
+        return Equations(motion, v=np.log(c) + motion.drift_of(u.v) - patience * u.v, outputs={"c": c})
+
+    states = {"a": State(0, np.inf, typical=(0, 6)), "z": State(-np.inf, np.inf, typical=(-0.4, 0.4))}
+    guess = Unknown(guess=lambda s: np.log(np.exp(s.z) + 0.02 * s.a) / patience)
+    return model_of(equations, states, {"v": guess})

@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 
 import chebeq
 from chebeq_models import BrunnermeierSannikov
-from support import AGENTS_BOX, assert_covers, spread_over
+from support import AGENTS_BOX, assert_covers, model_of, spread_over
 
 UNEQUAL = BrunnermeierSannikov(zeta_i=0.8, zeta_h=1.4, rho_i=0.05, a_h=0.098, delta_h=0.041, gamma_h=4)
 WHOLE = spread_over({"eta": (0, 1), "sigma": (0.07, 0.15)})
@@ -185,3 +185,27 @@ def test_the_domain_stops_short_of_an_edge_where_utility_is_infinite():
     assert 0.999 < solution.domain["eta"][1] < 1
     boxed = chebeq.solve(m, tol=1e-3, domain={"eta": (1e-3, 1 - 1e-4), "sigma": (0.03, 0.3)})
     assert solution["q"](**centre) == pytest.approx(boxed["q"](**centre), abs=1e-5)
+
+
+@pytest.mark.parametrize(("varsigma", "exists"), [(0.11, True), (0.135, False), (0.15, False)])
+def test_long_spells_of_high_volatility_can_leave_no_utility(varsigma, exists):
+    """The verdict is in closed form, so it is held against an economy of that agent alone."""
+    model = BrunnermeierSannikov(gamma_h=7.5, zeta_h=0.6, varsigma=varsigma)
+
+    def alone(s, u):
+        motion = chebeq.Diffusion(sigma=(-s.sigma * (s.sigma - 0.1), [varsigma * s.sigma]))
+        c = 0.04 * np.exp(0.4 * u.v)
+        log_q = np.log(0.6 / (c + 0.5))
+        [risk] = motion.loadings_of(u.v + log_q)
+        growth = log_q / 2 - 0.04 + motion.drift_of(u.v + log_q) - 7.5 * s.sigma**2 / 2 - 6.5 * risk**2 / 2
+        return chebeq.Equations(motion, v=-1.5 * (c - 0.04) + growth)
+
+    economy = model_of(alone, {"sigma": chebeq.State(0, np.inf, typical=(0.07, 0.15))})
+    if exists:
+        model.check_domain({"eta": (0, 1), "sigma": (0, np.inf)})
+        assert chebeq.solve(economy, tol=1e-4).error < 1e-4
+        return
+    with pytest.raises(chebeq.NoSolutionError, match="v_h falls without bound"):
+        chebeq.solve(model)
+    with pytest.raises((chebeq.NoSolutionError, chebeq.ConvergenceError)):
+        chebeq.solve(economy, tol=1e-4)

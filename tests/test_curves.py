@@ -1,0 +1,107 @@
+"""Free boundaries in two states, and the studies of solutions that have them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+import chebeq
+import several_states as cases
+from chebeq_models import BrunnermeierSannikov
+from support import assert_bounded, assert_covers, spread_over
+
+PLANE = {"x": cases.LINE, "y": cases.LINE}
+X = np.linspace(-1, 1, 7)
+
+
+@dataclass(frozen=True)
+class Wave(chebeq.Model):
+    """It stops below the curve y = height × sin x."""
+
+    height: float = 0.5
+
+    states = PLANE
+    unknowns = {"v": chebeq.Unknown()}
+
+    @property
+    def case(self):
+        return cases.obstacle(lambda x, y: y - self.height * np.sin(x), PLANE, cases.reverting)
+
+    def equations(self, s, u):
+        return self.case.model.equations(s, u)
+
+
+@pytest.fixture(scope="module")
+def wave():
+    return chebeq.solve(Wave(), tol=1e-8)
+
+
+def test_the_curve_and_the_value_get_all_their_digits(wave):
+    at, curve = spread_over(wave.region, 15), wave.free_boundaries["stop"]
+    assert_covers(wave["v"], Wave().case.exact(*at.values()), at, 1e-8, slack=1e-13)
+    assert_covers(curve, np.sin(X) / 2, {"x": X}, 1e-6)
+
+
+def test_a_curve_is_asked_by_one_named_state(wave):
+    curve = wave.free_boundaries["stop"]
+    with pytest.raises(chebeq.InputError, match="one state by name"):
+        curve(x=0, y=0)
+    with pytest.raises(chebeq.InputError, match="does not cross that line"):
+        curve(y=0.9)
+
+
+def test_sensitivities_of_the_value_and_the_curve(wave):
+    at = spread_over(wave.region, 6)
+    exact = -2 * np.sin(at["x"]) * np.maximum(at["y"] - np.sin(at["x"]) / 2, 0)
+    assert_covers(chebeq.sensitivity(wave, "v", "height"), exact, at, 1e-4, slack=1e-12)
+    assert_covers(chebeq.sensitivity(wave, "stop", "height"), np.sin(X), {"x": X}, 1e-3)
+
+
+def test_a_saved_curve_comes_back_whole(wave, tmp_path):
+    wave.save(tmp_path / "wave.npz")
+    loaded, at = chebeq.load(tmp_path / "wave.npz"), spread_over(wave.region)
+    for own, other, point in (
+        (loaded["v"], wave["v"], at),
+        (loaded.free_boundaries["stop"], wave.free_boundaries["stop"], {"x": X}),
+    ):
+        np.testing.assert_array_equal(own(**point), other(**point))
+        np.testing.assert_array_equal(own.error(**point), other.error(**point))
+
+
+def test_a_contour_map_draws_the_curve(wave):
+    [line] = (own for own in wave.plot(["v"], contour=True).axes[0].lines if own.get_label() == "free boundary")
+    x, y = line.get_data()
+    assert np.nanmax(np.abs(y - np.sin(x) / 2)) < 1e-6
+
+
+def test_the_motion_is_studied_on_patches_too(wave):
+    assert_bounded(chebeq.stationary(wave).std("x"), 0.6 / np.sqrt(2), 1e-2)
+    assert_bounded(chebeq.expectation(wave, "y", 1.0, at={"x": 0, "y": 0.5}), 0.5 / np.e, 1e-2)
+    paths = chebeq.simulate(wave, [0, 1], seed=0, paths=2000, at={"x": 0, "y": 0.5})
+    assert paths["y"][:, 1].mean() == pytest.approx(0.5 / np.e, abs=0.04)
+
+
+def test_differences_find_the_same_curve():
+    curve = chebeq.solve(Wave(), method="fd", grid=61).free_boundaries["stop"]
+    assert_covers(curve, np.sin(X) / 2, {"x": X}, np.inf)
+    assert np.abs(curve(x=X) - np.sin(X) / 2).max() < 0.2  # a cell and a half
+
+
+def test_two_agents_without_short_sales_match_their_own_first_order_conditions():
+    model = BrunnermeierSannikov.from_calibration("crisis")
+    solution, sigma = chebeq.solve(model, tol=1e-5), np.array([0.045, 0.05, 0.055])
+    edge = solution.free_boundaries["psi"](sigma=sigma)
+    assert np.all(np.diff(edge) > 0)
+
+    # With unit elasticity, the goods market gives q in closed form wherever intermediaries hold all capital.
+    at = {"eta": edge + 0.05, "sigma": sigma}
+    consumption = at["eta"] * model.rho_i + (1 - at["eta"]) * model.rho_h
+    assert_covers(solution["q"], (model.a_i + 1 / model.kappa_p) / (consumption + 1 / model.kappa_p), at, 1e-5)
+
+    # Households earn their required premium in a crisis, and would not outside it.
+    def shortfall(**at):
+        return solution["risk_premium_h"](**at) - (solution["mu_r_h"](**at) - solution["r"](**at))
+
+    assert np.abs(shortfall(eta=edge - 0.05, sigma=sigma)).max() < 1e-4
+    assert np.all(solution["psi"](eta=edge - 0.05, sigma=sigma) < 0.99)
+    assert shortfall(**at).min() > 1e-3
