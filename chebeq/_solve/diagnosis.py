@@ -141,7 +141,7 @@ def _why_short(task: Task, outcome: Outcome, estimate: Estimate, error: float) -
         return f"A finer grid could not be solved ({reason}). Ask for tol={_round_up(error):g} or more."
     if task.grid:
         return "Use a finer grid, or leave the grid out so that tol picks it."
-    if not estimate.best.layout.zones and not task.method.is_upwind and (kink := _kink(task, estimate)):
+    if not estimate.best.layout.zones and not task.method.is_upwind and (kink := _kink(task, estimate, error)):
         return kink
     if outcome.cause is Cause.ROUNDING:
         return f"The error has stopped falling at the level of rounding. Ask for tol={_round_up(error):g} or more."
@@ -155,8 +155,8 @@ def _why_short(task: Task, outcome: Outcome, estimate: Estimate, error: float) -
             f"Leave it out of the region, or ask for tol={_round_up(error):g} or more."
         )
     return (
-        "The series converge too slowly. The usual causes are a power law at an edge (use a log or logit coordinate), "
-        "and a thin layer at a wall (move it, or keep the box clear of where its diffusion vanishes)."
+        "The series converge too slowly there. Outputs are rough next to a state constraint, in a corner and at a "
+        f"pole. Keep the region clear of that point, or ask for tol={_round_up(error):g} or more."
     )
 
 
@@ -164,16 +164,18 @@ def _round_up(error: float) -> float:
     return float(10.0 ** np.ceil(np.log10(error)))
 
 
-def _kink(task: Task, estimate: Estimate) -> str:
-    """Find a switch that flips inside a domain that could not be split there."""
-    system, points = task.system, estimate.best.sample_grid(estimate.domain)
-    for switch in system.switches:
+def _kink(task: Task, estimate: Estimate, error: float) -> str:
+    """Find a switch that flips inside the domain, along a line that the grid does not follow."""
+    system, points, curves = task.system, estimate.best.sample_grid(estimate.domain), estimate.best.pieces[0].curves
+    followed = curves.switches(system) if curves and np.isinf(curves.followed).all() else []
+    for switch in (switch for switch in system.switches if switch not in followed):
         taken = estimate.best.evaluate(system.program([switch.inequality]), points)[0]
         if 0 < taken.mean() < 1:
             flips = sum(np.diff(taken, axis=k, prepend=taken.take([0], k)) != 0 for k in range(taken.ndim))
+            places = np.flatnonzero(flips)
             return (
-                f"The {switch.name} has a kink near {points.describe(list(system.states), np.flatnonzero(flips)[0])}. "
-                "The domain is split at kinks only with one state and method='chebyshev' or 'spline', so smooth it or "
-                "raise tol."
+                f"The {switch.name} has a kink near {points.describe(list(system.states), places[len(places) // 2])}. "
+                "With several states, only the default method follows a kink, and only along a curve that is a graph "
+                f"over one of two states. Smooth it, or ask for tol={_round_up(error):g} or more."
             )
     return ""
