@@ -172,3 +172,16 @@ def test_256_by_256_nodes_fit_in_a_gigabyte():
     value, kilobytes = map(float, subprocess.check_output([sys.executable, "-c", script]).split())
     assert value == pytest.approx(45.60892380057, rel=1e-11)
     assert kilobytes < 1e6
+
+
+def test_a_claim_whose_bare_ends_leave_a_layer_is_priced_behind_a_fade():
+    """With the square-root variance and ψ = 1, v is affine, and a heavy tail needs a very wide box."""
+    model = LongRunRisk(
+        kappa_mu=0.22394204748534682, kappa_sigma=0.053066557636680015, nu_mu=0.007365366984612245,
+        nu_sigma=0.26088383054375447, rho=0.029641255075913205, gamma=8.218576220286415, psi=1, variance="sqrt",
+        phi=3.205721932165076, phi_d=3.4362195630500647, pi=2.115035324730936,
+    )  # fmt: skip
+    solution = chebeq.solve(model, tol=1e-6)
+    at = spread_over(solution.region)
+    assert_covers(solution["v"].d("mu"), 1 / (model.rho + model.kappa_mu), at, 1e-4)
+    assert (solution["pd"].error(**at) < 1e-6 * solution["pd"](**at)).all()

@@ -56,6 +56,7 @@ class Series(Source):
         self._allowed_loss, self._depth = task.tol / _BAR_PER_LOSS, task.depth
         self._hint, self._readings, self._errors, self._moves = hint, list[Reading](), list[float](), 0
         self._has_rival = len(task.system.states) == 2  # a patchwork, which is better at what is hard for one series
+        self._fades = False  # whether bare ends were given up for the layers that they leave
         self._good_enough: Reading | None = None  # the level before, if the next was laid out to be compared with it
         self._compared: Level | None = None  # the level that `comparison` was made for
         self.comparison: Level | None = None
@@ -106,7 +107,7 @@ class Series(Source):
         if (axes, grid) == (level.layout.box, level.grid) or not affordable(task, layout):
             return None
         has_fade = any(not axes[k].bare[side] for k, side in artificial_walls(axes))
-        if self._has_rival and (has_fade or math.prod(grid) > _MOST_NODES):
+        if self._has_rival and ((has_fade and not self._fades) or math.prod(grid) > _MOST_NODES):
             raise Breakdown("one series would need a fade or too many nodes")
         task.report(f"  {show_grid(grid)} nodes, {shown(axes)}")
         # A grid may be too coarse to have a solution, or the last solution may have been an artefact.
@@ -142,7 +143,8 @@ class Series(Source):
         needed = max(needed + 2, math.ceil(needed / FEWER))
         count = min(max(needed, math.ceil(growth * n)), round(_FASTEST_GROWTH * n)) if is_short else n
         last_term = goal * (terms[-2] / goal) ** (max(needed - count, 0) / max(needed - n, 1))
-        return bare_ends.fitted(axis, approaches if self._moves < _MOST_MOVES else {}, count), count, last_term
+        stays_bare = self._moves < _MOST_MOVES and not self._fades
+        return bare_ends.fitted(axis, approaches if stays_bare else {}, count), count, last_term
 
     def _distance(self, axis: Axis, side: int, approach: Approach) -> float:
         """Ends come closer only after the first level. Later, they may have been moved for other reasons."""
@@ -198,8 +200,11 @@ class Series(Source):
         if cause := stall([*self._errors, error]):
             self.cause = cause
             return None
-        if self._has_rival and self._errors and error > max(self._errors[-1], 1e-9):
+        if self._has_rival and not self._fades and self._errors and error > max(self._errors[-1], 1e-9):
             return None
+        # An end that trusts only some terms leaves a layer, and more nodes do not help once that shows in the rest.
+        if any(any(axis.trusted) for axis in level.layout.box) and self._read(level).slowest_fall > _STILL_FALLING:
+            self._fades = True
         has_stopped = bool(self._errors) and error > max(_STILL_FALLING * self._errors[-1], 1e-11)
         return self._tightened(self._read(level), error, _FULL_STEP if has_stopped else _LEAST_GROWTH)
 
