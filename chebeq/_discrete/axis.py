@@ -12,7 +12,6 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-import scipy
 
 from chebeq._model.expression import Expr, state
 from chebeq._model.program import Array, Program
@@ -48,9 +47,9 @@ def from_coordinate(declared: State, y: Any) -> Array:
     if declared.coordinate == "log":
         return declared.lower + np.exp(y)
     if declared.coordinate == "logit":
-        return np.where(
-            y < 0, declared.lower + width * scipy.special.expit(y), declared.upper - width * scipy.special.expit(-y)
-        )
+        odds = np.exp(-np.abs(y))  # scipy.special has this map too, but takes longer to load than a solve takes
+        inset = width * (odds / (1 + odds))
+        return np.where(y < 0, declared.lower + inset, declared.upper - inset)
     return y
 
 
