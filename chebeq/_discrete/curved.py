@@ -23,7 +23,7 @@ from chebeq._discrete.patchwork import Patchwork
 from chebeq._discrete.points import Orders, Points, along
 from chebeq._discrete.problem import Operator
 from chebeq._discrete.shear import PLACE, Shear
-from chebeq._model.expression import Expr, apply, jet, state
+from chebeq._model.expression import Expr, apply, jet, state, substitute
 from chebeq._model.program import Array, Inputs, Pointwise
 from chebeq._model.structure import order_in, roles_in
 from chebeq._model.switches import Switch, taking
@@ -52,10 +52,8 @@ class Curved(Patchwork):
             is_on = np.array([key in regime for regime in regimes]).take(self._zones - 1, mode="clip")
             is_pinned = self.followed[[switch.key == key for switch in self.switches]].all(axis=0)
             self.chain.states[_PIN.format(key)] = along(across, 2.0 * is_on - 1, 2) * along(base, is_pinned, 2)
-        choices = {switch.inequality: _choice(switch) for switch in pinned.values()}
         formulas = system.remembered(
-            ("pinned", *(switch.key for switch in self.switches)),
-            lambda: taking([*system.residuals(), *(switch.margin for switch in self.switches)], choices),
+            ("pinned", *(switch.key for switch in self.switches)), lambda: _pinned(system, self.switches)
         )
         self.equations = system.pointwise(formulas[: len(self.names)], by_states=True)
         self._margins = [system.pointwise([margin], by_states=True) for margin in formulas[len(self.names) :]]
@@ -168,7 +166,7 @@ class Curved(Patchwork):
                 looks = self.looks[self.curves.across][unknown].take(self.before[k] + free, self.curves.across)
                 is_fixed = min(below, above) == 1 or (max(below, above) == 1 and looks[self.followed[k]].mean() > 0.5)
                 return free ^ bool(is_fixed)
-        return continuous_side(switch, regimes[0])
+        return switch.continuous_side(regimes[0])
 
     def _on_side(self, u: Array, k: int) -> Inputs:
         inputs, across = self.inputs(u), self.curves.across
@@ -300,12 +298,18 @@ class Curved(Patchwork):
         return self.approximant(self._with_carried(change, -self._carried(u)))
 
 
+def _pinned(system: System, switches: Sequence[Switch]) -> list[Expr]:
+    """The residuals and then these switches' margins, with inputs that can hold each switch on or off."""
+    formulas = [*system.residuals(), *(switch.margin for switch in switches)]
+    formulas = taking(formulas, {switch.inequality: _choice(switch) for switch in switches})
+    # A slack's weight only helps to choose the branch. Where that is settled, it would just add nonlinearity.
+    weights = {}
+    for key in (switch.key for switch in switches if switch.key in system.equations):
+        if (weight := system.equations[key].weight) is not None:
+            weights[weight] = apply("where", apply("equal", state(_PIN.format(key)), 0), weight, 1)
+    return substitute(formulas, weights)
+
+
 def _choice(switch: Switch) -> Expr:
     pin = state(_PIN.format(switch.key))
     return apply("where", apply("equal", pin, 0), switch.inequality, (pin + 1) / 2)
-
-
-def continuous_side(switch: Switch, below: Any) -> int:
-    first, second = (max((len(by) for _, by in arg.jets), default=-1) for arg in switch.inequality.args)
-    takes_first = not switch.declared and first > second
-    return int((switch.key in below) != takes_first)

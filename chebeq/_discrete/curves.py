@@ -22,7 +22,7 @@ from chebeq._model.variables import Interval
 
 FIELD, STATE = "field", "state"  # in `by_true_states`: any function, and the true state, of the reference states
 ACROSS, BASE = "across", "base"
-_RIGID = 9.0
+_RIGID = 9.0  # in a logit. Beyond it, a state near 1 keeps only twelve digits of its distance from there
 
 
 @dataclass(frozen=True, eq=False)

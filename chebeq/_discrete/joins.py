@@ -23,7 +23,6 @@ from chebeq._model.expression import ZERO, Expr, jet, jets_in, substitute
 from chebeq._model.horizons import only_condition
 from chebeq._model.program import Array
 from chebeq._model.structure import Role, order_in, roles_in, staying_condition
-from chebeq._model.switches import Switch
 from chebeq._model.system import System
 
 OTHER = "@other"  # ends the name of an unknown that a term takes from its second site
@@ -302,14 +301,8 @@ class Joins:
         elif switch is None:
             raise Breakdown("the drift does not part where the survey found it to")
         else:
-            side = self._continuous_side(switch, left)
+            side = switch.continuous_side(zones[left].regime)
             self._replace(place_row, self.system.in_regime([switch.margin], zones[left + side].regime)[0], sites[side])
-
-    def _continuous_side(self, switch: Switch, left: int) -> int:
-        """A margin may jump at its switch. It runs to zero on the side that takes the branch with the derivatives."""
-        first, second = (max((len(by) for _, by in arg.jets), default=-1) for arg in switch.inequality.args)
-        takes_first = not switch.declared and first > second
-        return int((switch.key in self.layout.zones[left].regime) != takes_first)
 
     def _join(self, unknown: int, left: int, sites: tuple[int, int]) -> int:
         """Add the conditions that one unknown's equations need at a free boundary, and return how many."""

@@ -38,7 +38,7 @@ from chebeq._model.system import Side, System
 from chebeq._model.variables import Interval
 
 _HAIR = 1e-13  # of a segment, by which its end nodes keep to their own side of a jump
-_CLEAR_OF_EDGE = 1e-3
+_CLEAR_OF_EDGE = 1e-3  # of a state's size. Closer to an edge than this, nodes take no such hair
 _FAINT = 0.1  # an implied drift that makes a jump count for less than this may as well be overruled
 _CLEAR_DRIFT = 0.03  # a drift this small beside the largest is no reason to solve again
 
@@ -177,6 +177,11 @@ class Patchwork(NodalProblem):
         algebraic = [k for k in range(len(self.names)) if k not in self.flows]
         drifts[algebraic] = drifts[next(iter(self.flows), 0)]
         drifts.swapaxes(axis + 1, -1)[..., [0, -1]] = 0  # the states' motion has its own conditions on the ends
+        # On a curve, diffusion ties the two sides by itself, and the jumps of a curve that is still off are large.
+        on_curve = along(axis, self.lines[axis].is_stiff, len(self.box))
+        diffuses = [self.flows[k].diffusion[axis] > 0 if k in self.flows else True for k in range(len(self.names))]
+        for own, where in zip(drifts, diffuses, strict=True):
+            own[np.broadcast_to(on_curve & where, self.grid)] = 0
         if any((row, k, slope) in terms for row in algebraic for k in algebraic):
             levels, slopes = (
                 np.moveaxis(

@@ -78,9 +78,12 @@ class Piecewise:
         return self._stiffened * self.widths[self.twins] / (self.widths + self.widths[self.twins])
 
     @cached_property
+    def is_stiff(self) -> Array:
+        return np.isin(np.minimum(self.twins, self.twins - self.facing) // self.n, self.stiff) & (self.facing != 0)
+
+    @cached_property
     def _stiffened(self) -> Array:
-        is_stiff = np.isin(np.minimum(self.twins, self.twins - self.facing) // self.n, self.stiff)
-        return self.delta * np.where(is_stiff, _STIFFER, 1)
+        return self.delta * np.where(self.is_stiff, _STIFFER, 1)
 
     def jumps(self, values: Array) -> Array:
         return values[..., self.twins] - values

@@ -30,6 +30,12 @@ class Switch:
         left, right = self.inequality.args
         return left - right if self.inequality.op.startswith("greater") else right - left
 
+    def continuous_side(self, below: Regime) -> int:
+        """A margin may jump at its switch. It runs to zero on the side that takes the branch with the derivatives."""
+        first, second = (max((len(by) for _, by in arg.jets), default=-1) for arg in self.inequality.args)
+        takes_first = not self.declared and first > second
+        return int((self.key in below) != takes_first)
+
 
 def inequality_of(term: Expr) -> Expr | None:
     """The inequality that a term tests by itself, if any."""

@@ -68,6 +68,7 @@ class Equation:
     slack: Expr | None = None
     boundary: str = ""  # the constraint's name in free_boundaries
     impulses: tuple[Impulse, ...] = ()
+    weight: Expr | None = None  # a factor that the solver has put on the slack
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,23 +22,26 @@ def balanced(system: System) -> System:
     if len(system.states) == 1 or not system.constraints:
         return system
     cells = tuple(np.ptp(own.typical or (own.lower, own.upper)) / _CELLS for own in system.states.values())
-    scaled = system.remembered(
-        ("balanced", cells), lambda: {name: _scaled(system, name, cells) for name in system.constraints}
+    weights = system.remembered(
+        ("balanced", cells), lambda: {name: _weight(system, name, cells) for name in system.constraints}
     )
-    equations = {name: replace(e, slack=scaled.get(name, e.slack)) for name, e in system.equations.items()}
+    equations = dict(system.equations)
+    for name, weight in weights.items():
+        if weight is not None:
+            equations[name] = replace(equations[name], slack=equations[name].slack * weight, weight=weight)
     return replace(system, equations=equations)
 
 
-def _scaled(system: System, name: str, cells: Sequence[float]) -> Expr:
+def _weight(system: System, name: str, cells: Sequence[float]) -> Expr | None:
     equation = system.equations[name]
     assert equation.slack is not None
     of_slack, of_multiplier = partials([equation.slack, equation.residual])
     if jet(name) not in of_slack:
-        return equation.slack
+        return None
     response = of_multiplier.get(jet(name), ZERO)
     for by, cell in zip(system.states, cells, strict=True):
         diffusion = of_multiplier.get(jet(name, by, by), ZERO)
         if not diffusion.jets:  # a value that moves at one node changes the curvature there
             response = response - 2 * diffusion / cell**2
     # hypot is an absolute value that adds no switch.
-    return equation.slack * apply("hypot", response / of_slack[jet(name)], 1)
+    return apply("hypot", response / of_slack[jet(name)], 1)

@@ -13,9 +13,11 @@ from chebeq._model.program import Array
 
 _NOISE = 1e-8  # a step this small that does not lead to a smaller one is rounding, which the error estimate then sees
 _LARGEST_NOISE = 1e-3  # nor is a step up to this size, if rounding is seen to explain it
-_SMALL_STEP, _PATIENCE, _MOST_ROUNDS = 1e-3, 2, 12
+_SMALL_STEP, _PATIENCE = 1e-3, 2  # so many steps this small that do not shrink mean that choices are cycling
+_MOST_ROUNDS = 12  # of making the choices again
 # On a large grid, slopes make the equations so nonlinear that a step leaves this many times its square.
 _LARGE, _RESTLESS = 5000, 30.0
+_NEARLY_ENOUGH = 10.0  # times the accuracy asked for. A step that small may stall, since GMRES is inexact
 _QUICK = 0.1  # a step that leaves this share of the error is worth repeating with the same factorization
 
 
@@ -98,7 +100,7 @@ def newton(
         if size <= enough:
             u = u + step
             break
-        is_noise = cache(partial(_is_rounding, problem, linear, u, size))  # asked only if the step does little good
+        is_noise = cache(partial(_is_rounding, problem, linear, u, size, enough))  # asked only if need be
         takes_all = (lambda: True) if undamped else is_noise
         damping, rows, correction = _line_search(residual, linear, u, step, scale, estimate, takes_all)
         u, progress = u + damping * step, root_mean_square(correction / scale) / estimate
@@ -140,8 +142,10 @@ def _chord_steps(
         u, rows = moved, new_rows
 
 
-def _is_rounding(problem: Problem, linear: Linear, u: Array, size: float) -> bool:
-    """Whether rounding in the equations alone would make a step of about this size."""
+def _is_rounding(problem: Problem, linear: Linear, u: Array, size: float, enough: float) -> bool:
+    """Whether rounding in the equations, or the slack in a linear solve, would make a step of about this size."""
+    if size < _NEARLY_ENOUGH * enough:
+        return True
     if not _NOISE < size <= _LARGEST_NOISE:
         return bool(size <= _NOISE)
     draws = problem.rounding(u, np.random.default_rng(0), 1)
