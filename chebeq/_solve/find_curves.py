@@ -85,14 +85,8 @@ def find_curves(
     problem: NodalProblem, u: Array, falloff: Falloff, depth: float, region: Sequence[Interval]
 ) -> tuple[list[Curves], list[Curves]]:
     """The curves as graphs over either of two states, the better first: those that cross the region, and the rest."""
-    system = problem.system
-    moving = [bool(s.margin.jets) or sum(t.op == "state" for t in walk([s.margin])) > 1 for s in system.switches]
-    if len(problem.box) != 2 or not any(moving):
+    if (signs := _signs(problem, u, falloff, depth)) is None:
         return [], []
-    signs = margins(system, partial(problem.evaluate, u=u))
-    signs[:, falloff.nearby > depth] = 0
-    signs[:, [0, -1]] = signs[:, :, [0, -1]] = 0  # the end nodes may hold boundary rows in place of the equations
-    signs[~np.array(moving)] = signs.any(axis=0)  # straight kinks are breaks
     found = [(across, *_graphs(problem, _partitions(problem, signs, across), across)) for across in (0, 1)]
     lengths = np.array([_lengths(problem, region, across, graphs) for across, _, graphs in found]).T
     first, second = lengths[0] if lengths[0].any() else lengths[1]
@@ -104,6 +98,33 @@ def find_curves(
             is_whole = not loose[across] and (1 + _CLEARLY_MORE) * lengths[0][across] >= lengths[0].sum()
             (whole if is_whole else broken).append(_curves(problem, across, regimes, graphs, read))
     return whole, broken
+
+
+def refitted(curves: Curves, problem: NodalProblem, u: Array, falloff: Falloff, depth: float) -> Curves:
+    """The same curves, from a survey with more nodes across them."""
+    signs, across = _signs(problem, u, falloff, depth), curves.across
+    assert signs is not None
+    y = problem.points.y[curves.base].ravel()
+    read = np.asarray(signs.any(axis=(0, 1 + across)))
+    partitions = _partitions(problem, signs, across)
+    followed = [own if any(on) else None for own, on in zip(partitions, curves.follows(y).T, strict=True)]
+    regimes, graphs = _graphs(problem, followed, across)
+    if len(graphs) != len(curves.breaks) or tuple(regimes) != curves.regimes:
+        return curves
+    return _curves(problem, across, regimes, graphs, read)
+
+
+def _signs(problem: NodalProblem, u: Array, falloff: Falloff, depth: float) -> Array | None:
+    """The switches' margins where they matter, if any flips along a curve in two states."""
+    system = problem.system
+    moving = [bool(s.margin.jets) or sum(t.op == "state" for t in walk([s.margin])) > 1 for s in system.switches]
+    if len(problem.box) != 2 or not any(moving):
+        return None
+    signs = margins(system, partial(problem.evaluate, u=u))
+    signs[:, falloff.nearby > depth] = 0
+    signs[:, [0, -1]] = signs[:, :, [0, -1]] = 0  # the end nodes may hold boundary rows in place of the equations
+    signs[~np.array(moving)] = signs.any(axis=0)  # straight kinks are breaks
+    return signs
 
 
 def kink_depth(problem: NodalProblem, u: Array, falloff: Falloff) -> float:
@@ -162,7 +183,8 @@ def _graphs(
             pairs = list(pairwise(own.regimes)) if own else []
             if own and pair in pairs:
                 places[line] = own.places[k if own.regimes == regimes else pairs.index(pair)]
-        is_gentle = np.abs(np.diff(cells := np.interp(places, y, np.arange(len(y))))) <= _STEEPEST
+        cells = np.interp(places, y, np.linspace(0, len(partitions) - 1, len(y)))  # as if they were square
+        is_gentle = np.abs(np.diff(cells)) <= _STEEPEST
         runs = [list(run) for gentle, run in groupby(range(len(is_gentle)), is_gentle.__getitem__) if gentle]
         run = max(runs, key=len, default=[])
         if len(run) + 1 < _FEWEST_LINES or not problem.system.flipping(*pair):

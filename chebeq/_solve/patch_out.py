@@ -3,44 +3,64 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from chebeq._discrete import bare_ends
+from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import SOFT, Axis, coordinate
-from chebeq._discrete.box import artificial_walls, covering, set_walls
+from chebeq._discrete.box import artificial_walls, covering, set_walls, shown
 from chebeq._discrete.curves import Curves
 from chebeq._discrete.falloff import Falloff
 from chebeq._discrete.layout import Layout
+from chebeq._discrete.problem import Breakdown
 from chebeq._model.program import Array
-from chebeq._solve.find_curves import find_curves, kink_depth, straight_kinks
-from chebeq._solve.several_states import Survey
+from chebeq._solve.find_curves import find_curves, kink_depth, refitted, straight_kinks
+from chebeq._solve.level import Level, solve_level
+from chebeq._solve.newton import Accuracy
+from chebeq._solve.several_states import Survey, sharpened
+from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task
 
-FIRST_DEGREE = 7
+FIRST_DEGREE, _ROUGH = 7, Accuracy(1e-6)  # low and rough, since the layout will change several times
 _LONGEST = 0.8  # of a first segment, in the position, which runs from −1 to 1
 _MOST_TRAVEL = 0.15  # of a curve across, over one first segment of the base
 _FOLDS = 2.5  # the length of a first segment in a logarithm, over which a power of the state is resolved
-_GROWTH = 100.0
+_GROWTH = 100.0  # an unknown whose size changes by more along an axis needs even segments all the way
 _KINK_ERROR = 1e-4  # what is left next to a kink that no break follows, after some splitting
 _SLIVER = 0.06  # no break is put this close to a needed one
 _GRADING = 0.15  # of the segment next to a state constraint. From a survey, Newton's method fails on a shorter one
 
 
-def patchworks(task: Task, found: Survey) -> Iterator[Layout]:
-    """The ways to lay out patches, the most promising first."""
+def ways_to_follow(task: Task, found: Survey) -> list[Curves | None]:
+    """The curves that patches could follow, if any, the most promising first."""
     falloff = Falloff(found.problem, found.u, task.region)
-    whole, partial = find_curves(found.problem, found.u, falloff, task.depth, task.region)
+    whole, broken = find_curves(found.problem, found.u, falloff, task.depth, task.region)
     is_remote = kink_depth(found.problem, found.u, falloff) > max(math.log(_KINK_ERROR / (task.tol or 1)), 1)
-    choices = [None, *whole] if is_remote else [*whole, None, *partial[:1]]
-    return (_patched(task, found, falloff, curves) for curves in choices)
+    return [None, *whole] if is_remote else [*whole, None, *broken[:1]]
 
 
-def _patched(task: Task, found: Survey, falloff: Falloff, curves: Curves | None) -> Layout:
-    problem, depth = found.problem, task.depth
+def first_patches(task: Task, found: Survey, curves: Curves | None, near: Approximant | None) -> Level:
+    """Newton's method needs a curve to within a small part of a segment, so a finer survey may have to place it."""
+
+    def solved(layout: Layout, start: Approximant | None) -> Level:
+        task.report(f"patches: {shown(layout.box)}")
+        return solve_level(task, layout, Start(start, may_be_crude=True, accuracy=_ROUGH))
+
+    try:
+        return solved(_patched(task, found, curves), near if found.failure else found.solved)
+    except Breakdown:
+        if curves is None or found.failure or (finer := sharpened(task, found, curves.across)) is found:
+            raise
+    curves = refitted(curves, finer.problem, finer.u, Falloff(finer.problem, finer.u, task.region), task.depth)
+    return solved(_patched(task, found, curves), finer.solved)
+
+
+def _patched(task: Task, found: Survey, curves: Curves | None) -> Layout:
+    problem, depth, falloff = found.problem, task.depth, Falloff(found.problem, found.u, task.region)
     axes = list(bare_ends.bared(set_walls(found.box, artificial_walls(found.box), SOFT)))
     for k, side in artificial_walls(found.box):
         distance = bare_ends.distance_for(axes[k], side, falloff.approach(k, side), depth)

@@ -26,10 +26,11 @@ from chebeq._solve.solvers import rough_root
 from chebeq._solve.task import Task
 
 _NODES, _FEWER_FOR_SYSTEMS = (0, 41, 13), 0.75
+_SHARPER = 3  # times the nodes, across a curve
 _NARROWER = 0.4  # where the walls go if the survey fails
 WIDER = 3.0  # risk far out can be what keeps a value finite, so a runaway is looked at again with the ends this far
 _LEVELLING = 0.5  # an unknown has a limit at an edge if its slope has fallen to this share, a tenth of the way back
-_WIDENINGS, _ROUGH_DEPTH = 4, 10.0
+_WIDENINGS, _ROUGH_DEPTH = 4, 10.0  # the most moves of the walls, and a depth that leaves a survey's few digits
 _CROWDING = 1.8  # toward an edge that may be a state constraint
 
 
@@ -104,6 +105,13 @@ def survey(task: Task, box: Box, near: Approximant | None) -> Survey:
     return Survey(problem, u, tuple(axes), failure)
 
 
+def sharpened(task: Task, found: Survey, k: int) -> Survey:
+    """The survey again, with far more nodes along one state, to place a curve that cuts it."""
+    grid = tuple(_SHARPER * n if j == k else n for j, n in enumerate(found.problem.grid))
+    problem, u, failure = _solved_on(task, found.problem.box, grid, found.solved)
+    return found if failure else replace(found, problem=problem, u=u)
+
+
 def _deeper(task: Task, problem: UpwindDifferences, u: Array, box: Box, edges: Sequence[Side]) -> Box:
     """The box with ends moved out until a rough solution does not depend on them. Curves need the final box."""
     falloff, axes = Falloff(problem, u, task.region), list(box)
@@ -129,10 +137,14 @@ def _rough_solution(
     """Or the guess, with the reason why it could not be improved on."""
     box = tuple(_crowded(task.system, axis) for axis in box)
     nodes = by_dimension(_NODES, len(box)) * (_FEWER_FOR_SYSTEMS if len(task.system.equations) > 2 else 1)
-    nodes = round(nodes * (0.6 if len(box) > 3 else 1))
+    return _solved_on(task, box, (round(nodes * (0.6 if len(box) > 3 else 1)),) * len(box), near)
 
+
+def _solved_on(
+    task: Task, box: Box, grid: tuple[int, ...], near: Approximant | None
+) -> tuple[UpwindDifferences, Array, Breakdown | None]:
     def build(system: System) -> UpwindDifferences:
-        return _Rough(system, box, (nodes,) * len(box), METHODS["fd"].basis)
+        return _Rough(system, box, grid, METHODS["fd"].basis)
 
     task.report(f"survey: {shown(box)}")
     problem = build(task.system)

@@ -27,7 +27,7 @@ from chebeq._solve.find_curves import is_kinked
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.newton import Accuracy
 from chebeq._solve.outcome import Outcome
-from chebeq._solve.patch_out import patchworks
+from chebeq._solve.patch_out import first_patches, ways_to_follow
 from chebeq._solve.refine import refine
 from chebeq._solve.several_states import Survey, survey
 from chebeq._solve.singular import Singular, check_regular
@@ -39,8 +39,7 @@ from chebeq._solve.task import Task, show_grid
 _REACH, _SURVEY_REACH = 3.5, 2.5  # in half-widths of the typical range. The ends move once the drift is known
 _FIRST_NODES, _MORE_AT_EDGES = (0, 10, 7), 1.6
 _NUDGE, _SUSPECT = 1e-7, 1e8  # a small relative change, and a condition number that deserves a closer look
-_PILOT_TOL = 1e-5
-_ROUGH = Accuracy(1e-6)
+_PILOT_TOL = 1e-5  # for laying out the patches of a fixed grid
 
 
 def solve_several(task: Task, near: Approximant | None, box: Box | None) -> tuple[Outcome, warm.Memory | None]:
@@ -78,11 +77,9 @@ def _attempts(
         and (level := _series_from(task, found))
     ):
         yield from _by_one_series(task, level)
-    for layout in patchworks(task, found):
-        task.report(f"patches: {shown(layout.box)}")
-        start = Start(found.solved if found.failure is None else near, may_be_crude=True, accuracy=_ROUGH)
+    for curves in ways_to_follow(task, found):
         try:
-            level = solve_level(task, layout, start)
+            level = first_patches(task, found, curves, near)
         except Breakdown as failure:
             yield Outcome(cause=Cause.FAILURE, failure=found.failure or failure), None
         else:
