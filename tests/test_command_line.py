@@ -55,6 +55,12 @@ def test_set_overrides_the_file_which_overrides_the_calibration(run):
     assert {"gamma": 4, "rho": 0.03, "psi": 1, "kappa_mu": 0.3}.items() <= json.loads(out)["parameters"].items()
 
 
+def test_short_sales_are_switched_off_by_a_file_or_a_flag(run):
+    Path("limited.toml").write_text("short_sales = false\n")
+    for options in ("--params limited.toml", "--set short_sales=false"):
+        assert "boundary  psi: none" in run(f"solve brunnermeier-sannikov {options} --tol 1e-3 --outputs q").out
+
+
 def test_an_infinite_claim_is_a_note_unless_asked_for(run):
     assert "no finite price" in run("solve long-run-risk --set mu_d=0.09 --tol 1e-4").out
     assert "no finite price" in run("solve long-run-risk --set mu_d=0.09 --tol 1e-4 --outputs pd", 1).err
