@@ -24,6 +24,7 @@ from chebeq._model.program import Array, Program
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
 from chebeq._names import by_known_name, known_name
+from chebeq._solve.quiet import quiet_numerics
 from chebeq._verify.landings import places_of, uncovered
 
 _REACH = 30.0
@@ -105,7 +106,8 @@ class Output:
                 self._system, self._estimate, self._formula, Points.scattered(points.axes, list(places[:, beyond]))
             )
             places = np.hstack([places, np.clip(far.T, *np.transpose(list(reach().values()))).T])
-        answers[~beyond] = answer(self, Points.scattered(self._estimate.best.axes, [s[~beyond] for s in flat]))
+        with quiet_numerics():
+            answers[~beyond] = answer(self, Points.scattered(self._estimate.best.axes, [s[~beyond] for s in flat]))
         if self._wider and beyond.any():
             needed = {name: (float(s.min()), float(s.max())) for name, s in zip(self._domain, places, strict=True)}
             try:
