@@ -36,6 +36,7 @@ _DEARER_IN_SPACE = 2.0  # with three states, where the work of a factorization g
 _CLOSER = 0.9  # the share of its distance that a bare end has in the comparison
 _COMPARED_TO = 1e-3  # of the tolerance. Outputs magnify what is left in a comparison
 _NO_RATE = 20.0  # a safety factor above this means that the differences did not fall
+_ROUNDING_LOSS, _ROUNDING_ERROR = 1e-10, 1e-9  # terms that stop falling below both are rounding
 _MOST_MOVES = 6  # after which ends that are still too shallow are measured by another solve
 _ATTEMPTS = 2  # at halving the error, before it counts as having stopped falling
 
@@ -166,6 +167,9 @@ class Patches(FixedDegree):
         if has_died_out and not self._is_noisy and spread.factor[np.argmax(spread.worst())] > _NO_RATE:
             self._is_noisy = True
             return Step(level.layout, Start(level.solved, accuracy=self._accuracy(level.grid[0])))
+        if not has_died_out and error < _ROUNDING_ERROR and min(self._worst, default=np.inf) < _ROUNDING_LOSS:
+            self.cause = Cause.ROUNDING
+            return None
         if len(self._errors) >= _ATTEMPTS and error > 0.5 * min(self._errors[: 1 - _ATTEMPTS]):
             self.cause = Cause.ROUNDING if error < 1e-10 else Cause.SLOW
             return None

@@ -19,7 +19,7 @@ from chebeq._spelling import printable
 MAX_MEMORY = 4e9
 _EXTRA_DEPTH = 6.0  # outputs hold derivatives, and the comparison's ends are closer
 
-_MOST_GROWTH = 2.5  # of the limit on work, with grids that the user did not ask for. It then takes up to a minute
+_MOST_GROWTH = 2.5  # of the limit on work, with grids that the user did not ask for. That is a minute or two
 
 
 @dataclass(frozen=True, eq=False)
