@@ -175,7 +175,8 @@ def _kink(task: Task, estimate: Estimate, error: float) -> str:
             places = np.flatnonzero(flips)
             return (
                 f"The {switch.name} has a kink near {points.describe(list(system.states), places[len(places) // 2])}. "
-                "With several states, only the default method follows a kink, and only along a curve that is a graph "
-                f"over one of two states. Smooth it, or ask for tol={_round_up(error):g} or more."
+                "Only method='chebyshev' or 'spline' splits one state at a kink. With two, only 'chebyshev' follows "
+                "one, along a curve that is a graph over either state. "
+                f"Smooth it, or ask for tol={_round_up(error):g} or more."
             )
     return ""

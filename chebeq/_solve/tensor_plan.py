@@ -17,6 +17,7 @@ from chebeq._discrete.layout import Layout
 from chebeq._discrete.method import by_dimension
 from chebeq._discrete.nodal import NodalProblem
 from chebeq._discrete.problem import Breakdown, Exhausted
+from chebeq._measure.grids import Grids
 from chebeq._measure.patches import FixedDegree, Patches
 from chebeq._measure.series import Series
 from chebeq._measure.source import Cause
@@ -25,7 +26,7 @@ from chebeq._model.program import Array
 from chebeq._solve import warm
 from chebeq._solve.find_curves import is_kinked
 from chebeq._solve.level import Level, solve_level
-from chebeq._solve.newton import Accuracy
+from chebeq._solve.newton import Accuracy, Runaway
 from chebeq._solve.outcome import Outcome
 from chebeq._solve.patch_out import first_patches, ways_to_follow
 from chebeq._solve.refine import refine
@@ -33,12 +34,13 @@ from chebeq._solve.several_states import Survey, survey
 from chebeq._solve.singular import Singular, check_regular
 from chebeq._solve.singular_edges import adapted_to, clear_region, retreated, singular_edges
 from chebeq._solve.solvers import Start
-from chebeq._solve.start import first_from_survey
+from chebeq._solve.start import first_from_survey, first_level
 from chebeq._solve.task import Task, show_grid
 
 _REACH, _SURVEY_REACH = 3.5, 2.5  # in half-widths of the typical range. The ends move once the drift is known
 _FIRST_NODES, _MORE_AT_EDGES = (0, 10, 7), 1.6
 _NUDGE, _SUSPECT = 1e-7, 1e8  # a small relative change, and a condition number that deserves a closer look
+_LEAST_TOL = 1e-12  # below which rounding stops every way of solving
 _PILOT_TOL = 1e-5  # for laying out the patches of a fixed grid
 
 
@@ -48,17 +50,21 @@ def solve_several(task: Task, near: Approximant | None, box: Box | None) -> tupl
     edges, region = singular_edges(task.system, plain), task.region
     box = box or bared(covering(adapted_to(plain, edges, region), task.cover))
     task, outcomes = replace(task, region=clear_region(region, box)), list[Outcome]()
-    try:
-        for outcome, memory in _attempts(
-            task, box, covering(adapted_to(rough, edges, region, stills=True), task.cover), near
-        ):
-            if outcome.cause in (None, Cause.ROUNDING):
-                return outcome, memory
-            outcomes.append(outcome)
-    except Breakdown as failure:
-        outcomes.append(Outcome(cause=Cause.FAILURE, failure=failure))
-    except Exhausted:
-        outcomes.append(Outcome(cause=Cause.WORK))
+    rough = covering(adapted_to(rough, edges, region, stills=True), task.cover)
+    for attempts in (_attempts(task, box, rough, near), _with_fades(task.afresh(), near)):
+        try:
+            for outcome, memory in attempts:
+                if outcome.cause is None:
+                    return outcome, memory
+                outcomes.append(outcome)
+                if outcome.cause is Cause.ROUNDING:
+                    break
+        except Breakdown as failure:
+            outcomes.append(Outcome(cause=Cause.FAILURE, failure=failure))
+        except Exhausted:
+            outcomes.append(Outcome(cause=Cause.WORK))
+        if task.system.switches or isinstance(outcomes[-1].failure, Runaway | Singular) or (task.tol or 0) < _LEAST_TOL:
+            break
     return min(reversed(outcomes), key=partial(_error, task)), None
 
 
@@ -68,6 +74,7 @@ def _attempts(
     """Each is costlier than the last, and can do more."""
     if level := _first_series(task, box, near):
         yield from _by_one_series(task, level)
+        task = task.afresh()  # patches may succeed where one series spent its work in vain
     found = survey(task, rough, near)
     task = replace(task, region=clear_region(task.region, found.box))
     if (
@@ -77,6 +84,7 @@ def _attempts(
         and (level := _series_from(task, found))
     ):
         yield from _by_one_series(task, level)
+        task = task.afresh()
     for curves in ways_to_follow(task, found):
         try:
             level = first_patches(task, found, curves, near)
@@ -86,8 +94,17 @@ def _attempts(
             yield on_patches(task, level), None
 
 
+def _with_fades(task: Task, near: Approximant | None) -> Iterator[tuple[Outcome, None]]:
+    """A smooth model's last resort. A fade takes many nodes, but needs no strong drift back from the ends."""
+    level = first_level(task, near)
+    task = replace(task, region=clear_region(task.region, level.layout.box))
+    yield refine(task, level, [Grids(task), Walls(task)]), None
+
+
 def _by_one_series(task: Task, level: Level) -> Iterator[tuple[Outcome, warm.Memory | None]]:
     yield on_series(task, level, Series(task), Walls(task), None)
+    if task.effort and task.effort.stopped_by:
+        return
     assert isinstance(level.problem, NodalProblem)
     box = retreated(task, level.layout.box, Falloff(level.problem, level.u, task.region))
     if box != level.layout.box and (inner := _first_series(task, bared(covering(box, task.cover)), level.solved)):
