@@ -132,6 +132,8 @@ def _check_model(model: Any, subject: str) -> None:
         "scalars": IfPresent([one_of(model["equations"])]),
     }
     check(model, rules, "model")
+    cash_flow = {"growth": term, "loadings": [term], "jumps": (term,) * len(model.get("events", ()))}
+    check(model, {"cash_flows": IfPresent(Named(cash_flow))}, "model")
     require(len(set(map(len, model["loadings"]))) == 1, "model.loadings", "differ in length")
     check([list(edge) for _, edge in model["conditions"]], [[one_of(unknowns)]], "model.conditions")
 

@@ -12,6 +12,7 @@ from chebeq._model.expression import Expr, as_expr, jet, node, state, walk
 from chebeq._model.jumps import Event
 from chebeq._model.operations import OPERATIONS
 from chebeq._model.phases import PHASE
+from chebeq._model.pricing import CashFlow
 from chebeq._model.space import Move
 from chebeq._model.system import Equation, FreeEdge, Impulse, System
 from chebeq._model.variables import State
@@ -78,6 +79,9 @@ def encode_system(system: System, for_pickle: bool = False) -> dict[str, Any]:
         formulas = {"rate": ref(e.rate), "discount": ref(e.discount), "targets": list(map(ref, e.move.targets))}
         return formulas | {"phases": e.move.phases, "source": e.source, "column": e.column}
 
+    def cash_flow(c: CashFlow) -> dict[str, Any]:
+        return {"growth": ref(c.growth), "loadings": list(map(ref, c.loadings)), "jumps": list(map(ref, c.jumps))}
+
     data = {
         "name": system.name,
         "parameters": system.parameters,
@@ -99,6 +103,7 @@ def encode_system(system: System, for_pickle: bool = False) -> dict[str, Any]:
         "chains": system.chains,
         "events": list(map(event, system.events)),
         "scalars": system.scalars,
+        "cash_flows": {name: cash_flow(c) for name, c in system.cash_flows.items()},
     }
     return plain(data | {"terms": terms})
 
@@ -133,6 +138,10 @@ def decode_system(data: dict[str, Any], constants: tuple[float, ...] = ()) -> Sy
         move = Move(tuple(terms[ref] for ref in e["targets"]), tuple(e["phases"]))
         return Event(terms[e["rate"]], move, e["source"], e["column"], terms[e["discount"]])
 
+    def cash_flow(c: dict[str, Any]) -> CashFlow:
+        loadings, jumps = (tuple(terms[ref] for ref in c[key]) for key in ("loadings", "jumps"))
+        return CashFlow(terms[c["growth"]], loadings, jumps)
+
     return System(
         name=data["name"],
         parameters=data["parameters"],
@@ -155,6 +164,7 @@ def decode_system(data: dict[str, Any], constants: tuple[float, ...] = ()) -> Sy
         chains={name: tuple(map(float, values)) for name, values in data.get("chains", {}).items()},
         events=tuple(map(event, data.get("events", ()))),
         scalars=tuple(data.get("scalars", ())),
+        cash_flows={name: cash_flow(c) for name, c in data.get("cash_flows", {}).items()},
     )
 
 

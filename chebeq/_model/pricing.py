@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
@@ -25,6 +25,28 @@ class Claim:
     volatility: Expr
 
 
+@dataclass(frozen=True, eq=False)
+class CashFlow:
+    """dD/D = growth dt + loadings · dZ between events, and the factor by which D jumps at each."""
+
+    growth: Expr
+    loadings: tuple[Expr, ...]
+    jumps: tuple[Expr, ...]
+
+    @classmethod
+    def of(cls, motion: Diffusion, name: str, growth: Term, loadings: Any, jumps: Any = None) -> CashFlow:
+        """From what a user wrote."""
+        risk = tuple(vector(loadings, f"The loadings of {name}"))
+        return cls(as_expr(growth, f"The growth of {name}"), risk, tuple(_at_events(motion, jumps, name)))
+
+    def mapped(self, change: Callable[[Expr], Expr]) -> CashFlow:
+        return CashFlow(change(self.growth), tuple(map(change, self.loadings)), tuple(map(change, self.jumps)))
+
+
+def _at_events(motion: Diffusion, jumps: Mapping[Any, Any] | None, what: str) -> list[Expr]:
+    return ratios_at(motion._space, motion._events, motion._jumps, {} if jumps is None else jumps, what)
+
+
 class DiscountFactor:
     """The stochastic discount factor, dM/M = −rate dt − prices_of_risk · dZ.
 
@@ -41,19 +63,16 @@ class DiscountFactor:
         jumps: Mapping[Any, Any] | None = None,
     ) -> None:
         self._motion = motion
-        self._ratios = self._at_events(jumps, "the discount factor")
+        self._ratios = _at_events(motion, jumps, "the discount factor")
         self._rate = as_expr(rate, "The discount factor's rate")
         self._prices = vector(prices_of_risk, "The prices of risk")
         self._pricing_equations: dict[str, Expr] = {}
+        self._cash_flows: dict[str, CashFlow] = {}
         if len(self._prices) < motion._shocks:
             raise InputError(
                 f"The prices of risk have the wrong shape: there are {len(self._prices)} for {motion._shocks} shocks. "
                 "Give one for each shock, with 0 where it is not priced."
             )
-
-    def _at_events(self, jumps: Mapping[Any, Any] | None, what: str) -> list[Expr]:
-        motion = self._motion
-        return ratios_at(motion._space, motion._events, motion._jumps, {} if jumps is None else jumps, what)
 
     def claim(
         self, name: str, *, growth: Term, loadings: Sequence[Term] | Array = (), jumps: Mapping[Any, Any] | None = None
@@ -66,13 +85,14 @@ class DiscountFactor:
         """
         if name in self._pricing_equations:
             raise InputError(f"There are two claims named {name!r}. Give each its own name.")
+        flow = self._cash_flows[name] = CashFlow.of(self._motion, name, growth, loadings, jumps)
         log_ratio = self._motion._space.unknown(name)
-        cash_risk, ratio_risk = vector(loadings, f"The loadings of {name}"), self._motion.loadings_of(log_ratio)
+        cash_risk, ratio_risk = flow.loadings, self._motion.loadings_of(log_ratio)
         risk = [cash + ratio for cash, ratio in zip_longest(cash_risk, ratio_risk, fillvalue=ZERO)]
         gain = self._motion._between_jumps(log_ratio) + dot(ratio_risk, ratio_risk) / 2 + dot(ratio_risk, cash_risk)
-        expected_return = apply("exp", -log_ratio) + as_expr(growth, f"The growth of {name}") + gain
+        expected_return = apply("exp", -log_ratio) + flow.growth + gain
         premium, variance = dot(risk, self._prices), dot(risk, risk)
-        for event, discount, cash in zip(self._motion._events, self._ratios, self._at_events(jumps, name), strict=True):
+        for event, discount, cash in zip(self._motion._events, self._ratios, flow.jumps, strict=True):
             jump = cash * apply("exp", self._motion._change(log_ratio, event)) - ONE  # in the price
             expected_return = expected_return + event.rate * jump
             premium, variance = premium + event.rate * (ONE - discount) * jump, variance + event.rate * jump * jump

@@ -28,7 +28,7 @@ from chebeq._model.expression import (
     substitute,
 )
 from chebeq._model.jumps import Event
-from chebeq._model.pricing import DiscountFactor
+from chebeq._model.pricing import CashFlow, DiscountFactor
 from chebeq._model.program import Pointwise, Program
 from chebeq._model.space import Space
 from chebeq._model.switches import Regime, Switch, deciding, find_switches, taking
@@ -96,6 +96,7 @@ class System:
     rate: Expr | None = None
     prices_of_risk: tuple[Expr, ...] = ()
     claims: dict[str, Equation] = field(default_factory=dict)  # unknowns that are solved for on demand
+    cash_flows: dict[str, CashFlow] = field(default_factory=dict)  # by the names that the model gave its claims
     priced: tuple[str, ...] = ()  # the claims that have joined `equations`
     warn_if: dict[str, Expr] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
@@ -383,16 +384,24 @@ def claim_equation(name: str, residual: Expr) -> Equation:
     )
 
 
+def stated_by(system: System, cash_flow: Callable[[Any], tuple[Any, ...]]) -> tuple[Any, Any, Any]:
+    """The growth, the loadings and any jumps that a user's function of the states and outputs returns."""
+    with system.space.in_use():
+        stated = cash_flow(system.names())
+    if not isinstance(stated, tuple) or len(stated) not in (2, 2 + bool(system.events)):
+        then = ", and then any jumps" * bool(system.events)
+        raise InputError(f"A cash flow must return (growth, [loading on each shock]){then}.")
+    return stated[0], stated[1], stated[2] if stated[2:] else None
+
+
 def with_cash_flow(system: System, cash_flow: Callable[[Any], tuple[Any, ...]]) -> System:
     """The system that prices one more claim, and has that claim's outputs."""
     space = system.space
     with space.in_use():
-        stated, discount = cash_flow(system.names()), system.discount()
-    if not isinstance(stated, tuple) or len(stated) not in (2, 2 + bool(system.events)):
-        then = ", and then any jumps" * bool(system.events)
-        raise InputError(f"A cash flow must return (growth, [loading on each shock]){then}.")
+        discount = system.discount()
+    growth, loadings, jumps = stated_by(system, cash_flow)
     name = f"number {len(system.priced) + len(system.claims) + 1}"
-    claim = discount.claim(name, growth=stated[0], loadings=stated[1], jumps=stated[2] if stated[2:] else None)
+    claim = discount.claim(name, growth=growth, loadings=loadings, jumps=jumps)
     outputs = {"ratio": claim.ratio, "premium": steady(claim.premium), "volatility": steady(claim.volatility)}
     residuals = zip(space.labels(name), space.each(discount._pricing_equations[name]), strict=True)
     claims = system.claims | {label: claim_equation(label, residual) for label, residual in residuals}

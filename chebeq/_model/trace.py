@@ -158,6 +158,7 @@ def _system(model: Model) -> System:
             for name, residual in claims.items()
             for label, own in zip(space.labels(name), space.each(residual), strict=True)
         },
+        cash_flows={name: flow.mapped(final) for name, flow in discount._cash_flows.items()} if discount else {},
         warn_if={
             text: _in_any_phase(final(test, f"The condition for {text!r}"), space)
             for text, test in stated._warn_if.items()
