@@ -19,6 +19,7 @@ from chebeq._model.diffusion import dot
 from chebeq._model.expression import ZERO, Expr, elsewhere_in, jets_in, state, walk
 from chebeq._model.jumps import Event
 from chebeq._model.phases import PHASE, in_phase
+from chebeq._model.pricing import CashFlow
 from chebeq._model.program import Array
 from chebeq._model.system import Side, System
 from chebeq._model.variables import SIDES
@@ -53,12 +54,19 @@ class Dynamics:
     phases: int = 1  # how many of them matter: all or one
 
     @classmethod
-    def of(cls, result: Result, formulas: Sequence[Expr] | None = None, risk_neutral: bool = False) -> Dynamics:
-        """The part of the motion that these formulas depend on, or all of it."""
+    def of(
+        cls,
+        result: Result,
+        formulas: Sequence[Expr] | None = None,
+        risk_neutral: bool = False,
+        cash_flow: CashFlow | None = None,
+    ) -> Dynamics:
+        """The part of the motion that these formulas depend on, or all of it.
+
+        Its expectations weight each path by the discount factor if `risk_neutral`, and by the growth of any cash flow.
+        """
         system = result.system
         formulas = [state(name) for name in system.states] if formulas is None else formulas
-        estimate = result.estimate_for(formulas)
-        _refuse_stopping(system, estimate)
         rate, prices = (system.discount()._rate, system.prices_of_risk) if risk_neutral else (ZERO, ())
         loadings = dict(zip(system.states, system.loadings, strict=True))
         coefficients: dict[tuple[str, ...], Expr] = {(): -rate}
@@ -67,6 +75,16 @@ class Dynamics:
         for a, b in combinations_with_replacement(system.states, 2):
             coefficients[a, b] = dot(loadings[a], loadings[b]) * (0.5 if a == b else 1.0)
         events = [replace(e, rate=e.rate * e.discount) if risk_neutral else e for e in system.events]
+        if cash_flow:  # by Girsanov's theorem, its risks shift the drifts and the rates of events
+            jumps = list(zip(events, cash_flow.jumps, strict=True))
+            coefficients[()] += sum(
+                (e.rate * (k - 1) for e, k in jumps), cash_flow.growth - dot(cash_flow.loadings, prices)
+            )
+            for name in system.states:
+                coefficients[name,] += dot(loadings[name], cash_flow.loadings)
+            events = [replace(e, rate=e.rate * k) for e, k in jumps]
+        estimate = result.estimate_for([*formulas, *coefficients.values(), *(e.rate for e in events)])
+        _refuse_stopping(system, estimate)
         names, events = _states_behind(system, formulas, coefficients, events)
         kept = {by: c for by, c in coefficients.items() if c is not ZERO and set(by) <= set(names)}
         states, phases = tuple(name for name in system.states if name in names), len(system.space.phases)
@@ -249,7 +267,7 @@ class Dynamics:
         ranges = {span.name: (float(min(own)), float(max(own))) for span, own in zip(spans, points, strict=True)}
         try:
             wider = self.result.widened(ranges)
-            wider.estimate_for(self.formulas)
+            wider.estimate_for([*self.formulas, *self.motion_terms])
         except (ConvergenceError, NoSolutionError, InputError):
             has_places = any(place is not None for place in short.values())
             return self.widened(dict.fromkeys(short), holding) if has_places else None

@@ -34,23 +34,30 @@ _NARROWEST = 1e-6  # of the box, since a narrower piece magnifies rounding
 _UNRESOLVED = 1.0  # where the pieces stay rough, a level is not counted on to shrink the error at all
 _TIME_SAFETY = 3.0
 _LEAK_SAFETY = 10.0  # the bound on the chance of leaving the box is only right in its exponent
+_STEEPEST = 10.0  # an error from one end of the box has at most this slope, in its size over the distance to that end
 
 Generator = LineGenerator | TensorGenerator | MixedGenerator
 
 
-def expected(dynamics: Dynamics, horizons: Array, states: Mapping[str, Array], finish: Finish = unchanged) -> Measured:
-    """The formulas' expected values, indexed by formula, horizon and starting point, and then passed to `finish`."""
+def expected(
+    dynamics: Dynamics, horizons: Array, states: Mapping[str, Array], finish: Finish = unchanged, by: Sequence[str] = ()
+) -> Measured:
+    """The formulas' expected values, indexed by formula, horizon and starting point, and then passed to `finish`.
+
+    After the formulas come their derivatives by the starting value of each state in `by`.
+    """
     starts = [states[name].ravel() for name in dynamics.states]
     phases = states[PHASES].ravel() if dynamics.phases > 1 else np.zeros(len(starts[0]), int)
     times, places = np.unique(horizons.ravel(), return_inverse=True)
 
     @cache
     def problems(dynamics: Dynamics) -> list[_Problem]:
-        return [_Problem(dynamics, starts, phases, group) for group in grouped(times[times > 0])]
+        return [_Problem(dynamics, starts, phases, group, by) for group in grouped(times[times > 0])]
 
     def finished(dynamics: Dynamics, solved: Approximant, parts: list[Measured]) -> Measured:
         if times[0] == 0:
-            now = dynamics.values(dynamics.formulas, solved, [*starts, phases])[:, None]
+            slopes = [formula.d(name) for name in by for formula in dynamics.formulas]
+            now = dynamics.values([*dynamics.formulas, *slopes], solved, [*starts, phases])[:, None]
             parts = [(now, 4 * np.spacing(np.abs(now))), *parts]
         value, error = (np.concatenate(part, axis=1)[:, places] for part in zip(*parts, strict=True))
         return finish(value, error)
@@ -118,7 +125,8 @@ def _wide_enough(dynamics: Dynamics, starts: Sequence[Array], times: Array) -> D
                     short[k, side] = reach.place_for(k, side, allowed)
         if not (short or outside(dynamics)) or not (wider := dynamics.widened(short, starts)):
             break
-        dynamics = replace(dynamics, result=wider, estimate=wider.estimate_for(dynamics.formulas))
+        estimate = wider.estimate_for([*dynamics.formulas, *dynamics.motion_terms])
+        dynamics = replace(dynamics, result=wider, estimate=estimate)
     if names := outside(dynamics):
         raise ConvergenceError(
             f"The solution could not be extended to that value of {names[0]}. Start nearer to its typical range."
@@ -129,10 +137,14 @@ def _wide_enough(dynamics: Dynamics, starts: Sequence[Array], times: Array) -> D
 class _Problem:
     """The Feynman-Kac equation for times of one order. Arrays are indexed by formula, time, and start or node."""
 
-    def __init__(self, dynamics: Dynamics, starts: Sequence[Array], phases: Array, times: Array) -> None:
+    def __init__(
+        self, dynamics: Dynamics, starts: Sequence[Array], phases: Array, times: Array, by: Sequence[str]
+    ) -> None:
         self._phases = [phases] * dynamics.is_mixed
         self._dynamics, self._best, self._times = dynamics, dynamics.estimate.best, times
         self._reach, self._z = _reach(dynamics, self._best, starts, times[-1])
+        # For each derivative, its axis and the slope of that axis's position by the state.
+        self._slopes = {k: self._reach.rulers[k].slopes(starts[k])[0] for k in map(dynamics.states.index, by)}
         self._splits = np.array([])  # with one state, the cuts that are not the box's ends or kinks
         self._rough = 1 if len(starts) == 1 else 2  # the level on which solutions are compared
         self._known: dict[tuple[int, Approximant], Array] = {}
@@ -141,7 +153,9 @@ class _Problem:
         leak = self._leak()
         evolved, ratio = self._finest()
         value, other = (self._at_starts(evolved.generator, h) for h in (evolved.later, evolved.other))
-        size = evolved.size
+        size = np.concatenate(
+            np.broadcast_arrays(evolved.size, *(evolved.size * self._steepness(k) for k in self._slopes))
+        )
         levels = [value, self._level(1, self._best), self._level(2, self._best)]
         error = error_of(levels, size, ratio) + _TIME_SAFETY * np.abs(value - other)
         error += size * (leak + _TIME_SAFETY * evolved.rounding[:, None])
@@ -152,6 +166,14 @@ class _Problem:
     def roughly(self, solved: Approximant) -> Array:
         """The values for any solution, on nodes that do not depend on it."""
         return self._level(self._rough, solved)
+
+    def _steepness(self, k: int) -> Array:
+        """How much larger an error may be in the derivative by one state than in the value, at each start."""
+        stretch = self._reach.box(_LINE_BUDGET if len(self._z) == 1 else budget_for(len(self._z)))[k]
+        room = np.full(len(self._z[k]), np.ptp(stretch.ends))
+        for side in (side for side in (0, 1) if not stretch.is_edge(side)):
+            room = np.minimum(room, np.abs(self._z[k] - stretch.ends[side]))
+        return _STEEPEST * self._slopes[k] / room
 
     def _leak(self) -> float:
         leaks = leaks_of(self._reach)
@@ -196,7 +218,9 @@ class _Problem:
         return _Evolved(generator, pairs[:, 0], pairs[:, 1], size, rounding)
 
     def _at_starts(self, generator: Generator, h: Array) -> Array:
-        return generator.interpolate(h.reshape(-1, h.shape[-1]), [*self._z, *self._phases]).reshape(*h.shape[:2], -1)
+        vectors, z = h.reshape(-1, h.shape[-1]), [*self._z, *self._phases]
+        slopes = [generator.interpolate(vectors, z, along=k) * slope for k, slope in self._slopes.items()]
+        return np.reshape([generator.interpolate(vectors, z), *slopes], (-1, h.shape[1], len(z[0])))
 
     def _level(self, level: int, solved: Approximant) -> Array:
         if (level, solved) not in self._known:

@@ -118,16 +118,16 @@ class TensorGenerator:
         matrix[np.diag_indices_from(matrix)] += 1
         return factorize(matrix)
 
-    def interpolate(self, h: Array, z: Sequence[Array]) -> Array:
-        """Vectors of values at the nodes, at scattered positions."""
+    def interpolate(self, h: Array, z: Sequence[Array], along: int | None = None) -> Array:
+        """Vectors of values at the nodes, at scattered positions, or their slopes there along one axis."""
         rows = [
-            rule.interpolation(locate(np.array(s.ends), line)[1])
-            for rule, s, line in zip(self._rules, self._box, z, strict=True)
+            rule.interpolation(locate(np.array(s.ends), line)[1], slope=k == along)
+            for k, (rule, s, line) in enumerate(zip(self._rules, self._box, z, strict=True))
         ]
         values = h.reshape(len(h), *self._shape) @ rows[-1].T
         for row in rows[-2::-1]:
             values = np.einsum("...kp,pk->...p", values, row)
-        return values
+        return values if along is None else values / self._halves[along]
 
     def jumps(self, rates: Array, z: Sequence[Array]) -> Array:
         """The matrix that gives, at each node, its rate times the value at its own one of these positions."""
@@ -184,9 +184,10 @@ class LineGenerator:
     def implicit_step(self, step: float) -> Operator:
         return factorize(sparse.eye_array(len(self.weights), format="csc") - step * self._matrix)
 
-    def interpolate(self, h: Array, z: Sequence[Array]) -> Array:
+    def interpolate(self, h: Array, z: Sequence[Array], along: int | None = None) -> Array:
         piece, x = locate(self.cuts, z[0])
-        return (h[:, self._index[piece]] * self._rule.interpolation(x)).sum(axis=-1)
+        values = (h[:, self._index[piece]] * self._rule.interpolation(x, slope=along is not None)).sum(axis=-1)
+        return values if along is None else values * 2 / np.diff(self.cuts)[piece]
 
     def matrix(self) -> sparse.csc_array:
         return self._matrix

@@ -86,9 +86,10 @@ class MixedGenerator:
         means, h[:, pin] = h[:, pin].copy(), 0
         return means, h
 
-    def interpolate(self, h: Array, z: Sequence[Array]) -> Array:
+    def interpolate(self, h: Array, z: Sequence[Array], along: int | None = None) -> Array:
         """The phases come after the positions."""
-        by_phase = self._parts[0].interpolate(h.reshape(-1, self._size), z[:-1]).reshape(len(h), len(self._parts), -1)
+        values = self._parts[0].interpolate(h.reshape(-1, self._size), z[:-1], along)
+        by_phase = values.reshape(len(h), len(self._parts), -1)
         return by_phase[:, z[-1], np.arange(len(z[-1]))]
 
     def roughness(self, h: Array) -> Array:

@@ -43,9 +43,10 @@ class Rule:
         """The matrix that integrates from −1 to each node."""
         return self.integration(self.nodes)
 
-    def interpolation(self, x: Array) -> Array:
-        """One row for each x, which gives the polynomial's value there."""
-        return legendre.legvander(x, len(self.nodes) - 1) @ self._to_series
+    def interpolation(self, x: Array, slope: bool = False) -> Array:
+        """One row for each x, which gives the polynomial's value there, or its slope."""
+        rows = legendre.legvander(x, len(self.nodes) - 1) @ self._to_series
+        return rows @ self.derivatives[0] if slope else rows
 
     def integration(self, x: Array) -> Array:
         """One row for each x, which gives the polynomial's integral from −1 to there."""
