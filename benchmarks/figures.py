@@ -49,6 +49,7 @@ if __name__ == "__main__":
         "two_agents": chebeq.solve(BrunnermeierSannikov()).plot(),
         "crisis": crisis(),
         "i_theory": chebeq.solve(ITheory()).plot(),
+        "elasticities": chebeq.shock_elasticities(chebeq.solve(LongRunRisk()), "pd", range(41)).plot(),
         "convergence": study.plot(),
     }
     for name, figure in figures.items():

@@ -19,6 +19,7 @@ from chebeq._solve.output import Output
 if _typing.TYPE_CHECKING:
     from chebeq._study.converge import converge
     from chebeq._study.crosscheck import crosscheck
+    from chebeq._study.elasticities import shock_elasticities
     from chebeq._study.expectations import expectation, impulse_response, yields
     from chebeq._study.loglinear import compare_loglinear
     from chebeq._study.report import Bounded, Report
@@ -31,8 +32,8 @@ __all__ = [
     "Bounded", "Chain", "ChebeqError", "ChebeqWarning", "Constraint", "ConvergenceError", "Diffusion", "DiscountFactor",
     "Distribution", "Edge", "Equations", "InputError", "Jump", "Model", "NoSolutionError", "Output", "Report", "Scalar",
     "Solution", "State", "Table", "Unknown", "compare_loglinear", "converge", "crosscheck", "expectation",
-    "impulse_response", "load", "parameter", "sensitivity", "simulate", "solve", "stationary", "sweep", "tabulated",
-    "yields",
+    "impulse_response", "load", "parameter", "sensitivity", "shock_elasticities", "simulate", "solve", "stationary",
+    "sweep", "tabulated", "yields",
 ]  # fmt: skip
 
 # The studies load when they are first used, which keeps `import chebeq` quick.
@@ -40,7 +41,7 @@ _STUDIES = {
     "Bounded": "report", "Distribution": "stationary", "Report": "report", "compare_loglinear": "loglinear",
     "converge": "converge", "crosscheck": "crosscheck", "expectation": "expectations",
     "impulse_response": "expectations", "sensitivity": "sensitivity", "simulate": "simulation",
-    "stationary": "stationary", "sweep": "sweep", "yields": "expectations",
+    "stationary": "stationary", "sweep": "sweep", "yields": "expectations", "shock_elasticities": "elasticities",
 }  # fmt: skip
 
 if not _typing.TYPE_CHECKING:  # a type checker would take any misspelt name for one of these

@@ -16,6 +16,8 @@ from chebeq._solve.result import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MARKED = 12  # a line through fewer points than this shows them, since it is only a guess in between
+
 
 def loglinear_figure(exact: Result, linear: Result, names: Sequence[str]) -> Figure:
     """The error over the first two states, in percent for outputs that stay clear of zero."""
@@ -67,6 +69,22 @@ def response_figure(table: Table, system: System) -> Figure:
         panel.plot(own["horizon"], own["response"], label="global")
         panel.plot(own["horizon"], own["log-linear"], "--", label="log-linear")
         panel.set(title=label_of(system, name), xlabel="horizon")
+    figure.suptitle(drawable(table.title))
+    add_legend(figure, panels[0])
+    return figure
+
+
+def elasticity_figure(table: Table) -> Figure:
+    kinds = [kind for kind in ("exposure", "price") if None not in table[kind]]
+    figure, panels = new_figure(len(kinds))
+    for kind, panel in zip(kinds, panels, strict=True):
+        panel.axhline(0, color="0.7", linewidth=0.8)
+        for (shock,), own in _groups(table, "shock").items():
+            rows = zip(own["horizon"], own[kind], own[f"{kind} error"], strict=True)
+            horizon, value, error = np.transpose(sorted(rows))
+            [line] = panel.plot(horizon, value, ".-" if len(horizon) < _MARKED else "-", label=f"shock {shock}")
+            panel.fill_between(horizon, value - error, value + error, color=line.get_color(), alpha=0.2, linewidth=0)
+        panel.set(title=f"shock-{kind} elasticity", xlabel="horizon")
     figure.suptitle(drawable(table.title))
     add_legend(figure, panels[0])
     return figure
