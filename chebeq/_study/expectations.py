@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
 from chebeq._discrete.points import Points
-from chebeq._errors import ConvergenceError, InputError
+from chebeq._errors import ConvergenceError, InputError, NoSolutionError
 from chebeq._files.table import Table
 from chebeq._model.expression import ONE, Expr
 from chebeq._model.phases import in_phase
@@ -139,6 +139,6 @@ def _linear_response(result: Result, formulas: Sequence[Expr], jump: Array, time
         linear = loglinear_of(result)
         slopes = [f.d(name) for f in (*system.drift, *formulas) for name in system.states]
         gradients = _at_point(linear, slopes, linear.task.expansion or {}).reshape(-1, len(jump))
-    except ConvergenceError as error:
+    except (NoSolutionError, ConvergenceError) as error:
         return [[None] * len(times)] * len(formulas), [str(error)]
     return np.transpose([gradients[len(jump) :] @ expm(t * gradients[: len(jump)]) @ jump for t in times]), []
