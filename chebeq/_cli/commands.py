@@ -168,7 +168,10 @@ def crosscheck(a: Namespace) -> int:
 def loglinear(a: Namespace) -> int:
     request = Request(a)
     chosen: dict[str, Any] = {"outputs": request.outputs, "around": request.point(a.around, "--around")}
-    return _present(a, chebeq.compare_loglinear(request.model, **chosen, **request.accuracy))
+    report = chebeq.compare_loglinear(request.model, **chosen, **request.accuracy)
+    if a.csv and None in report.table["log-linear"]:  # a CSV has no room for the reason
+        print(*(f"chebeq: {note}" for note in report.notes), sep="\n", file=sys.stderr)
+    return _present(a, report)
 
 
 def sweep(a: Namespace) -> int:

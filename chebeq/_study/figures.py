@@ -10,7 +10,7 @@ import numpy as np
 from chebeq._files.table import Table
 from chebeq._model.program import Array
 from chebeq._model.system import System
-from chebeq._show.figures import add_legend, drawable, label_of, new_figure
+from chebeq._show.figures import add_legend, drawable, label_of, new_figure, solution_figure
 from chebeq._solve.result import Result
 
 if TYPE_CHECKING:
@@ -40,6 +40,12 @@ def loglinear_figure(exact: Result, linear: Result, names: Sequence[str]) -> Fig
             panel.set_ylabel(label_of(system, shown[1]))
         panel.set(title=f"error in {label_of(system, name)}{unit}", xlabel=label_of(system, shown[0]))
     figure.suptitle("Log-linear minus global")
+    return figure
+
+
+def global_figure(exact: Result, names: Sequence[str]) -> Figure:
+    figure = solution_figure(exact, names, None)
+    figure.suptitle("The global solution, with no log-linear one to compare")
     return figure
 
 

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from chebeq._api import solve
 from chebeq._discrete.method import METHODS
-from chebeq._errors import ChebeqError
+from chebeq._errors import ChebeqError, ConvergenceError, NoSolutionError
 from chebeq._files.table import Table
 from chebeq._measure.estimate import Estimate
 from chebeq._model.expression import Expr
@@ -75,38 +76,79 @@ def compare_loglinear(
     """The log-linear solution beside the global one: stationary moments, and errors over the state space.
 
     The tables are "moments", if there is a stationary distribution, and "errors". `options` go to `solve`.
+    Where the log-linear solution does not exist, its columns are blank and a note says why. If it may exist but
+    could not be found, `passed` is False as well.
     """
     exact = result_of(solve(model, **options))
-    linear, system = loglinear_of(exact, around), exact.system
+    system = exact.system
     names = exact.chosen(outputs, system.featured or exact.outputs)
-    notes = [f"The expansion is around {show_point(linear.task.expansion or {})}.", *exact.missing(outputs)]
+    with_moments = exact.chosen(outputs, system.moments or names)
+    linear, failures = _attempt(exact, around, [*names, *with_moments])
+    notes = [f"The expansion is around {show_point(linear.task.expansion or {})}."] if linear else []
+    notes += [*dict.fromkeys(map(str, failures.values())), *exact.missing(outputs)]
     if levels := [name for name, equation in system.equations.items() if not equation.positive]:
         notes.append(f"Unknowns that are not declared positive ({', '.join(levels)}) are expanded in levels.")
     tables = {}
     try:
-        tables["moments"] = _moments(exact, linear, exact.chosen(outputs, system.moments or names))
+        tables["moments"] = _moments(exact, linear, with_moments, failures)
     except ChebeqError as error:
         notes.append(f"There is no table of moments. {error}")
-    centre, grid, rows = exact.centre(), exact.region_grid(201 if len(system.states) == 1 else 21), []
+    tables["errors"] = _errors(exact, linear, names, failures)
+    drawn = [name for name in names if name not in failures]
+    draw = (
+        partial(figures.loglinear_figure, exact, linear, drawn)
+        if linear and drawn
+        else partial(figures.global_figure, exact, names)
+    )
+    return Report(tables, draw, notes, not any(isinstance(error, ConvergenceError) for error in failures.values()))
+
+
+def _attempt(
+    exact: Result, around: Mapping[str, float] | None, names: Sequence[str]
+) -> tuple[Result | None, dict[str, ChebeqError]]:
+    """The log-linear solution if there is one, and why any of these outputs have none. A claim may fail by itself."""
+    try:
+        linear = loglinear_of(exact, around)
+    except (NoSolutionError, ConvergenceError) as error:
+        return None, dict.fromkeys(names, error)
+    failures: dict[str, ChebeqError] = {}
     for name in names:
-        true, approximate = exact.output(name)(**centre), linear.output(name)(**centre)
-        worst = np.abs(linear.output(name)(**grid) - exact.output(name)(**grid)).max()
-        rows.append((name, true, approximate, _percent(approximate, true), worst))
-    columns = ("output", "global", "log-linear", "error, %", "largest error in the region")
-    tables["errors"] = Table(f"Values at {show_point(centre)}", columns, rows)
-    return Report(tables, partial(figures.loglinear_figure, exact, linear, names), notes)
+        try:
+            linear.output(name)
+        except (NoSolutionError, ConvergenceError) as error:
+            failures[name] = error
+    return linear, failures
 
 
 def _percent(approximate: float, true: float, doubt: float = 1e-12) -> float | None:
     return 100 * (approximate - true) / abs(true) if abs(true) > doubt else None
 
 
-def _moments(exact: Result, linear: Result, names: Sequence[str]) -> Table:
+def _errors(exact: Result, linear: Result | None, names: Sequence[str], failures: Container[str]) -> Table:
+    centre, grid = exact.centre(), exact.region_grid(201 if len(exact.system.states) == 1 else 21)
+    rows: list[tuple[Any, ...]] = []
+    for name in names:
+        true = exact.output(name)(**centre)
+        if linear is None or name in failures:
+            rows.append((name, true, None, None, None))
+            continue
+        approximate = linear.output(name)(**centre)
+        worst = np.abs(linear.output(name)(**grid) - exact.output(name)(**grid)).max()
+        rows.append((name, true, approximate, _percent(approximate, true), worst))
+    columns = ("output", "global", "log-linear", "error, %", "largest error in the region")
+    return Table(f"Values at {show_point(centre)}", columns, rows)
+
+
+def _moments(exact: Result, linear: Result | None, names: Sequence[str], failures: Container[str]) -> Table:
     """Each solution's moments are under its own stationary distribution."""
     true_law = stationary(Solution(exact))
-    linear_law, rows = rival_of(true_law, linear), []
-    for name in names:
-        for moment in ("mean", "std"):
-            true, approximate = (getattr(law, moment)(name) for law in (true_law, linear_law))
-            rows.append((name, moment, *true, approximate.value, _percent(approximate.value, *true)))
+    linear_law = rival_of(true_law, linear) if linear else None
+    rows: list[tuple[Any, ...]] = []
+    for name, moment in product(names, ("mean", "std")):
+        true = getattr(true_law, moment)(name)
+        if name in failures:
+            rows.append((name, moment, *true, None, None))
+            continue
+        approximate = getattr(linear_law, moment)(name).value
+        rows.append((name, moment, *true, approximate, _percent(approximate, *true)))
     return Table("Stationary moments", ("output", "moment", "global", "error bar", "log-linear", "error, %"), rows)

@@ -25,7 +25,7 @@ class Bounded(NamedTuple):
 
 
 class Report:
-    """A study's tables, its notes and its figure. `passed` is False if methods disagree or sweep points failed."""
+    """A study's tables, its notes and its figure. `passed` is False if methods disagree or a part of it failed."""
 
     def __init__(
         self,
