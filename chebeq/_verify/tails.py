@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -183,27 +183,21 @@ class _Far:
 
     def _as_logarithm(self, name: str) -> bool:
         system, others = self.system, [other for other in self.domain if other != self.state]
-        residual = system.equations[name].residual
-        algebraic = [k for k, own in zip(system.equations, system.differential, strict=True) if not own]
-        controls = [k for k in algebraic if any(own == k for own, _ in residual.jets)]
-        # The slopes across must leave the equation the same wherever the other states are.
-        conditions = [residual.d(other) for other in others] + [system.equations[k].residual for k in controls]
-        if any(system.equations[k].slack is not None for k in controls) or any(
-            by for f in (residual, *conditions[len(others) :]) for k, by in f.jets if k in controls
-        ):
+        across = system.remembered(("across", name, self.state), lambda: _across(system, name, self.state))
+        if across is None or math.isfinite(self.domain[self.state][self.side]):
             return False
-        if (controls and others) or order_in(residual, name) < 2 or math.isfinite(self.domain[self.state][self.side]):
-            return False
-
-        sought = [jet(name, other) for other in others] + [jet(k) for k in controls]
+        conditions = across.conditions
 
         def solved(slope: Array, level: Array) -> tuple[dict[Expr, Any], Array]:
             along = self._jets(name, level, slope)
 
             def jets(x: Array) -> dict[Expr, Any]:
-                return along | dict(zip(sought, x, strict=True))
+                return along | dict(zip(across.sought, x, strict=True))
 
-            x, is_solved = _newton(lambda x: self._values(conditions, jets(x)), len(conditions), len(slope))
+            if across.slopes:
+                x, is_solved = _linear_root(self._values(conditions + across.slopes, along), len(conditions), len(slope))
+            else:
+                x, is_solved = _newton(lambda x: self._values(conditions, jets(x)), len(conditions), len(slope))
             return jets(x), is_solved
 
         def rate(slope: Array, level: Array | None = None) -> Array:
@@ -230,6 +224,33 @@ class _Far:
         return bool(is_quadratic) and all(np.allclose(a, b, atol=1e-6) for a, b in zip(here, there, strict=True))
 
 
+class _Across(NamedTuple):
+    """The slopes across must leave the equation the same wherever the other states are, and controls obey their own."""
+
+    sought: list[Expr]
+    conditions: list[Expr]
+    slopes: list[Expr]  # each condition's derivatives by what is sought, if all are linear in that
+
+
+def _across(system: System, name: str, state: str) -> _Across | None:
+    """None if the equation is not of a form that an affine function can tell about."""
+    residual, others = system.equations[name].residual, [other for other in system.states if other != state]
+    algebraic = [k for k, own in zip(system.equations, system.differential, strict=True) if not own]
+    controls = [k for k in algebraic if any(own == k for own, _ in residual.jets)]
+    choices = [system.equations[k].residual for k in controls]
+    if any(system.equations[k].slack is not None for k in controls) or any(
+        by for f in (residual, *choices) for k, by in f.jets if k in controls
+    ):
+        return None
+    if (controls and others) or order_in(residual, name) < 2:
+        return None
+    conditions = [residual.d(other) for other in others] + choices
+    sought = [jet(name, other) for other in others] + [jet(k) for k in controls]
+    slopes = [own.get(leaf, ZERO) for own in partials(conditions, sought) for leaf in sought]
+    is_linear = not any(leaf.args in f.jets for f in slopes for leaf in sought) and not any(f.may_jump for f in conditions)
+    return _Across(sought, conditions, slopes if is_linear else [])
+
+
 def _rates(system: System, name: str) -> list[Expr]:
     """An unknown's rate of change, once for each cap on its logarithm if it has one."""
     equation, level = system.equations[name], jet(name)
@@ -238,6 +259,16 @@ def _rates(system: System, name: str) -> list[Expr]:
         return [rate]
     capped = (apply("minimum", apply("maximum", level, -cap), cap) for cap in _CAPS)
     return [substitute([rate], {apply("exp", level): apply("exp", own)})[0] for own in capped]
+
+
+def _linear_root(values: list[Any], size: int, count: int) -> tuple[Array, Array]:
+    """What `_newton` returns, for linear conditions whose values at zero are given, and then their slopes."""
+    rows = np.empty((len(values), count))
+    for row, own in zip(rows, values, strict=True):
+        row[...] = own
+    change, is_regular = _solved(rows[size:].reshape(size, size, count), rows[:size])
+    is_solved = is_regular & np.isfinite(change).all(axis=0)
+    return np.where(is_solved, -change, 0), is_solved
 
 
 def _newton(conditions: Callable[[Array], list[Any]], size: int, count: int) -> tuple[Array, Array]:
