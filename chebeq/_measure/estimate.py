@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -20,7 +20,7 @@ from chebeq._discrete.points import Points
 from chebeq._discrete.problem import Breakdown
 from chebeq._errors import ConvergenceError
 from chebeq._measure.spread import Spread, gap, largest, size_of
-from chebeq._model.expression import Expr
+from chebeq._model.expression import CACHE_SIZE, Expr
 from chebeq._model.program import Array, Program
 from chebeq._model.variables import Interval
 
@@ -32,6 +32,11 @@ _SLOPE_FACTOR = 4.0  # the least for any method, since slopes converge less regu
 _PERTURBED_FACTOR = 2.0
 _OUTSIDE_FACTOR = 2.0  # convergence is least regular next to the walls
 _SUMMED_ROUNDING = 50.0  # how many times the rounding of one value a number made from many of them may have
+
+
+@lru_cache(CACHE_SIZE)
+def _has_slope(formula: Expr) -> bool:
+    return any(by for _, by in formula.jets)
 
 
 @contextmanager
@@ -125,8 +130,9 @@ class Estimate:
 
     def converges_fast(self, program: Program) -> bool:
         """Whether the least safety factor was enough, so that a nearby problem can do without a third grid."""
-        least = [self._least_factor(formula) for formula in program.formulas]
-        return len(self.comparisons.coarser) < 2 or bool(np.all(self.spread(program).factor == least))
+        if len(self.comparisons.coarser) < 2:
+            return True
+        return bool(np.all(self.spread(program).factor == [self._least_factor(f) for f in program.formulas]))
 
     def measure(self, quantity: Callable[[Approximant, int], Array]) -> tuple[Array, Array]:
         """Any numbers computed from the solution, with bounds on their errors.
@@ -191,8 +197,7 @@ class Estimate:
         return all(axis.bounds[0] <= lower and upper <= axis.bounds[1] for axis, (lower, upper) in boxes)
 
     def _least_factor(self, formula: Expr) -> float:
-        has_slope = self.is_local and any(by for _, by in formula.jets)
-        return max(self.safety, _SLOPE_FACTOR) if has_slope else self.safety
+        return max(self.safety, _SLOPE_FACTOR) if self.is_local and _has_slope(formula) else self.safety
 
     def _compare(self, program: Program, points: Points, fixed_factor: float | None, known: Any = None) -> Spread:
         def evaluated(solved: Approximant) -> Array:
@@ -217,7 +222,8 @@ class Estimate:
         least = np.array([self._least_factor(formula) for formula in program.formulas])
         factor = np.maximum(factor, least)
         resolution = factor.reshape(-1, *[1] * (values.ndim - 1)) * latest + ROUNDING * size
-        moved = _PERTURBED_FACTOR * reduce(np.maximum, (gap(values, evaluated(o)) for o in others.perturbed), zero)
+        moves = [gap(values, evaluated(other)) for other in others.perturbed]
+        moved = _PERTURBED_FACTOR * reduce(np.maximum, moves) if moves else 0
         if others.finer:  # its difference is the error itself, unless convergence is slow
             # On one grid, it sees the same layer as the other treatment of the walls does, which then counts once.
             counted = moved if self.is_local and not self.best.layout.zones else 0
@@ -226,17 +232,18 @@ class Estimate:
         walls = self.safety * sum((gap(values, evaluated(other)) for other in others.truncated), zero)
         return Spread(points, size, resolution, walls, factor, window)
 
-    def bound(self, program: Program, points: Points) -> Array:
-        """A bound on the absolute error of each formula at scattered points."""
+    def bound(self, program: Program, points: Points, values: Array | None = None) -> Array:
+        """A bound on the absolute error of each formula at scattered points. `values` are theirs, if at hand."""
         if self.reference:
             points = points.on(self.reference.best.axes)
             values, true = self.best.evaluate(program, points), self.reference.best.evaluate(program, points)
             return gap(values, true) + self.reference.bound(program, points)
         if self.missed:
             return np.full((len(program.formulas), *points.shape), np.inf)
-        here, in_region = self._compare(program, points, self.safety), self.spread(program)
+        here = self._compare(program, points, self.safety, None if values is None else {self.best: values})
+        in_region = self.spread(program)
         relative, absolute = in_region.near(points)
-        outside = np.any([(s < low) | (s > high) for s, (low, high) in zip(points.s, self.region, strict=True)], axis=0)
+        outside = reduce(np.logical_or, ((s < a) | (s > b) for s, (a, b) in zip(points.s, self.region, strict=True)))
         if outside.any():
             nearby = self.spread(program, True).near(points.select(outside))
             relative[:, outside], absolute[:, outside] = np.multiply(_OUTSIDE_FACTOR, nearby)

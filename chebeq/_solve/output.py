@@ -55,11 +55,11 @@ class Output:
         return self._system.program([self._formula])
 
     def __call__(self, /, *unnamed: Never, **states: ArrayLike) -> Any:
-        return self._at(unnamed or states, Output._values)
+        return self._at(unnamed or states, with_errors=False)[0]
 
     def error(self, /, *unnamed: Never, **states: ArrayLike) -> Any:
         """A bound on the absolute error of the values at these states."""
-        return self._at(unnamed or states, Output._errors)
+        return self._at(unnamed or states, with_errors=True)[1]
 
     def d(self, *states: str) -> Output:
         """The derivative by each of the named states in turn, with its own error bar."""
@@ -75,30 +75,34 @@ class Output:
         states = ", ".join([*self._domain, *self._system.chains])
         return f"<{self.name}({states}), error at most {error:.1e} in the region>"
 
-    def _at(self, states: Any, answer: Callable[[Output, Points], Array]) -> Any:
+    def _at(self, states: Any, with_errors: bool) -> Array:
+        """The values, and any errors, along a first axis."""
         if not self._system.chains:
-            return self._at_continuous(states, answer)
+            return self._at_continuous(states, with_errors)
         given, phases = with_phases(self._system, states)
-        answers = np.empty(phases.shape)
+        answers = np.empty((1 + with_errors, *phases.shape))
         for phase in np.unique(phases).tolist():
             own = {name: s[phases == phase] for name, s in given.items()}
-            answers[phases == phase] = self._in_phase(phase)._at_continuous(own, answer)
-        return answers[()]
+            answers[:, phases == phase] = self._in_phase(phase)._at_continuous(own, with_errors)
+        return answers
 
     def _in_phase(self, phase: int) -> Output:
         own, wider = copy(self), self._wider
         own._formula, own._wider = in_phase(self._formula, phase), wider and (lambda to: wider(to)._in_phase(phase))
         return own
 
-    def _at_continuous(self, states: Any, answer: Callable[[Output, Points], Array]) -> Any:
+    def _at_continuous(self, states: Any, with_errors: bool) -> Array:
         """Points a little beyond an artificial end are answered by solving again with that end farther out."""
         axes = (self._estimate.reference or self._estimate).best.axes
         reach = partial(_within_reach, axes, self._domain) if self._wider else None
         arrays = checked_states(self._domain, states, reach)
         flat, ranges = [array.ravel() for array in arrays], self._domain.values()
+        shape = (1 + with_errors, *arrays[0].shape)
         outside = ((s < lower) | (s > upper) for s, (lower, upper) in zip(flat, ranges, strict=True))
         beyond = reduce(np.logical_or, outside)
-        answers, places = np.empty(beyond.shape), np.array(flat)
+        if not (beyond.any() or self._program.looks_elsewhere):
+            return self._inside(flat, with_errors).reshape(shape)
+        answers, places = np.empty((shape[0], beyond.size)), np.array(flat)
         if reach and self._program.looks_elsewhere:  # so are points that take a value from there
             points = Points.scattered(self._estimate.best.axes, [s[~beyond] for s in flat])
             beyond[~beyond] = uncovered(self._system, self._estimate, self._formula, points, self.name)
@@ -106,8 +110,7 @@ class Output:
                 self._system, self._estimate, self._formula, Points.scattered(points.axes, list(places[:, beyond]))
             )
             places = np.hstack([places, np.clip(far.T, *np.transpose(list(reach().values()))).T])
-        with quiet_numerics():
-            answers[~beyond] = answer(self, Points.scattered(self._estimate.best.axes, [s[~beyond] for s in flat]))
+        answers[:, ~beyond] = self._inside([s[~beyond] for s in flat], with_errors)
         if self._wider and beyond.any():
             needed = {name: (float(s.min()), float(s.max())) for name, s in zip(self._domain, places, strict=True)}
             try:
@@ -116,12 +119,17 @@ class Output:
                 wider = copy(self)  # which says that the points are outside
             wider._wider = None
             rest = {name: s[beyond] for name, s in zip(self._domain, flat, strict=True)}
-            answers[beyond] = wider._at_continuous(rest, answer)
-        return answers.reshape(arrays[0].shape)[()]
+            answers[:, beyond] = wider._at_continuous(rest, with_errors)
+        return answers.reshape(shape)
 
-    def _errors(self, points: Points) -> Array:
-        self._values(points)
-        bound = self._estimate.bound(self._program, points)[0]
+    def _inside(self, states: list[Array], with_errors: bool) -> Array:
+        with quiet_numerics():
+            points = Points.scattered(self._estimate.best.axes, states)
+            values = self._values(points)[None]
+            return np.array([values[0], self._errors(points, values)]) if with_errors else values
+
+    def _errors(self, points: Points, values: Array) -> Array:
+        bound = self._estimate.bound(self._program, points, values)[0]
         if not self._estimate.reference:
             bound[in_hidden_layer(self._system, self._estimate.best, self._formula, points)] = np.inf
         if self._program.looks_elsewhere:
@@ -151,6 +159,11 @@ class Output:
                 "it is infinite or undefined there, or beyond floating point. Evaluate it elsewhere."
             )
         return values
+
+
+def value_and_error(output: Output, states: Mapping[str, ArrayLike]) -> Array:
+    """Both for the cost of the error alone."""
+    return output._at(states, with_errors=True)
 
 
 def _derivative_of(wider: Callable[[Any], Output], states: tuple[str, ...], ranges: dict[str, Interval]) -> Output:
@@ -210,12 +223,16 @@ def checked_states(
     if missing := [name for name in domain if name not in states]:
         raise InputError(f"Give a value for each state by name. Missing: {', '.join(missing)}.")
     try:
-        if any(np.iscomplexobj(value) for value in states.values()):
+        if any(np.iscomplexobj(value) for value in states.values() if type(value) is not float):
             raise TypeError("a value is complex")
-        arrays = np.broadcast_arrays(*(np.asarray(states[name], dtype=float) for name in domain))
+        arrays = [np.asarray(states[name], dtype=float) for name in domain]
+        if any(array.shape != arrays[0].shape for array in arrays):
+            arrays = list(np.broadcast_arrays(*arrays))
     except (TypeError, ValueError) as error:
         raise InputError(f"The states must be real numbers, or arrays that broadcast together: {error}.") from None
     for (name, (lower, upper)), values in zip(domain.items(), arrays, strict=True):
+        if not values.ndim and lower <= float(values) <= upper:
+            continue
         if not values.size or lower <= values.min() <= values.max() <= upper:
             continue
         least, most = (reach() if reach else domain)[name]
@@ -225,4 +242,4 @@ def checked_states(
                 f"{name} = {outlier:g} is outside the solution's domain [{lower:.10g}, {upper:.10g}]. If that end is "
                 "a wall and not the model's own edge, solve with a wider region, or a wider domain if you gave one."
             )
-    return list(arrays)
+    return arrays

@@ -15,6 +15,7 @@ from chebeq._model.model import Model, with_parameters
 from chebeq._model.system import System
 from chebeq._names import distinct
 from chebeq._solution import Solution, result_of
+from chebeq._solve.output import value_and_error
 from chebeq._solve.quiet import without_warnings
 
 OK, FAILED, NOT_RUN = "ok", "failed", "not run"
@@ -90,8 +91,7 @@ class Job:
                 cells = (" ".join(map(str, part)) if isinstance(part, tuple) else part for part in found)
                 row.update(zip(self.columns.boundaries[name], cells, strict=True))
         for name, (value, error) in self.columns.outputs.items():
-            output = result.output(name)
-            row[value], row[error] = output(**point), output.error(**point)
+            row[value], row[error] = value_and_error(result.output(name), point)
 
 
 def _reason(error: BaseException) -> str:

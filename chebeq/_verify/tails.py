@@ -195,7 +195,9 @@ class _Far:
                 return along | dict(zip(across.sought, x, strict=True))
 
             if across.slopes:
-                x, is_solved = _linear_root(self._values(conditions + across.slopes, along), len(conditions), len(slope))
+                x, is_solved = _linear_root(
+                    self._values(conditions + across.slopes, along), len(conditions), len(slope)
+                )
             else:
                 x, is_solved = _newton(lambda x: self._values(conditions, jets(x)), len(conditions), len(slope))
             return jets(x), is_solved
@@ -247,7 +249,9 @@ def _across(system: System, name: str, state: str) -> _Across | None:
     conditions = [residual.d(other) for other in others] + choices
     sought = [jet(name, other) for other in others] + [jet(k) for k in controls]
     slopes = [own.get(leaf, ZERO) for own in partials(conditions, sought) for leaf in sought]
-    is_linear = not any(leaf.args in f.jets for f in slopes for leaf in sought) and not any(f.may_jump for f in conditions)
+    is_linear = not any(leaf.args in f.jets for f in slopes for leaf in sought) and not any(
+        f.may_jump for f in conditions
+    )
     return _Across(sought, conditions, slopes if is_linear else [])
 
 
