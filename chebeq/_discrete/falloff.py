@@ -33,9 +33,30 @@ class Approach:
 
     distances: Array
     depths: Array
-    rate: float  # at which the depth rises on the end
-    power: float  # of the distance, which that rate goes by
     pulls: Array  # the least inward drift over the diffusion, at each distance
+    rates: Array  # at which the depth rises, by distance and then by line of nodes
+    end_depths: Array  # by line of nodes
+
+    @cached_property
+    def _far_out(self) -> tuple[float, float]:
+        distances, line = self.distances, self.rates.reshape(len(self.rates), -1)[:, self.end_depths.argmin()]
+        # A wall's own layer may slow the rate on the last nodes, so it is read further in too.
+        nodes = np.maximum(distances.searchsorted(distances[-1] * _READ_AT) - [0, 1, 1], (distances > 0).argmax())
+        rates, ratios = line[nodes], distances[-1] / distances[nodes]
+        with np.errstate(all="ignore"):
+            power = np.fmax.reduce(np.diff(np.log(rates)) / -np.diff(np.log(ratios)))
+            power = min(max(float(power), -0.99), 1.0) if np.isfinite(power) else 0.0
+            return max(float(rates[0]), float(rates[1] * ratios[1] ** power), 1e-300), power
+
+    @property
+    def rate(self) -> float:
+        """At which the depth rises on the end, along the cheapest line."""
+        return self._far_out[0]
+
+    @property
+    def power(self) -> float:
+        """Of the distance, which that rate goes by."""
+        return self._far_out[1]
 
     def distance_for(self, depth: float) -> float:
         """Where this depth is reached, which may be beyond the end, or nowhere."""
@@ -69,8 +90,8 @@ class Falloff:
 
     def _find_rates(self, k: int, discount: float) -> None:
         axis, y, s = self._box[k], self._y[k], self._problem.chain.states[self._box[k].name]
-        fastest = np.full((2, *self._problem.grid), _FASTEST / (y[-1] - y[0]))
-        rates, pulls = fastest, fastest
+        fastest = _FASTEST / (y[-1] - y[0])
+        rates = pulls = np.full((2, *self._problem.grid), fastest)
         for unknown, flow in self._problem.flows.items():
             a, b, c = flow.diffusion[k], flow.drift[k], flow.level - discount
             if axis.declared.coordinate != "linear":
@@ -89,7 +110,7 @@ class Falloff:
         for side in (0, 1):
             own = rates[side]
             if self._problem.system.constraints:  # no error crosses a zone where the state stops, but it may go around
-                own = np.where(own < fastest[side], own, along(k, _least(own, k), own.ndim))
+                own = np.where(own < fastest, own, along(k, _least(own, k), own.ndim))
             self._rates[k, side], self._pulls[k, side] = np.maximum(own, 0), pulls[side]
 
     def _allow_for_horizon(self, k: int, horizon: float) -> None:
@@ -129,20 +150,23 @@ class Falloff:
                 growth = np.maximum(growth, sizes - sizes[self.centre])
         return growth
 
-    def _through(self, k: int) -> Array:
-        """Each node's depth when the other states move first, by their cheapest ways."""
-        others = sum(own.min(axis=k, keepdims=True) for j, own in enumerate(self._own) if j != k)
-        return self._own[k] + others - self._growth
+    @cached_property
+    def _through(self) -> list[Array]:
+        """For each axis, every node's depth when the other states move first, by their cheapest ways."""
+        return [
+            along_k + sum(own.min(axis=k, keepdims=True) for j, own in enumerate(self._own) if j != k) - self._growth
+            for k, along_k in enumerate(self._own)
+        ]
 
     @cached_property
     def total(self) -> Array:
         """Every node's depth."""
-        return reduce(np.maximum, map(self._through, range(len(self._box))), np.zeros(1))
+        return reduce(np.maximum, self._through, np.zeros(1))
 
     @cached_property
     def depths(self) -> list[Array]:
         """For each axis, the least depth at each of its nodes."""
-        return [np.maximum(_least(self._through(k), k), 0) for k in range(len(self._box))]
+        return [np.maximum(_least(own, k), 0) for k, own in enumerate(self._through)]
 
     @cached_property
     def nearby(self) -> Array:
@@ -161,21 +185,12 @@ class Falloff:
             step = 2 * side - 1
             distances = step * (self._y[k] - self._box[k].typical[0])[::step]
             depths, pulls = self.depths[k][::step], _least(self._pulls[k, side], k)[::step]
-            cheapest = np.argmin(self._through(k).take(-side, k))
-            line = np.moveaxis(self._rates[k, side], k, 0).reshape(len(distances), -1)[::step, cheapest]
-            # A wall's own layer may slow the rate on the last nodes, so it is read further in too.
-            nodes = np.maximum(
-                np.searchsorted(distances, distances[-1] * _READ_AT) - [0, 1, 1], np.argmax(distances > 0)
-            )
-            rates, ratios = line[nodes], distances[-1] / distances[nodes]
-            power = np.fmax.reduce(np.diff(np.log(rates)) / -np.diff(np.log(ratios)))
-            power = min(max(float(power), -0.99), 1.0) if np.isfinite(power) else 0.0
             self._approaches[k, side] = Approach(
                 distances,
                 np.maximum.accumulate(depths * (distances > 0)),
-                max(float(rates[0]), float(rates[1] * ratios[1] ** power), 1e-300),
-                power,
                 pulls,
+                self._rates[k, side].swapaxes(k, 0)[::step],
+                self._through[k].swapaxes(k, 0)[-side],
             )
         return self._approaches[k, side]
 
