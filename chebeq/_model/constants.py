@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from chebeq._errors import InputError
-from chebeq._model.expression import LEAVES, Expr, node, walk
+from chebeq._model.expression import LEAVES, Expr, node
 
 # These stay in the formulas. Terms drop out at 0 and 1, and the rules of calculus bring in the others themselves.
 _STRUCTURAL = frozenset([0.0, 1.0, -1.0, 2.0, 0.5])
@@ -23,20 +23,31 @@ class Constants:
         new = self._new
         if formula in new:
             return new[formula]
-        for term in walk([formula], known=new):
-            op, args = term.op, term.args
-            if term in new:  # met meanwhile, inside an impulse
-                continue
-            if op not in LEAVES:
-                inner = [new[arg] for arg in args]
-                if op == "power" and args[1].op == "constant" and args[1].args[0].is_integer():
-                    inner[1] = args[1]  # a whole power has no pole, and its derivatives come to an end
-                new[term] = node(op, *inner)
-            elif op == "constant" and args[0] not in _STRUCTURAL and math.isfinite(args[0]):
-                new[term] = node("parameter", len(self.values))
-                self.values.append(args[0])
-            elif op == "parameter":
-                raise InputError("The equations use a formula from another solution. Use its values instead.")
+        pending = [formula]
+        while pending:  # this is `walk`, which would go over every term a second time
+            term = pending[-1]
+            if term in new:
+                pending.pop()
+            elif term.op in LEAVES:
+                new[term] = self._leaf(term)
             else:
-                new[term] = node(op, self.taken_out(args[0]), args[1]) if op == "impulse" else term
+                inner = []
+                for arg in term.args:
+                    if arg in new:
+                        inner.append(new[arg])
+                    else:
+                        pending.append(arg)
+                if pending[-1] is term:
+                    if term.op == "power" and term.args[1].op == "constant" and term.args[1].args[0].is_integer():
+                        inner[1] = term.args[1]  # a whole power has no pole, and its derivatives come to an end
+                    new[pending.pop()] = node(term.op, *inner)
         return new[formula]
+
+    def _leaf(self, leaf: Expr) -> Expr:
+        op, args = leaf.op, leaf.args
+        if op == "constant" and args[0] not in _STRUCTURAL and math.isfinite(args[0]):
+            self.values.append(args[0])
+            return node("parameter", len(self.values) - 1)
+        if op == "parameter":
+            raise InputError("The equations use a formula from another solution. Use its values instead.")
+        return node(op, self.taken_out(args[0]), args[1]) if op == "impulse" else leaf

@@ -35,7 +35,8 @@ def dot(first: Iterable[Term], second: Iterable[Term]) -> Expr:
     total = ZERO
     for a, b in zip(first, second, strict=False):
         if a is not ZERO and b is not ZERO:
-            total = apply("add", total, apply("multiply", a, b))
+            product = apply("multiply", a, b)
+            total = product if total is ZERO else total + product
     return total
 
 

@@ -35,6 +35,9 @@ CACHE_SIZE = 1024  # results kept of each kind of work on formulas. A model need
 TIME = "@time"
 
 
+_NO_JETS: frozenset[tuple[str, tuple[str, ...]]] = frozenset()
+
+
 class _Entry(weakref.ref["Expr"]):
     __slots__ = ("key",)
     key: tuple[str, tuple[Any, ...]]
@@ -54,13 +57,18 @@ def _forget(entry: _Entry, interned: dict[Any, _Entry] = _interned, lock: Any = 
 
 
 def _operator(op: str, reflected: bool = False) -> Callable[..., Any]:
-    def method(self: Expr, *other: Any) -> Any:
-        args = (*other, self) if reflected else (self, *other)
-        if other and isinstance(other[0], np.ndarray) and other[0].ndim:
-            return _by_item(partial(apply, op), args)
-        return apply(op, *args)
+    def method(self: Expr, other: Any) -> Any:
+        if type(other) is not Expr:
+            if isinstance(other, np.ndarray) and other.ndim:
+                return _by_item(partial(apply, op), (other, self) if reflected else (self, other))
+            other = as_expr(other)
+        return _binary(op, other, self) if reflected else _binary(op, self, other)
 
     return method
+
+
+def _unary(op: str) -> Callable[[Expr], Expr]:
+    return lambda self: apply(op, self)
 
 
 def _by_item(function: Callable[..., Any], args: Sequence[Any]) -> Any:
@@ -108,7 +116,7 @@ class Expr:
     __pow__, __rpow__ = _operator("power"), _operator("power", True)
     __and__, __rand__ = _operator("logical_and"), _operator("logical_and", True)
     __or__, __ror__ = _operator("logical_or"), _operator("logical_or", True)
-    __neg__, __abs__, __invert__ = _operator("negative"), _operator("absolute"), _operator("logical_not")
+    __neg__, __abs__, __invert__ = _unary("negative"), _unary("absolute"), _unary("logical_not")
     __lt__, __le__ = _operator("less"), _operator("less_equal")
     __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
     __eq__, __ne__ = _operator("equal"), _operator("not_equal")
@@ -161,20 +169,23 @@ def node(op: str, *args: Any) -> Expr:
     new = Expr()
     new.op, new.args = op, args
     if op in LEAVES:
-        new.jets, new.may_jump = frozenset([args] if op == "jet" else []), False
+        new.jets, new.may_jump = frozenset([args]) if op == "jet" else _NO_JETS, False
         if op == "function":  # it depends on the unknown, but makes no equation a differential one
             new.jets = frozenset([(args[0], ())])
     else:
-        jets, may_jump = args[0].jets, op in INEQUALITIES
+        jets, may_jump = _NO_JETS, op in INEQUALITIES
         for arg in args:
-            jets = jets if arg.jets <= jets else jets | arg.jets
+            if not arg.jets <= jets:
+                jets = jets | arg.jets if jets else arg.jets
             may_jump = may_jump or arg.may_jump
         new.jets, new.may_jump = jets, may_jump
+    entry = _Entry(new, _forget)
+    entry.key = key
     with _interning:
-        if (entry := _interned.get(key)) is not None and (found := entry()) is not None:
-            return found  # another thread was first
-        entry = _Entry(new, _forget)
-        entry.key, _interned[key] = key, entry
+        if (first := _interned.setdefault(key, entry)) is not entry:
+            if (found := first()) is not None:
+                return found  # another thread was first
+            _interned[key] = entry
     return new
 
 
@@ -226,9 +237,21 @@ ZERO, ONE, TWO, _MINUS_ONE, _NAN = (node("constant", value) for value in (0.0, 1
 def apply(op: str, *terms: Any) -> Expr:
     """Record an operation, dropping terms that are zero so that the structure of the equations shows."""
     args = [term if type(term) is Expr else as_expr(term) for term in terms]
+    if len(args) == 2:
+        return _binary(op, *args)
     first, last = args[0], args[-1]
     if first.op == "constant" == last.op and args[len(args) // 2].op == "constant":
         return _folded(op, [arg.args[0] for arg in args])
+    if op == "where" and (args[1] is last or first.op == "constant"):
+        return args[1] if args[1] is last or first.args[0] else last
+    if op == "log" and first.op == "exp":
+        return first.args[0]
+    return node(op, *args)
+
+
+def _binary(op: str, first: Expr, last: Expr) -> Expr:
+    if first.op == "constant" == last.op:
+        return _folded(op, [first.args[0], last.args[0]])
     if last is ZERO:
         if op in ("add", "subtract"):
             return first
@@ -242,11 +265,7 @@ def apply(op: str, *terms: Any) -> Expr:
         return last
     if first is last and first.op == "parameter" and op in ("subtract", "divide"):  # as in max(x, k) − k, below k
         return ZERO if op == "subtract" else ONE
-    if op == "where" and (args[1] is last or first.op == "constant"):
-        return args[1] if args[1] is last or first.args[0] else last
-    if op == "log" and first.op == "exp":
-        return first.args[0]
-    return node(op, *args)
+    return node(op, first, last)
 
 
 def _folded(op: str, values: list[float]) -> Expr:

@@ -8,7 +8,7 @@ import math
 import numbers
 import operator
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from types import FunctionType
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
@@ -20,6 +20,7 @@ from chebeq._model.variables import Chain, Interval, Scalar, State, Unknown
 from chebeq._names import as_in_code
 
 _BOUNDS = {"above": operator.gt, "at_least": operator.ge, "below": operator.lt, "at_most": operator.le}
+_KEPT_CLASSES = 16  # a solve asks for its model's parameters six times
 M = TypeVar("M", bound="Model")
 
 
@@ -39,10 +40,14 @@ def parameter(
     return dataclasses.field(default=default, metadata=metadata)
 
 
-def parameter_fields(model: Any) -> dict[str, dataclasses.Field[Any]]:
+def parameter_fields(model: Any) -> Mapping[str, dataclasses.Field[Any]]:
     """The parameters of a model or of its class."""
-    fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
-    return {field.name: field for field in fields if field.init}
+    return _fields_of(model if isinstance(model, type) else type(model)) if dataclasses.is_dataclass(model) else {}
+
+
+@lru_cache(_KEPT_CLASSES)
+def _fields_of(kind: Any) -> Mapping[str, dataclasses.Field[Any]]:
+    return {field.name: field for field in dataclasses.fields(kind) if field.init}
 
 
 def parameter_values(model: Model) -> dict[str, Any]:
@@ -60,10 +65,12 @@ def with_parameters(model: M, **changes: Any) -> M:
     # What the constructor derives from the parameters, or a property caches, must follow the new ones.
     as_built = vars(own(**values)) if set(vars(model)) - set(values) else {}
     for name, value in vars(model).items():
+        if name in values:
+            continue
         is_derived = isinstance(getattr(own, name, None), cached_property) or (
             name in as_built and _is_same(value, as_built[name])
         )
-        if name not in values and not is_derived:
+        if not is_derived:
             object.__setattr__(changed, name, value)
     return changed
 
@@ -84,12 +91,12 @@ def snapshot(model: M) -> M:
     widened = {
         name: value.item() if isinstance(value, np.generic) else value.astype(float)
         for name, value in parameter_values(model).items()
-        if isinstance(value, np.floating | np.integer) or (isinstance(value, np.ndarray) and value.dtype.kind == "f")
+        if isinstance(value, (np.floating, np.integer)) or (isinstance(value, np.ndarray) and value.dtype.kind == "f")
         if value.dtype != np.float64
     }
     copied = copy.copy(with_parameters(model, **widened) if widened else model)
     for name, value in vars(copied).items():
-        if isinstance(value, list | dict | np.ndarray):
+        if isinstance(value, (list, dict, np.ndarray)):
             object.__setattr__(copied, name, copy.copy(value))
     return copied
 

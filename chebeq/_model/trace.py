@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import traceback
+from collections import deque
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -37,6 +38,8 @@ from chebeq._names import as_in_code, as_known, by_known_name, known_name
 
 _KEYWORDS = ("outputs", "edges", "discount", "warn_if", "free", "guess")
 _SLIVER = 1e-12  # relative to an edge, how far rounding may carry a jump beyond it
+# The latest model's formulas stay alive, so that the next finds those that its parameters have not changed.
+_latest = deque[Constants](maxlen=1)
 
 
 def trace(model: Model) -> System:
@@ -117,6 +120,7 @@ def _system(model: Model) -> System:
     if clash := set(claims) & set(unknowns):
         raise InputError(f"{clash.pop()!r} names both a claim and an unknown. Rename one of them.")
     constants = Constants()
+    _latest.append(constants)
 
     def final(term: Any, what: str = "") -> Expr:
         if not space.chains:
