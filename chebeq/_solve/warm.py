@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import pairwise, takewhile
+from math import comb
 from numbers import Real
 from typing import Any
 
@@ -30,6 +32,7 @@ _CLEAR_OF_REGION = 0.5  # the share of a new wall's distance from the region tha
 _KEPT_VALUES = 20_000  # larger discrete problems are not kept in memory
 _MOST_REMEMBERED = 7  # earlier solutions, for forecasting the next. Each one more doubles the forecast's rounding
 _SAME_STEP = 1e-6  # the relative difference between a sweep's equal steps that rounding may make
+_NUMBERS = (float, Real)  # the test for a float is many times quicker
 _LEAST_FOR_OWN_FORECAST = 4  # earlier solutions, from which a comparison is forecast as well as the best one moves it
 
 
@@ -159,16 +162,24 @@ def repeated_grids(
 
 def _forecast(history: Sequence[Array]) -> Array:
     """A sweep in equal steps goes on as it went: by Newton's backward differences, for as long as they shrink."""
-    forecast, differences, before = history[0], np.array(history), np.inf
-    while len(differences) > 1:
-        differences = differences[:-1] - differences[1:]
-        if not (size := differences[0] @ differences[0]) < before:
-            break
-        forecast, before = forecast + differences[0], size
-    return forecast.copy()
+    latest = np.array(history[0])
+    if len(history) == 1:
+        return latest
+    differences = _backward_differences(len(history) - 1) @ (np.array(history[1:]) - latest)
+    sizes = [np.inf, *(differences * differences).sum(axis=1).tolist()]
+    count = len(list(takewhile(lambda pair: pair[1] < pair[0], pairwise(sizes))))
+    return latest + differences[:count].sum(axis=0)
+
+
+@cache
+def _backward_differences(count: int) -> Array:
+    """The matrix that takes the earlier vectors, less the latest, to its first, second and further differences."""
+    return np.array([[(-1) ** j * comb(k, j) for j in range(1, count + 1)] for k in range(1, count + 1)], float)
 
 
 def _parameter_step(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[float]:
     return [
-        new[name] - value for name, value in old.items() if isinstance(value, Real) and isinstance(new.get(name), Real)
+        new[name] - value
+        for name, value in old.items()
+        if isinstance(value, _NUMBERS) and isinstance(new.get(name), _NUMBERS)
     ]
