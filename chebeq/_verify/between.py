@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 from math import prod
 
 import numpy as np
@@ -77,6 +78,8 @@ def _on_net(system: System, estimate: Estimate, tol: float, net: _Net) -> Points
     solved, coarse = estimate.best, net.coarse
     residuals = solved.evaluate(system.program(system.residuals()), net.fine)
     np.abs(residuals, out=residuals)
+    if residuals.max() <= _ALLOWANCE * tol * _least_stiffness(system, net):
+        return None
     sizes, stiffness = _sizes_and_stiffness(system, solved, net)
 
     def allowed(errors: Array) -> Array:
@@ -121,6 +124,18 @@ def _sizes_and_stiffness(system: System, solved: Approximant, net: _Net) -> tupl
         name, by = leaf.args
         stiffness[row, names.index(name)] += slope / prod(net.gaps[s] for s in by)
     return np.maximum(1, values[: len(names)]), stiffness
+
+
+def _least_stiffness(system: System, net: _Net) -> float:
+    """A bound from below for every equation and point, by the slopes that hold no unknown and so cost little."""
+    terms = system.remembered("known slopes", lambda: [term for term in _slopes(system) if not term[2].jets])
+    if len({row for row, _, _ in terms}) < len(system.equations):
+        return 0.0
+    states, rows = dict(zip(system.states, net.coarse.s, strict=True)), [np.float64(0)] * len(system.equations)
+    slopes = system.program(slope for *_, slope in terms)(lambda leaf: states[leaf.args[0]])
+    for (row, leaf, _), slope in zip(terms, slopes, strict=True):
+        rows[row] = rows[row] + abs(slope) / prod(net.gaps[s] for s in leaf.args[1])
+    return float(reduce(np.minimum, rows).min())
 
 
 def _slopes(system: System) -> list[tuple[int, Expr, Expr]]:
