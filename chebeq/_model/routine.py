@@ -35,11 +35,18 @@ class Routine:
     """Values sit in numbered registers: first the terms that are the same at every point, then the leaves."""
 
     def __init__(self, formulas: Sequence[Expr]) -> None:
-        terms, fixed = walk(formulas), dict[Expr, int]()
+        terms = walk(formulas)
+        parameters = [term for term in terms if term.op == "parameter"]
+        numbers = [term for term in terms if term.op in LEAVES and term.op not in (*_INPUTS, "parameter")]
+        fixed = {term: i for i, term in enumerate([*parameters, *numbers])}
+        self._parameters = [term.args[0] for term in parameters]
+        # An impulse is zero wherever it can be evaluated.
+        self._numbers = [np.float64(term.args[0] if term.op == "constant" else 0) for term in numbers]
+        self._derived = []
         for term in terms:
-            if term.op not in _INPUTS and (term.op in LEAVES or all(arg in fixed for arg in term.args)):
+            if term.op not in LEAVES and all(arg in fixed for arg in term.args):
+                self._derived.append((_FUNCTIONS[term.op], [fixed[arg] for arg in term.args]))
                 fixed[term] = len(fixed)
-        self._fixed = [(t.op, t.args if t.op in LEAVES else [fixed[arg] for arg in t.args]) for t in fixed]
         self.leaves = [term for term in terms if term.op in _INPUTS]
         self.looks_elsewhere = any(leaf.op == "function" for leaf in self.leaves)
         register = fixed | {leaf: i for i, leaf in enumerate(self.leaves, len(fixed))}
@@ -59,22 +66,22 @@ class Routine:
             register[term] = free.pop()
             self._steps.append(_Step(op, register[term], tuple(register[arg] for arg in args)))
         self._results = [register[formula] for formula in formulas]
+        self._fixed_results = [fixed[formula] for formula in formulas if formula in fixed]
+        self._given = len(fixed) + len(self.leaves)
         self._runs = 0
         self._fused: Callable[..., list[Any]] | None = None
 
     def fixed_values(self, constants: Sequence[float], on_arrays: bool) -> list[Any]:
-        """The terms that are the same at every point. An impulse is zero wherever it can be evaluated."""
-        values: list[Any] = []
-        for op, args in self._fixed:
-            if op in LEAVES:
-                values.append(
-                    np.float64(constants[args[0]] if op == "parameter" else args[0] if op == "constant" else 0)
-                )
-            else:
-                values.append(_FUNCTIONS[op](*[values[i] for i in args]))
-        if on_arrays:  # or else numpy would make an array of each scalar at every use
-            return [value if i in self._results else np.asarray(value) for i, value in enumerate(values)]
-        return values
+        """The terms that are the same at every point."""
+        values: list[Any] = [np.float64(constants[i]) for i in self._parameters] + self._numbers
+        for function, args in self._derived:
+            values.append(function(*map(values.__getitem__, args)))
+        if not on_arrays:
+            return values
+        arrays = list(map(np.asarray, values))  # or else numpy would make an array of each scalar at every use
+        for i in self._fixed_results:
+            arrays[i] = values[i]
+        return arrays
 
     def run(self, fixed: list[Any], leaves: list[Any], noise: Callable[[Any], Any] | None) -> list[Any]:
         if noise is None:
@@ -102,7 +109,7 @@ class Routine:
             return [f"r{i:d}" for i in registers]
 
         calls = {op: _SYMBOLS.get(op) for op in OPERATIONS}
-        lines = [f"def fused({', '.join(names(range(len(self._fixed) + len(self.leaves))))}):"]
+        lines = [f"def fused({', '.join(names(range(self._given)))}):"]
         for op, result, args in self._steps:
             call = calls[op] or f"{op}({', '.join(['{}'] * len(args))})"
             lines.append(f" r{result:d} = {call.format(*names(args))}")
