@@ -77,7 +77,10 @@ def newton(
         scale = problem.scale(u)
         correction = reuse.inverse(rows)
         enough = accuracy.enough(correction / scale)
-        u, rows, has_converged = _chord_steps(residual, reuse, u, rows, correction, scale, enough)
+        if np.abs(correction / scale).max() <= _QUICK * enough:  # no more than chord steps may leave
+            u, has_converged = u - correction, True
+        else:
+            u, rows, has_converged = _chord_steps(residual, reuse, u, rows, correction, scale, enough)
         if has_converged:
             problem.latest_linear = reuse
             return u
