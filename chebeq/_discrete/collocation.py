@@ -33,6 +33,8 @@ class Collocation(NodalProblem):
         is_held = any(where.any() for where in self.held.values())
         if self._chosen_at is not None and not is_held and self._is_same_point(u, self._chosen_at):
             return False
+        if self._latest and not is_held and self._is_same_point(u, self._latest[0]):
+            u = self._latest[0]  # where the derivatives are at hand
         self._chosen_at, self._linearized = u.copy(), None
         return super().choose_rows(u)
 

@@ -17,6 +17,7 @@ from chebeq._model.program import Array
 from chebeq._model.system import Side, System
 from chebeq._model.variables import SIDES
 
+_NONE = np.float64(0)
 NEGLIGIBLE = 1e-13  # a coefficient this small beside the others is zero but for rounding
 
 
@@ -57,7 +58,8 @@ def time_direction(clues: Iterable[Any]) -> float:
     constraint, the drift at a prescribed edge, which must leave, and minus the level, which must discount.
     """
     for clue in clues:
-        positive, negative = np.count_nonzero(clue > 0), np.count_nonzero(clue < 0)
+        above, below = clue > 0, clue < 0
+        positive, negative = (above, below) if isinstance(clue, float) else map(np.count_nonzero, (above, below))
         if positive or negative:
             return 1.0 if positive >= negative else -1.0
     return 1.0
@@ -82,8 +84,8 @@ class Flow:
         cls, system: System, box: Box, name: str, slopes: dict[Expr, Any], mass: Any, shape: tuple[int, ...]
     ) -> Flow:
         def slope(*by: str) -> Array:
-            value = own.get(by, 0.0)
-            return value if np.shape(value) == shape else value + np.zeros(shape)
+            value = own.get(by, _NONE)
+            return value if value.shape == shape else value + np.zeros(shape)
 
         own = {leaf.args[1]: value for leaf, value in slopes.items() if leaf.args[0] == name}
 

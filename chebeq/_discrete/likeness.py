@@ -6,11 +6,14 @@ In a row that has shrunk since, it would take a large error for a small one, and
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from chebeq._model.expression import Expr
+from chebeq._model.program import Array
 
 Partials = list[tuple[int, Expr, Any]]
 _ALIKE = 1.5  # the factor within which the sizes must agree
@@ -22,19 +25,27 @@ class Slopes:
     def __init__(self, groups: Sequence[Partials], grid: tuple[int, ...]) -> None:
         self._terms = [(k, row, leaf.args) for k, group in enumerate(groups) for row, leaf, _ in group]
         sizes = np.empty((len(self._terms), *grid))
-        for size, (*_, slope) in zip(sizes, (own for group in groups for own in group), strict=True):
-            size[...] = slope
-        self._sizes = np.abs(sizes).reshape(len(sizes), -1)
-        self._largest = self._sizes.max(axis=1)
+        for k, (_, _, slope) in enumerate(chain(*groups)):
+            sizes[k] = slope
+        self._sizes = np.abs(sizes, out=sizes).reshape(len(sizes), -1)
+
+    @cached_property
+    def _standard(self) -> tuple[Array, Array]:
+        """The weights that sum each formula's slopes, and what any like these must come near. It serves many."""
+        formulas, largest = [term[:2] for term in self._terms], self._sizes.max(axis=1)
+        members = np.array([[own == formula for own in formulas] for formula in dict.fromkeys(formulas)])
+        weights = members / np.where(largest > 0, largest, np.inf)
+        return weights, self._measures(weights)
+
+    def _measures(self, weights: Array) -> Array:
+        """Each slope at its largest, and each formula at every node, where one slope alone may pass through zero."""
+        return np.concatenate([self._sizes.max(axis=1), (weights @ self._sizes).ravel()])
 
     def are_like(self, old: Slopes) -> bool:
-        """Each slope at its largest, and each formula at every node, where one slope alone may pass through zero."""
         if (self._terms, self._sizes.shape) != (old._terms, old._sizes.shape):
             return False
-        formulas = [term[:2] for term in self._terms]
-        members = np.array([[own == formula for own in formulas] for formula in dict.fromkeys(formulas)])
-        weights = members / np.where(old._largest > 0, old._largest, np.inf)
-        return _agree(self._largest, old._largest) and _agree(weights @ self._sizes, weights @ old._sizes)
+        weights, measures = old._standard
+        return _agree(self._measures(weights), measures)
 
 
 def _agree(new: Any, old: Any) -> bool:

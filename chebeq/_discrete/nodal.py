@@ -129,7 +129,7 @@ class NodalProblem(Problem):
         return links
 
     def inputs(self, u: Array) -> Inputs:
-        if self._latest is None or not (self._latest[0] == u).all():
+        if self._latest is None or self._latest[0].tobytes() != u.tobytes():
             self._latest = (own := u.copy()), self.leaves(own), {}
         return self._latest[1]
 
@@ -177,7 +177,7 @@ class NodalProblem(Problem):
 
     def choose_rows(self, u: Array) -> bool:
         partials = self.partials(self.equations, u)
-        masses = self.evaluate([equation.mass for equation in self.system.equations.values()], u)
+        masses = self.system.program(equation.mass for equation in self.system.equations.values())(self.inputs(u))
         self.would_diffuse = self._diffusion_if_free(u)
         before, self.conditions, self.has_borrowed_rows = self.conditions, [], False
         for k, name in enumerate(self.names):
@@ -188,7 +188,7 @@ class NodalProblem(Problem):
         if self._drops_borrowed(u):
             return True
         return len(before) != len(self.conditions) or any(
-            old[:2] != new[:2] or not np.array_equal(old[2], new[2])
+            old[:2] != new[:2] or old[2].tobytes() != new[2].tobytes()
             for old, new in zip(before, self.conditions, strict=True)
         )
 
@@ -234,6 +234,8 @@ class NodalProblem(Problem):
 
     def _diffusion_if_free(self, u: Array) -> dict[tuple[int, int], Array]:
         """A wall reflects the state even where it would be stopped, and so where its equation shows no diffusion."""
+        if not self.system.constraints:
+            return {}
         equations = enumerate(self.system.equations.items())
         stopped = [k for k, (name, e) in equations if e.slack is not None and e.slack.jets == {(name, ())}]
         stopped = [k for k in stopped if self.system.differential[k]]
@@ -280,7 +282,7 @@ class NodalProblem(Problem):
         return rows.ravel()
 
     def _on_face(self, values: Any, side: Side) -> Any:
-        return values[face(side)] if np.ndim(values) else values
+        return values[face(side)] if values.ndim else values
 
     def terms_of(self, formulas: Pointwise, u: Array) -> Terms:
         """The linearization of any formulas."""
@@ -329,7 +331,7 @@ class NodalProblem(Problem):
 
     def scale(self, u: Array) -> Array:
         sizes = np.abs(u).reshape(len(self.names), -1)
-        return np.repeat(np.maximum(1, sizes.max(axis=1)), sizes.shape[1])
+        return sizes.max(axis=1, initial=1).repeat(sizes.shape[1])
 
     def piece(self, u: Array) -> Piece:
         series = {name: self.basis.coefficients(values) for name, values in self.by_unknown(u).items()}

@@ -112,8 +112,11 @@ class ChainRule:
             if not by:
                 return by_x(name, (0,) * len(self._axes))
             if leaf not in known:
-                first, *rest = (factor * by_x(name, orders) for orders, factor in self.expand(by))
-                known[leaf] = sum(rest, first)
+                (orders, factor), *rest = self.expand(by)
+                total = factor * by_x(name, orders)
+                for orders, factor in rest:
+                    total = total + factor * by_x(name, orders)
+                known[leaf] = total
             return known[leaf]
 
         return value
