@@ -15,6 +15,7 @@ import numpy as np
 
 from chebeq._model.expression import Expr, state
 from chebeq._model.program import Array, Program
+from chebeq._model.silence import silently
 from chebeq._model.variables import Interval, State
 
 # What holds at an end of an axis.
@@ -37,7 +38,7 @@ def coordinate(declared: State, s: Any) -> Array:
     s = np.asarray(s, dtype=float)
     if declared.coordinate == "linear":
         return s
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with silently():
         y = np.log(s - declared.lower) - (np.log(declared.upper - s) if declared.coordinate == "logit" else 0)
     return np.clip(y, -FAR, FAR)
 
@@ -62,7 +63,7 @@ def _compress(kind: str, t: Any) -> Any:
 
 def _expand(kind: str, z: Array) -> Array:
     if kind == "rational":
-        with np.errstate(divide="ignore"):
+        with silently():
             return z / ((1 - z) * (1 + z))
     return np.sinh(z) if kind == "sinh" else z
 

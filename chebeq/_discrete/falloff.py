@@ -18,6 +18,7 @@ from chebeq._discrete.nodal import NodalProblem
 from chebeq._discrete.points import along
 from chebeq._discrete.windows import largest_nearby
 from chebeq._model.program import Array
+from chebeq._model.silence import silently
 from chebeq._model.system import Side
 from chebeq._model.variables import Interval
 
@@ -43,7 +44,7 @@ class Approach:
         # A wall's own layer may slow the rate on the last nodes, so it is read further in too.
         nodes = np.maximum(distances.searchsorted(distances[-1] * _READ_AT) - [0, 1, 1], (distances > 0).argmax())
         rates, ratios = line[nodes], distances[-1] / distances[nodes]
-        with np.errstate(all="ignore"):
+        with silently():
             power = np.fmax.reduce(np.diff(np.log(rates)) / -np.diff(np.log(ratios)))
             power = min(max(float(power), -0.99), 1.0) if np.isfinite(power) else 0.0
             return max(float(rates[0]), float(rates[1] * ratios[1] ** power), 1e-300), power

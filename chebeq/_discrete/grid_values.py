@@ -13,6 +13,7 @@ from chebeq._discrete.chebyshev import polynomials, series_derivative
 from chebeq._discrete.points import Points
 from chebeq._model.expression import Expr
 from chebeq._model.program import Array, Inputs
+from chebeq._model.silence import silently
 
 _KEPT_LINES = 48  # a solve comes back to about twenty, and the next point of a sweep to the same ones
 _KEPT_ENTRIES = 16_000  # in one matrix. Larger ones would hold much memory, and their products outweigh making them
@@ -30,7 +31,7 @@ class _Line:
         if order not in self._matrices:
             values = self._matrices[0]
             n, total = values.shape[1], np.zeros(values.shape)
-            with np.errstate(all="ignore"):
+            with silently():
                 for j, factor in self._axis.chain(self.states, self._y, order).items():
                     if j < n:
                         total += np.asarray(factor)[..., None] * (values[:, : n - j] @ series_derivative(n, j))

@@ -26,6 +26,7 @@ from chebeq._discrete.staircase import Staircase
 from chebeq._discrete.zone_equations import Elsewhere, ZoneEquations
 from chebeq._model.expression import Expr
 from chebeq._model.program import Array, Inputs, Pointwise, with_functions
+from chebeq._model.silence import silently
 from chebeq._model.structure import is_scale_free
 from chebeq._model.system import System
 
@@ -210,7 +211,7 @@ class Line(Problem):
             entries[:, :, unknowns * n :] = slopes @ by_places[where]
             return entries
 
-        with np.errstate(all="ignore"):
+        with silently():
             blocks = by_vector(slice(None), equations).reshape(count, n + 2, unknowns, -1)[:, :n]
             return Staircase(blocks, rows, sites // (n + 2), by_vector(sites, others)[:, 0], slots.homes)
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chebeq._model.program import Array
+from chebeq._model.silence import silently
 
 # The power of the distance from the anchor in which a segment is polynomial. Zero stands for its logarithm.
 LINEAR, ROOT, LOG = 1.0, 0.5, 0.0
@@ -84,7 +85,7 @@ class Mesh:
         is_log, lower, upper = self.powers == LOG, self.breaks[:-1], self.breaks[1:]
         origin = np.where(is_log, self.anchors, lower)
         start, stop = lower - origin, upper - origin
-        with np.errstate(all="ignore"):
+        with silently():
             return _Maps(origin, start, np.where(is_log, np.log(stop / start), 0), np.where(is_log, 0, stop))
 
     def _roots(self, k: Array) -> tuple[Array, Array, Array]:
@@ -102,7 +103,7 @@ class Mesh:
         (origin, start, rate, length), share = self._maps, (x + 1) / 2
         s = origin[k] + (start[k] * np.exp(rate[k] * share) + length[k] * share)
         if self.has_roots:
-            with np.errstate(all="ignore"):
+            with silently():
                 sign, first, last = self._roots(k)
                 root = self.anchors[k] + sign * (first * (1 - share) + last * share) ** 2
             s = np.where(self.powers[k] == ROOT, root, s)
@@ -111,7 +112,7 @@ class Mesh:
     def positions(self, k: Array, s: Array) -> Array:
         origin, start, rate, length = self._maps
         offset, powers = s - origin[k], self.powers[k]
-        with np.errstate(all="ignore"):
+        with silently():
             share = np.where(powers == LOG, np.log(abs(offset / start[k])) / rate[k], offset / length[k])
             if self.has_roots:
                 _, first, last = self._roots(k)
@@ -124,7 +125,7 @@ class Mesh:
             return []
         powers = self.powers[k]
         offset = np.where(powers == LINEAR, 1, s - self.anchors[k])
-        with np.errstate(all="ignore"):
+        with silently():
             slopes = [2 / (offset * self._maps.rate[k] + self._maps.length[k])]
             if self.has_roots:
                 sign, first, last = self._roots(k)

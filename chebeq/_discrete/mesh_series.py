@@ -17,6 +17,7 @@ from chebeq._discrete.designs import ORDERS, designs
 from chebeq._discrete.mesh import ROOT, Mesh
 from chebeq._model.expression import Expr
 from chebeq._model.program import Array, Inputs
+from chebeq._model.silence import silently
 
 _KEPT_SETS, _KEPT_POINTS = 3, 2000  # an error bar comes back to the same few sets of sample points
 
@@ -73,7 +74,7 @@ class MeshSeries:
         starts = k.searchsorted(np.arange(len(mesh) + 1)).tolist()
         runs = [(segment, slice(*ends)) for segment, ends in enumerate(pairwise(starts)) if ends[0] < ends[1]]
         slopes = mesh.slopes(k, s, orders - 1)
-        with np.errstate(all="ignore"):
+        with silently():
             jets = _chained(self._by_position(x, runs, orders), slopes)
             for segment, run in runs if self._sloped else ():
                 if mesh.powers[segment] == ROOT:

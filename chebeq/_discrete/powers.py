@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from chebeq._model.program import Array
+from chebeq._model.silence import silently
 
 _FLAT = 1e-9  # a slope by the log of the distance that is this small beside the value has no power to speak of
 _ATTAINABLE = 1e-3
@@ -19,7 +20,7 @@ _STEEPEST = 200.0  # no power is taken to be beyond this
 
 def exprel(x: Any) -> Array:
     """(exp x − 1)/x, which is 1 at zero."""
-    with np.errstate(all="ignore"):
+    with silently():
         return np.where(x == 0, 1.0, np.expm1(x) / x)
 
 

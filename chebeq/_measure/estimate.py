@@ -22,6 +22,7 @@ from chebeq._errors import ConvergenceError
 from chebeq._measure.spread import Spread, gap, largest, size_of
 from chebeq._model.expression import CACHE_SIZE, Expr
 from chebeq._model.program import Array, Program
+from chebeq._model.silence import silently
 from chebeq._model.variables import Interval
 
 ROUNDING = 2e-14  # no relative error is claimed below this
@@ -109,7 +110,7 @@ class Estimate:
             return np.full(np.shape(latest), self.safety)
         fine, middle, coarse = (np.array(a.grid) - 1 for a in (self.best, *self.comparisons.coarser))
         last, before = np.max(fine / middle) ** _ORDERS, np.max(middle / coarse) ** _ORDERS
-        with np.errstate(all="ignore"):
+        with silently():
             observed = np.nan_to_num(latest / earlier, nan=1.0)
         factor = np.interp(-observed, -(1 - 1 / last) / (before - 1), 2 / (last - 1))
         return np.where(latest > _NOISE, np.maximum(self.safety, factor), self.safety)

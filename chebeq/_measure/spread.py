@@ -12,6 +12,7 @@ import numpy as np
 from chebeq._discrete.points import Points
 from chebeq._discrete.windows import largest_nearby
 from chebeq._model.program import Array
+from chebeq._model.silence import silently
 
 _REGION_SHARE = 0.25  # of the largest difference in the region, which counts everywhere
 _OUTLIER = 10.0  # unless that is more than this many times the usual one, and so belongs to one bad spot
@@ -19,7 +20,7 @@ _OUTLIER = 10.0  # unless that is more than this many times the usual one, and s
 
 def gap(values: Array, others: Array) -> Array:
     """Where the solution itself has no value, asking for it raises, so it needs no error."""
-    with np.errstate(all="ignore"):
+    with silently():
         distance = np.abs(values - others)
         return distance if _is_finite(distance) else np.where(np.isfinite(values), np.fmin(distance, np.inf), 0)
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from chebeq._errors import InputError
 from chebeq._model.operations import COMPARISONS, INEQUALITIES, LOGIC, OPERATIONS, REWRITES, SLOPES
+from chebeq._model.silence import silently
 from chebeq._names import as_in_code
 
 # "constant" holds (value,), "state" (name,), and "jet" (unknown, the sorted states it is differentiated by).
@@ -271,7 +272,7 @@ def _binary(op: str, first: Expr, last: Expr) -> Expr:
 def _folded(op: str, values: list[float]) -> Expr:
     if op in ("add", "multiply"):  # the usual cases, in which Python's arithmetic raises no error
         return as_expr(values[0] + values[1] if op == "add" else values[0] * values[1])
-    with np.errstate(all="ignore"):
+    with silently():
         return as_expr(OPERATIONS[op](*map(np.float64, values)))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from chebeq._model.calculus import partials
 from chebeq._model.expression import CACHE_SIZE, Expr, jets_in
 from chebeq._model.routine import routine_for
+from chebeq._model.silence import silently
 
 Array = np.ndarray[Any, Any]
 Inputs = Callable[[Expr], Any]  # gives the values of a state or jet leaf
@@ -57,7 +58,7 @@ class Program:
         `noise` disturbs the result of every operation, to show what rounding does.
         """
         routine = self._routine
-        with np.errstate(all="ignore"):
+        with silently():
             # Python's own numbers would raise an error where numpy's give infinity.
             leaves = [own if isinstance(own, _NUMPY) else np.float64(own) for own in map(inputs, routine.leaves)]
             on_arrays = bool(leaves) and leaves[0].ndim > 0

@@ -9,8 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from chebeq._errors import ChebeqError, InputError, unknown_name
 from chebeq._model.constants import Constants
 from chebeq._model.diffusion import Diffusion
@@ -21,6 +19,7 @@ from chebeq._model.jumps import Event
 from chebeq._model.model import Model, check_parameters, parameter_values
 from chebeq._model.operations import COMPARISONS
 from chebeq._model.phases import by_phase
+from chebeq._model.silence import silently
 from chebeq._model.space import Move, Space
 from chebeq._model.system import (
     Equation,
@@ -48,7 +47,7 @@ def trace(model: Model) -> System:
         raise InputError(f"Expected an instance of a chebeq.Model subclass, not {model!r}.{hint}")
     check_parameters(model)
     try:
-        with np.errstate(all="ignore"):
+        with silently():
             return _system(model)
     except ChebeqError:
         raise

@@ -11,8 +11,9 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, cast
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from chebeq._model.silence import silently
 
 _lock = threading.Lock()  # held while a setting of the whole process is read and changed
 
@@ -44,7 +45,7 @@ def quiet_numerics() -> Iterator[None]:
         with _lock:
             if any((library.get_num_threads() or 1) > 1 for library in blas.lib_controllers):
                 limit = blas.limit(limits=1).__enter__()
-        with np.errstate(all="ignore"):
+        with silently():
             yield
     finally:
         if limit is not None:

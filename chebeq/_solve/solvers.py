@@ -7,8 +7,6 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.curved import Curved
 from chebeq._discrete.differences import UpwindDifferences
@@ -18,6 +16,7 @@ from chebeq._discrete.patchwork import Patchwork
 from chebeq._discrete.problem import Breakdown, Effort, Problem
 from chebeq._errors import InputError
 from chebeq._model.program import Array
+from chebeq._model.silence import silently
 from chebeq._model.structure import is_scale_free
 from chebeq._model.system import System
 from chebeq._solve.newton import FULL, Accuracy, Runaway, converged_newton
@@ -81,7 +80,7 @@ def _with_branches_settled(task: Task, problem: Problem, attempt: Attempt) -> Ar
 def _first_success(task: Task, problem: Problem, attempts: Iterable[Attempt]) -> Array:
     effort, problem.effort = task.effort or Effort(), task.effort
     failure = Breakdown()
-    with np.errstate(all="ignore"):
+    with silently():
         for attempt in attempts:
             try:
                 wasted = effort.spent
