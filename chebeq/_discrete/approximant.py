@@ -15,7 +15,7 @@ from chebeq._discrete.basis import Basis
 from chebeq._discrete.chebyshev import Chebyshev
 from chebeq._discrete.continuation import continued
 from chebeq._discrete.curves import Curves
-from chebeq._discrete.grid_values import grid_inputs
+from chebeq._discrete.grid_values import GridValues
 from chebeq._discrete.layout import End, Layout, Zone
 from chebeq._discrete.mesh import Mesh
 from chebeq._discrete.mesh_series import MeshSeries
@@ -60,8 +60,9 @@ class Piece:
 
     def inputs(self, points: Points) -> Inputs:
         points = points.on(self.axes)
-        if points.y[0].ndim > 1 and isinstance(self.basis, Chebyshev):
-            return grid_inputs(self.axes, self.coefficients, points)
+        is_grid = points.y[0].ndim > 1 or points.y[0].size == 1 < len(self.axes)
+        if is_grid and isinstance(self.basis, Chebyshev):
+            return GridValues(self.axes, self.coefficients, points)
         x = [axis.unit(y) for axis, y in zip(self.axes, points.y, strict=True)]
         partial_sums: dict[tuple[str, Orders], Array] = {}  # along the first axes, which derivatives share
 
@@ -132,6 +133,8 @@ class MeshPiece(Piece):
 
 def _rows_of(inputs: Inputs, rows: slice, leaf: Expr) -> Array:
     """A leaf on some rows of a grid. It may be the same on all of them."""
+    if isinstance(inputs, GridValues):
+        return inputs(leaf, rows)
     values = inputs(leaf)
     return values[rows] if len(values) > 1 else values
 
@@ -238,8 +241,8 @@ class Approximant:
             inputs, rows = self.pieces[0].inputs(points), max(2 * _CHUNK // prod(points.shape[1:]), 1)
             for chunk in (slice(i, i + rows) for i in range(0, points.shape[0], rows)):
                 own = inputs if rows >= points.shape[0] else partial(_rows_of, inputs, chunk)
-                for row, value in zip(values, run(own), strict=True):
-                    row[chunk] = value
+                for k, value in enumerate(run(own)):
+                    values[k, chunk] = value
             return values
         if len(self.pieces) == 1:
             parts: list[tuple[Piece, slice | Array]] = [
@@ -254,8 +257,8 @@ class Approximant:
                 for i in range(0, len(which), _CHUNK)
             ]
         for piece, which in parts:
-            for row, value in zip(values, run(piece.inputs(points.select(which))), strict=True):
-                row[which] = value
+            for k, value in enumerate(run(piece.inputs(points.select(which)))):
+                values[k, which] = value
         return values
 
     def elsewhere(self, leaf: Expr, *targets: Any) -> Array:

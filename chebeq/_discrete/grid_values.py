@@ -12,7 +12,7 @@ from chebeq._discrete.basis import transform
 from chebeq._discrete.chebyshev import polynomials, series_derivative
 from chebeq._discrete.points import Points
 from chebeq._model.expression import Expr
-from chebeq._model.program import Array, Inputs
+from chebeq._model.program import Array
 from chebeq._model.silence import silently
 
 _KEPT_LINES = 48  # a solve comes back to about twenty, and the next point of a sweep to the same ones
@@ -46,28 +46,33 @@ def _frozen(values: Array) -> bytes:
     return np.asarray(values, float).tobytes()
 
 
-def grid_inputs(axes: Sequence[Axis], coefficients: Mapping[str, Array], points: Points) -> Inputs:
-    """The leaves' values on a grid, whose coordinates are those of these axes."""
-    shape, names = next(iter(coefficients.values())).shape, [axis.name for axis in axes]
-    lines = [
-        (_kept_line if n * y.size <= _KEPT_ENTRIES else _Line)(axis, n, _frozen(s), _frozen(y))
-        for axis, n, s, y in zip(axes, shape, points.s, points.y, strict=True)
-    ]
-    longest_first = sorted(range(len(axes)), key=shape.__getitem__, reverse=True)  # so that the last sum is short
-    sums: dict[tuple[str | int, ...], Array] = {}  # along the first few axes, which derivatives share
+class GridValues:
+    """The leaves' values on a grid, whose coordinates are those of these axes. A single point is a grid too."""
 
-    def value(leaf: Expr) -> Array:
+    def __init__(self, axes: Sequence[Axis], coefficients: Mapping[str, Array], points: Points) -> None:
+        shape, self._names = next(iter(coefficients.values())).shape, [axis.name for axis in axes]
+        self._coefficients, self._points = coefficients, points
+        self._lines = [
+            (_kept_line if n * y.size <= _KEPT_ENTRIES else _Line)(axis, n, _frozen(s), _frozen(y))
+            for axis, n, s, y in zip(axes, shape, points.s, points.y, strict=True)
+        ]
+        *self._first, self._last = sorted(range(len(axes)), key=shape.__getitem__, reverse=True)  # the shortest last
+        self._sums: dict[tuple[str | int, ...], Array] = {}  # along the first few axes, which derivatives share
+
+    def __call__(self, leaf: Expr, rows: slice = slice(None)) -> Array:
+        """On these rows along the first axis, so that a large grid can be taken in parts that stay in cache."""
+        lines, names, last = self._lines, self._names, self._last
         if leaf.op == "state":
             k = names.index(leaf.args[0])
-            return lines[k].states.reshape(points.s[k].shape)
+            return lines[k].states.reshape(self._points.s[k].shape)[slice(None) if k else rows]
         name, by = leaf.args
-        values = coefficients[name]
+        values = self._coefficients[name]
         key: tuple[str | int, ...] = (name,)
-        for k in longest_first:
+        for k in self._first:
             key += (order := by.count(names[k]),)
-            if key not in sums:
-                sums[key] = transform(lines[k].matrix(order), values, k)
-            values = sums[key]
-        return values
-
-    return value
+            if key not in self._sums:
+                self._sums[key] = transform(lines[k].matrix(order), values, k)
+            values = self._sums[key]
+        matrix = lines[last].matrix(by.count(names[last]))
+        values = transform(matrix, values[rows], last) if last else transform(matrix[rows], values, 0)
+        return values if self._points.y[0].ndim > 1 else values.ravel()

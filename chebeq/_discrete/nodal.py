@@ -157,8 +157,8 @@ class NodalProblem(Problem):
 
     def _stack(self, values: list[Any]) -> Array:
         stacked = np.empty((len(values), *self.grid))
-        for row, value in zip(stacked, values, strict=True):
-            row[...] = value
+        for k, value in enumerate(values):
+            stacked[k] = value
         return stacked
 
     def start(self, previous: Approximant | None) -> Array:
