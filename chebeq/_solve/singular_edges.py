@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from dataclasses import replace
 from enum import Enum, auto
-from typing import Any
 
 import numpy as np
 
 from chebeq._discrete.axis import EDGE, NATURAL, SOFT, Axis, coordinate
 from chebeq._discrete.box import Box, closed_at, farthest, logarithmic, with_end, with_wall_at
 from chebeq._discrete.falloff import Falloff
-from chebeq._model.expression import ZERO, Expr, jets_in
 from chebeq._model.system import Side, System
 from chebeq._model.variables import Interval
+from chebeq._solve.at_guess import at_guess
 from chebeq._solve.task import Task
 
 _SHARES = np.array([0, 1e-9, 1e-6, 1e-3])  # of the way from an edge to the middle
+_MULTIPLES = np.array([[1], [1.1]])  # of the guess
 _DYING = 1e-3  # motion dies out toward an edge if it falls to this share over six orders of the distance
 _UNBOUNDED = 1.2  # a term that grows by more over the last three orders has no limit
 _FIRST_DEPTH = 3.0  # how far below the typical range an end first stands, in the log of the distance
@@ -40,25 +40,12 @@ def singular_edges(system: System, box: Box) -> dict[Side, Kind]:
     s = {axis.name: np.full((len(sides), 2, len(_SHARES)), middle) for axis, middle in zip(box, middles, strict=True)}
     for row, (k, side) in enumerate(sides):
         s[box[k].name][row] = box[k].bounds[side] + _SHARES * (middles[k] - box[k].bounds[side])
-    equations = system.pointwise(system.taken_here(system.residuals()))
-    rates_by_phase = (map(abs, system.space.each(f)) for f in (*system.drift, *system.variances))
-    motion = system.program(system.taken_here(sum(own, ZERO) for own in rates_by_phase))
-    leaves = jets_in([*equations.values.formulas, *motion.formulas])
-    guesses = system.program(system.equations[leaf.args[0]].guess.d(*leaf.args[1]) for leaf in leaves)
-    known = dict(zip(leaves, guesses(lambda leaf: s[leaf.args[0]]), strict=True))
-
-    def inputs(leaf: Expr) -> Any:
-        return s[leaf.args[0]] if leaf.op == "state" else known[leaf] * np.array([[1], [1.1]])
-
-    terms = [*known.values(), *equations.values(inputs), *(slope for *_, slope in equations.partials(inputs))]
-    zero, rates, found = np.zeros(s[box[0].name].shape), motion(inputs), {}
-    sizes = np.abs([zero + term for term in terms])[:, :, 0]
+    (sizes, paces), found = at_guess(system, s, _MULTIPLES), {}
     for row, (k, side) in enumerate(sides):
-        on_edge, nearest, near, _ = sizes[:, row].T
-        pace = (zero + abs(rates[k]) + abs(rates[len(box) + k]))[row]
-        if np.isfinite(nearest).all() and not np.isfinite(on_edge).all():
+        (on_edge, nearest, near, _), pace = sizes[:, row, 0].T, paces[k, row]
+        if not np.isfinite(on_edge).all() and np.isfinite(nearest).all():
             found[k, side] = Kind.UNBOUNDED if np.any(nearest > _UNBOUNDED * near + 1e-6) else Kind.LIMIT
-        elif np.all(pace[:, 1] < _DYING * pace[:, 3]):
+        elif (pace[:, 1] < _DYING * pace[:, 3]).all():
             found[k, side] = Kind.STILL
     return found
 

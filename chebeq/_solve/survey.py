@@ -24,10 +24,11 @@ from chebeq._discrete.layout import End
 from chebeq._discrete.powers import Tail
 from chebeq._discrete.problem import Breakdown
 from chebeq._discrete.regimes import Partition, margins, partition_from
-from chebeq._model.expression import Expr, jet, jets_in
+from chebeq._model.expression import jet
 from chebeq._model.program import Array
 from chebeq._model.structure import is_scale_free, staying_condition
 from chebeq._model.system import System
+from chebeq._solve.at_guess import at_guess
 from chebeq._solve.newton import Accuracy, Runaway, converged_newton
 from chebeq._solve.singular import check_regular
 from chebeq._solve.solvers import rough_root
@@ -187,23 +188,12 @@ def _at_edges(system: System, axis: Axis) -> list[tuple[bool, bool]]:
     """
     middle = sum(axis.declared.typical or axis.bounds) / 2
     s = np.array([edge + share * (middle - edge) for edge in axis.bounds for share in (0, 1e-9, 1e-3) * 2])
-    equations = system.pointwise(system.taken_here(system.residuals()))
-    motion = system.program(
-        system.taken_here([*system.space.each(system.drift[0]), *system.space.each(system.variances[0])])
-    )
-    leaves = jets_in([*equations.values.formulas, *motion.formulas])
-    guesses = system.program(system.equations[leaf.args[0]].guess.d(*leaf.args[1]) for leaf in leaves)
-    multiples = np.array([1, 1, 1, 1.1, 1.1, 1.1] * 2)
-    known = {leaf: value * multiples for leaf, value in zip(leaves, guesses(lambda _: s), strict=True)}
-
-    def inputs(leaf: Expr) -> Any:
-        return s if leaf.op == "state" else known[leaf]
-
-    everything = [*known.values(), *equations.values(inputs), *(slope for *_, slope in equations.partials(inputs))]
-    finite = np.isfinite(sum((0 * value for value in everything), 0 * s)).reshape(2, 2, 3)
-    pace = sum((abs(value) for value in motion(inputs)), 0 * s).reshape(2, 2, 3)
-    dies_out = (pace[:, :, 1] < _DYING * pace[:, :, 2]).all(axis=1)
-    return [(bool(finite[side, 0, 2] and not finite[side, 0, 0]), bool(dies_out[side])) for side in (0, 1)]
+    sizes, paces = at_guess(system, {axis.name: s}, np.array([1, 1, 1, 1.1, 1.1, 1.1] * 2))
+    finite, pace = np.isfinite(sizes.max(axis=0)).reshape(2, 2, 3), paces.reshape(2, 2, 3)
+    is_dying = pace[:, :, 1] < _DYING * pace[:, :, 2]
+    return [
+        (bool(own[0, 2] and not own[0, 0]), bool(np.all(dying))) for own, dying in zip(finite, is_dying, strict=True)
+    ]
 
 
 def _survey_axis(system: System, axis: Axis, ends: tuple[End, End]) -> Axis:
