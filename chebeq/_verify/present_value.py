@@ -6,10 +6,12 @@ which is when −L w = 1 has a positive solution. Otherwise the sum is infinite,
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from chebeq._discrete.approximant import Approximant, once_per_grid
 from chebeq._discrete.points import Points
 from chebeq._errors import NoSolutionError
 from chebeq._measure.estimate import Estimate
@@ -17,6 +19,7 @@ from chebeq._model.calculus import all_partials
 from chebeq._model.expression import ZERO, Expr, elsewhere_in, jet, jets_in, renamed, substitute
 from chebeq._model.program import Array
 from chebeq._model.system import Equation, System
+from chebeq._model.variables import Interval
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.newton import Accuracy
 from chebeq._solve.solvers import Start
@@ -61,26 +64,26 @@ def check_present_values(task: Task, level: Level, estimate: Estimate) -> None:
     ]
     if not names:
         return
-    points = _sample(estimate)
+    points = _sample(solved, estimate.domain)
 
     def values(formulas: list[Expr]) -> Array:
         return solved.evaluate(system.program(formulas), points)
 
     def on_level(i: str, j: str) -> Expr:
-        return sum((slope for leaf, slope in slopes[i].items() if _jet_of(leaf) is jet(j)), ZERO)
+        own = all_partials(system.equations[i].residual).items()
+        return sum((slope for leaf, slope in own if _jet_of(leaf) is jet(j)), ZERO) / system.equations[i].mass
 
-    slopes = {name: all_partials(system.equations[name].residual) for name in names}
-    rates = {(i, j): on_level(i, j) / system.equations[i].mass for i in names for j in names}
+    rates = system.remembered("rates on levels", lambda: {(i, j): on_level(i, j) for i in names for j in names})
     found = dict(zip(rates, values(list(rates.values())), strict=True))
     # Prices that switch into each other, as between regimes, are finite or infinite together.
     links = {i: [j for j in names if j != i and np.all(found[i, j] >= 0)] for i in names}
-    if all(np.all(sum(found[i, j] for j in (i, *links[i])) < 0) for i in names):
+    if all(sum((found[i, j] for j in links[i]), found[i, i]).max() < 0 for i in names):
         return
     if system.scalars:  # with no discounting at all, a scalar such as a long-run average takes its place
         totals = {i: np.abs(sum(found[i, j] for j in names)).max() for i in names}
         names = [i for i in names if totals[i] > _AFFINE * max(np.abs(found[i, i]).max(), _AFFINE)]
     prices = [name for name in names if is_in_line(values(along_ray(system, name)), np.abs(values([jet(name)])))]
-    units = {}
+    slopes, units = {name: all_partials(system.equations[name].residual) for name in prices}, {}
     for name in prices:
         linked = {jet(j) for j in links[name] if j in prices}
         kept = [leaf for leaf in slopes[name] if _jet_of(leaf).args[0] == name or _jet_of(leaf) in linked]
@@ -101,7 +104,8 @@ def check_present_values(task: Task, level: Level, estimate: Estimate) -> None:
             )
 
 
-def _sample(estimate: Estimate) -> Points:
+@once_per_grid
+def _sample(solved: Approximant, domain: Sequence[Interval]) -> Points:
     """A coarse grid over the domain, clear of its edges."""
-    lines = [line.ravel()[1:-1] for line in estimate.best.sample_grid(estimate.domain).y]
-    return Points.grid(estimate.best.axes, [line[:: 1 if len(lines) == 1 else 4] for line in lines])
+    lines = [line.ravel()[1:-1] for line in solved.sample_grid(domain).y]
+    return Points.grid(solved.axes, [line[:: 1 if len(lines) == 1 else 4] for line in lines])
