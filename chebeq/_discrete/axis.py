@@ -202,6 +202,10 @@ class Axis:
         """The coordinate's derivative by the position."""
         return 1 / float(self._unit(np.float64(y), 1)[1])
 
+    @cached_property
+    def end_stretches(self) -> tuple[float, ...]:
+        return tuple(map(self.stretch_at, self.y_bounds))
+
     def chain(self, s: Array, y: Array, order: int, fade: Array | float = 1.0) -> dict[int, Any]:
         """The factors in (d/ds)^order = Σ factor[j] (d/dx)^j. `fade` scales the second derivative by y."""
         if order == 0:

@@ -72,7 +72,7 @@ def distance_for(axis: Axis, side: int, approach: Approach, depth: float) -> flo
 def amplification(axis: Axis, side: int, approach: Approach, n: int) -> float:
     """The most by which the log of a polynomial of this degree outgrows that of the other solution, beyond the end."""
     last = 1 - (2 * side - 1) * float(axis.unit(np.array(axis.breaks[-side]))) if axis.breaks else 2
-    pull = approach.pull_at(distance_of(axis, side)) * axis.stretch_at(axis.y_bounds[side]) * last / 2
+    pull = approach.pull_at(distance_of(axis, side)) * axis.end_stretches[side] * last / 2
     return n * math.asinh(n / pull) - math.hypot(n, pull) + pull if pull > 0 else math.inf
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from chebeq._model.variables import Interval
 _FASTEST = 1e6  # stands for the infinite rate where nothing diffuses, in units of the axis's length
 _READ_AT = np.array([1, 0.8, 0.55])  # shares of the way to an end
 _USUAL_DEPTH = 20.0  # at which the bound for a finite horizon is tightest
+_KEPT_SIDES = 16  # the next point of a sweep has the same nodes
 _DEEPEST = 100.0  # in a log or logit coordinate, which is infinite on a natural edge
 
 
@@ -67,7 +68,9 @@ class Approach:
         return float(self.distances[-1] * np.exp(np.log1p(power * rest) / power))
 
     def pull_at(self, distance: float) -> float:
-        if distance <= self.distances[-1]:
+        if distance == self.distances[-1]:
+            return float(self.pulls[-1])
+        if distance < self.distances[-1]:
             return float(np.interp(distance, self.distances, self.pulls))
         slope = (self.pulls[-1] - self.pulls[-2]) / (self.distances[-1] - self.distances[-2])
         if slope > 0:
@@ -125,12 +128,9 @@ class Falloff:
     def _integral(self, k: int, side: int) -> Array:
         """The depth of every node along its own line, by the trapezoidal rule from the region's edge."""
         step = 2 * side - 1
-        y = step * self._y[k][::step]
-        outside, gaps = np.maximum(y, step * self._region[k][side]), np.maximum(y[1:] - y[:-1], 1e-300)
-        widths = outside[1:] - outside[:-1]
-        farther = widths * (1 - widths / gaps / 2)
+        farther, nearer = _trapezoids(self._y[k].tobytes(), float(self._region[k][side]), step)
         rates, depths = self._rates[k, side].swapaxes(k, -1)[..., ::step], np.zeros(self._problem.grid)
-        parts = rates[..., 1:] * farther + rates[..., :-1] * (widths - farther)
+        parts = rates[..., 1:] * farther + rates[..., :-1] * nearer
         depths.swapaxes(k, -1)[..., ::step][..., 1:] = parts.cumsum(axis=-1)
         return depths
 
@@ -194,6 +194,16 @@ class Falloff:
                 self._through[k].swapaxes(k, 0)[-side],
             )
         return self._approaches[k, side]
+
+
+@lru_cache(_KEPT_SIDES)
+def _trapezoids(nodes: bytes, edge: float, step: int) -> tuple[Array, Array]:
+    """Cell by cell outward, the weights on its farther and nearer node, for the part of it beyond this edge."""
+    y = step * np.frombuffer(nodes)[::step]
+    outside, gaps = np.maximum(y, step * edge), np.maximum(y[1:] - y[:-1], 1e-300)
+    widths = outside[1:] - outside[:-1]
+    farther = widths * (1 - widths / gaps / 2)
+    return farther, widths - farther
 
 
 def _horizon(problem: NodalProblem) -> float:
