@@ -219,7 +219,8 @@ class UpwindDifferences(NodalProblem):
         n, ghosts = self.grid[axis], self._ghosts[k, axis]
         index, h = along(axis, np.arange(n), len(self.grid)), 2 / (n - 1)
         low, high, inside = index == 0, index == n - 1, (index > 0) & (index < n - 1)
-        has_ghost, onward = ~np.isnan(ghosts), np.nan_to_num(ghosts)
+        has_ghost = ~np.isnan(ghosts)
+        onward = np.where(has_ghost, ghosts, 0)
         if order == 2:
             bend = has_ghost * (1 - onward)
             weights = {-1: inside + high * bend, 0: -2.0 * inside - bend, 1: inside + low * bend}

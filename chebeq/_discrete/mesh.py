@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from itertools import starmap
 
 import numpy as np
 
@@ -26,15 +26,6 @@ class Segment:
     upper: float
     power: float = LINEAR
     anchor: float = 0.0
-
-
-class _Maps(NamedTuple):
-    """A share t of the way along a segment, the state is origin + start exp(rate t) + length t, but for a root."""
-
-    origin: Array
-    start: Array
-    rate: Array
-    length: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +62,11 @@ class Mesh:
 
     @property
     def segments(self) -> list[Segment]:
-        return [Segment(*key) for key in self.keys]
+        return list(self._segments)
+
+    @cached_property
+    def _segments(self) -> tuple[Segment, ...]:
+        return tuple(starmap(Segment, self.keys))
 
     def owners(self, s: Array) -> Array:
         return self.breaks[1:-1].searchsorted(s)
@@ -81,12 +76,16 @@ class Mesh:
         return ROOT in self.powers.tolist()
 
     @cached_property
-    def _maps(self) -> _Maps:
+    def _maps(self) -> Array:
+        """Rows for an origin, a start, a rate and a length, in one array so that segments are picked at one go.
+
+        A share t of the way along a segment, the state is origin + start exp(rate t) + length t, but for a root.
+        """
         is_log, lower, upper = self.powers == LOG, self.breaks[:-1], self.breaks[1:]
         origin = np.where(is_log, self.anchors, lower)
         start, stop = lower - origin, upper - origin
         with silently():
-            return _Maps(origin, start, np.where(is_log, np.log(stop / start), 0), np.where(is_log, 0, stop))
+            return np.array([origin, start, np.where(is_log, np.log(stop / start), 0), np.where(is_log, 0, stop)])
 
     def _roots(self, k: Array) -> tuple[Array, Array, Array]:
         """For these segments: which side of the anchor they are on, and the roots of both ends' distances from it."""
@@ -100,8 +99,8 @@ class Mesh:
 
     def inner_states(self, k: Array, x: Array) -> Array:
         """The same, except that rounding may take a segment's end off its break."""
-        (origin, start, rate, length), share = self._maps, (x + 1) / 2
-        s = origin[k] + (start[k] * np.exp(rate[k] * share) + length[k] * share)
+        (origin, start, rate, length), share = self._maps.take(k, axis=1), (x + 1) / 2
+        s = origin + (start * np.exp(rate * share) + length * share)
         if self.has_roots:
             with silently():
                 sign, first, last = self._roots(k)
@@ -110,10 +109,10 @@ class Mesh:
         return s
 
     def positions(self, k: Array, s: Array) -> Array:
-        origin, start, rate, length = self._maps
-        offset, powers = s - origin[k], self.powers[k]
+        origin, start, rate, length = self._maps.take(k, axis=1)
+        offset, powers = s - origin, self.powers.take(k)
         with silently():
-            share = np.where(powers == LOG, np.log(abs(offset / start[k])) / rate[k], offset / length[k])
+            share = np.where(powers == LOG, np.log(abs(offset / start)) / rate, offset / length)
             if self.has_roots:
                 _, first, last = self._roots(k)
                 share = np.where(powers == ROOT, (np.sqrt(abs(s - self.anchors[k])) - first) / (last - first), share)
@@ -123,10 +122,10 @@ class Mesh:
         """The first `order` derivatives of the position by the state."""
         if not order:
             return []
-        powers = self.powers[k]
-        offset = np.where(powers == LINEAR, 1, s - self.anchors[k])
+        powers, (rate, length) = self.powers.take(k), self._maps[2:].take(k, axis=1)
+        offset = np.where(powers == LINEAR, 1, s - self.anchors.take(k))
         with silently():
-            slopes = [2 / (offset * self._maps.rate[k] + self._maps.length[k])]
+            slopes = [2 / (offset * rate + length)]
             if self.has_roots:
                 sign, first, last = self._roots(k)
                 offset = np.where(offset == 0, sign * 1e-100, offset)  # at the anchor, where the slopes are infinite

@@ -121,7 +121,7 @@ class Estimate:
         for name, places in self.best.boundaries.items():
             parts = boundaries[name] / size_of(np.array(places))
             if self.is_local:
-                resolution, walls = np.max([resolution, *parts[0]]), np.max([walls, *parts[1]])
+                resolution, walls = parts[0].max(initial=resolution), parts[1].max(initial=walls)
             else:
                 resolution = np.max([resolution, *(parts.sum(axis=0) - walls)])
         finer = self.comparisons.finer

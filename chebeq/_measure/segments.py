@@ -118,14 +118,17 @@ class Segments(Source):
         line = level.problem
         assert isinstance(line, Line)
         sizes = line.sizes(level.u)
-        tails, *noise = (np.abs(line.series(v)[:, :, -3:]).max(axis=2) / sizes for v in (level.u, *level.noise))
+        lasts = np.abs([line.series(v)[:, :, -3:] for v in (level.u, *level.noise)]).max(axis=3) / sizes
+        tails, noise = lasts[0], lasts[1:].max(axis=0)
         allowed = np.maximum(self._goal, _BESIDE_TRUNCATION * self._ends.doubt(level))
         for side in (side for side in (0, 1) if level.layout.box[0].ends[side] == NATURAL):
             tails[-side] *= np.minimum(sizes[-side], 1)  # a power that vanishes there looks alike at every scale
-        return tails / np.maximum(allowed[:, None], 10 * np.max(noise, axis=0))
+        return tails / np.maximum(allowed[:, None], 10 * noise)
 
     def split(self, level: Level, excess: Array) -> Step | None:
         """Split the segments whose excess is above 1."""
+        if not (excess > 1).any():
+            return None
         line, layout, zones = level.problem, level.layout, []
         assert isinstance(line, Line)
         series, self._singular = line.series(level.u), [end.anchor for end in layout.ends if end.singular]
