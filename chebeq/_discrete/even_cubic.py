@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg.lapack import dgtsv
@@ -11,6 +12,8 @@ from scipy.linalg.lapack import dgtsv
 from chebeq._discrete.points import Orders
 from chebeq._discrete.spline import Spline
 from chebeq._model.program import Array
+
+_KEPT = 32  # the values and slopes of all unknowns, which each fit of a mesh asks for again
 
 
 @dataclass(frozen=True)
@@ -23,20 +26,29 @@ class EvenCubic(Spline):
         return values.copy()
 
     def along(self, coefficients: Array, x: Array, axis: int, order: int) -> Array:
-        cells, bends = len(coefficients) - 1, _bends(coefficients)
+        cells = len(coefficients) - 1
         place = (x + 1) * (cells / 2)
         cell = np.minimum(place.astype(int), cells - 1)
-        slopes = coefficients[1:] - coefficients[:-1] - (2 * bends[:-1] + bends[1:]) / 6
-        powers = [coefficients[:-1], slopes, bends[:-1] / 2, (bends[1:] - bends[:-1]) / 6]
-        for _ in range(order):
-            powers = [k * (cells / 2) * own for k, own in enumerate(powers) if k]
+        powers = _powers(coefficients.tobytes(), order).take(cell, axis=1, mode="clip")
         values, share = np.zeros(len(x)), place - cell
-        for own in reversed(powers):
-            values = values * share + own.take(cell, mode="clip")
+        for own in powers[::-1]:
+            values = values * share + own
         return values
 
     def scattered(self, coefficients: Array, x: Sequence[Array], orders: Orders) -> Array:
         return self.along(coefficients, x[0], 0, orders[0])
+
+
+@lru_cache(_KEPT)
+def _powers(at_nodes: bytes, order: int) -> Array:
+    """A derivative on each cell, as the coefficients of the powers of the share of the way across it."""
+    values = np.frombuffer(at_nodes)
+    if order:
+        lower = _powers(at_nodes, order - 1)
+        return (np.arange(1, len(lower)) * ((len(values) - 1) / 2))[:, None] * lower[1:]
+    bends = _bends(values)
+    slopes = values[1:] - values[:-1] - (2 * bends[:-1] + bends[1:]) / 6
+    return np.array([values[:-1], slopes, bends[:-1] / 2, (bends[1:] - bends[:-1]) / 6])
 
 
 def _bends(values: Array) -> Array:

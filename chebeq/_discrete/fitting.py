@@ -81,12 +81,15 @@ def starting_source(system: System, previous: Approximant | None) -> Source:
         return values.reshape(2, len(levels), len(s))
 
     def source(s: Array) -> Array:
-        values = inside(s)
-        for _, side in artificial_walls(previous.axes) if previous and previous.ends else ():
-            assert previous is not None
-            end, bound = previous.ends[side], np.array([previous.axes[0].bounds[side]])
+        if previous is None or not previous.ends or not (walls := artificial_walls(previous.axes)):
+            return inside(s)
+        bounds = previous.axes[0].bounds
+        everywhere = inside(np.concatenate([bounds[:1], s, bounds[1:]]))
+        values = everywhere[:, :, 1:-1]
+        for _, side in walls:
+            end, bound = previous.ends[side], np.array([bounds[side]])
             if (beyond := (2 * side - 1) * (s - bound) > 0).any():
-                (level, slope), offset = inside(bound), bound - end.anchor
+                (level, slope), offset = everywhere[:, :, -side, None], bound - end.anchor
                 powers = np.array([[end.powers.get(unknown, 0.0)] for unknown in system.equations])
                 # What is nearly a pure power stays one, since a small constant would soon outweigh it.
                 elasticity = slope * offset / level

@@ -24,6 +24,7 @@ from chebeq._discrete.meshing import (
     toward,
     zones_of,
 )
+from chebeq._model.program import Array
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
 from chebeq._solve.survey import Survey
@@ -43,8 +44,8 @@ def meshed(found: Survey, n: int) -> Layout:
     return Layout((found.axis,), (n,), ends, tuple(_with_layers(zone, found) for zone in zones))
 
 
-def fitted_to(found: Survey, layout: Layout, system: System) -> Layout:
-    """The layout with its segments halved until they can hold as much detail as the survey shows."""
+def fitted_to(found: Survey, layout: Layout, system: System) -> tuple[Layout, Array | None]:
+    """The layout with its segments halved until they can hold the survey's detail, and any fit that was made on it."""
     for _ in range(_HALVINGS):
         line = Line(system, layout, Chebyshev())
         u, zones = line.start(found.solved), []
@@ -52,11 +53,11 @@ def fitted_to(found: Survey, layout: Layout, system: System) -> Layout:
         surveyed = np.diff(np.searchsorted(found.s, line.slots.mesh.breaks))
         counts = 1 + ((tails > _SURVEY_ACCURACY) & (surveyed > _FEW_NODES))
         if counts.max() == 1:
-            break
+            return layout, u
         for zone, span in zip(layout.zones, line.slots.spans, strict=True):
             zones.append(split_zone(zone, list(map(divided, zone.mesh.segments, counts[span]))))
         layout = replace(layout, zones=tuple(zones))
-    return layout
+    return layout, None
 
 
 def _segments(axis: Axis, ends: tuple[End, ...]) -> Segments:

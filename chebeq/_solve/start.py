@@ -24,6 +24,7 @@ from chebeq._discrete.method import METHODS
 from chebeq._discrete.problem import Breakdown
 from chebeq._measure.grids import next_after, planned_grids
 from chebeq._measure.segments import degree_for
+from chebeq._model.program import Array
 from chebeq._solve import several_states
 from chebeq._solve.lay_out import boxed, fitted_to, meshed
 from chebeq._solve.level import Level, solve_level
@@ -73,11 +74,11 @@ def first_level(task: Task, near: Approximant | None, box: Box | None = None) ->
             if task.method.splits:
                 # The mesh is laid out with Chebyshev series, whose terms tell where it must be finer.
                 pilot = replace(task, method=METHODS["chebyshev"])
-                layout = meshed(found, degree_for(task.tol or task.method.default_tol))
+                layout, fit = meshed(found, degree_for(task.tol or task.method.default_tol)), None
                 # A fixed grid is one series if it can be.
                 if not (task.grid and failure is None) and found.failure is None:
-                    layout = fitted_to(found, layout, task.system)
-                return _first_on_mesh(pilot, layout, found.solved)
+                    layout, fit = fitted_to(found, layout, task.system)
+                return _first_on_mesh(pilot, layout, found.solved, fit)
             return _first_grid(
                 task, boxed(found, _plain_box(task), task.cover), Start(found.solved, may_be_crude=not found.failure)
             )
@@ -90,10 +91,10 @@ def first_level(task: Task, near: Approximant | None, box: Box | None = None) ->
     raise failure
 
 
-def _first_on_mesh(task: Task, layout: Layout, rough: Approximant) -> Level:
+def _first_on_mesh(task: Task, layout: Layout, rough: Approximant, fit: Array | None) -> Level:
     """A high degree magnifies the survey's errors in the derivatives, so a low one may have to come first."""
     try:
-        return solve_level(task, layout, Start(rough, is_first=True))
+        return solve_level(task, layout, Start(rough, is_first=True, vector=fit))
     except Breakdown:
         low = solve_level(task, replace(layout, grid=(_LOW_DEGREE,)), Start(rough))
         return solve_level(task, replace(low.layout, grid=layout.grid), Start(low.solved))
