@@ -24,7 +24,7 @@ from chebeq._errors import InputError
 from chebeq._model.calculus import partials_elsewhere
 from chebeq._model.expression import ZERO, Expr, apply, jet
 from chebeq._model.horizons import only_condition
-from chebeq._model.program import Array, Inputs, Pointwise, with_functions
+from chebeq._model.program import Array, Inputs, Pointwise, Program, with_functions
 from chebeq._model.structure import signed_terms, staying_condition
 from chebeq._model.system import Side, System
 
@@ -53,7 +53,7 @@ class NodalProblem(Problem):
         # The sizes of the slopes behind a borrowed factorization: until they are checked, and after.
         self._lender: tuple[Slopes, Linear | None] | None = None
         self._factored_sizes: Slopes | None = None
-        self._latest: tuple[Array, Inputs, dict[Pointwise, Any]] | None = None
+        self._latest: tuple[Array, Inputs, dict[Pointwise | Program, Any]] | None = None
         self._samplings: dict[Any, Sampling] = {}
 
     @cached_property
@@ -140,6 +140,13 @@ class NodalProblem(Problem):
             self._latest[2][formulas] = formulas.partials(inputs)
         return self._latest[2][formulas]
 
+    def _values(self, program: Program, u: Array) -> list[Any]:
+        inputs = self.inputs(u)
+        assert self._latest is not None
+        if program not in self._latest[2]:
+            self._latest[2][program] = program(inputs)
+        return self._latest[2][program]
+
     def jumps_along(self, k: int, axis: int, u: Array) -> list[tuple[Array, Array]]:
         """The rates of the jumps in one unknown's equation, and their lengths in one axis's coordinate."""
         declared, y = self.box[axis].declared, self.points.y[axis]
@@ -153,7 +160,7 @@ class NodalProblem(Problem):
         ]
 
     def evaluate(self, formulas: list[Expr], u: Array) -> Array:
-        return self._stack(self.system.program(formulas)(self.inputs(u)))
+        return self._stack(self._values(self.system.program(formulas), u))
 
     def _stack(self, values: list[Any]) -> Array:
         stacked = np.empty((len(values), *self.grid))
@@ -177,7 +184,7 @@ class NodalProblem(Problem):
 
     def choose_rows(self, u: Array) -> bool:
         partials = self.partials(self.equations, u)
-        masses = self.system.program(equation.mass for equation in self.system.equations.values())(self.inputs(u))
+        masses = self._values(self.system.program(equation.mass for equation in self.system.equations.values()), u)
         self.would_diffuse = self._diffusion_if_free(u)
         before, self.conditions, self.has_borrowed_rows = self.conditions, [], False
         for k, name in enumerate(self.names):
@@ -275,10 +282,9 @@ class NodalProblem(Problem):
         ]
 
     def residual(self, u: Array) -> Array:
-        inputs = self.inputs(u)
-        rows = self._stack(self.equations.values(inputs))
+        rows = self._stack(self._values(self.equations.values, u))
         for k, side, where, condition in self.conditions:
-            np.copyto(rows[k][face(side)], self._on_face(condition.values(inputs)[0], side), where=where)
+            np.copyto(rows[k][face(side)], self._on_face(self._values(condition.values, u)[0], side), where=where)
         return rows.ravel()
 
     def _on_face(self, values: Any, side: Side) -> Any:
