@@ -129,6 +129,17 @@ def test_files_and_pickles_keep_the_numbers():
     assert output(x=1) == pytest.approx(0.05 * 0.7 / 0.45)
 
 
+def test_fused_code_gives_the_same_bits_and_leaves_its_inputs_alone():
+    x, y = state("x"), state("y")
+    shared = x * 3 + 1
+    routine = Routine([shared, (shared * x - y) / (y * y + 1) * x, -((x * y) ** 2) + (y + 1) * 3, x])
+    given = {x: np.linspace(1, 2, 3)[:, None], y: np.linspace(3, 4, 5)[None]}
+    leaves = [given[leaf].copy() for leaf in routine.leaves]
+    first, *_, last = (routine.run(routine.fixed_values((), True), leaves, None) for _ in range(20))
+    assert routine._fused and all(map(np.array_equal, first, last))
+    assert all(np.array_equal(own, given[leaf]) for own, leaf in zip(leaves, routine.leaves, strict=True))
+
+
 def test_no_name_reaches_the_fused_code():
     program = Program([state("1/0") + jet("):\n 1/0", "x")])
     assert [program(everywhere(1)) for _ in range(20)][-1] == [2]

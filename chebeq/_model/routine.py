@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -16,6 +16,12 @@ _INPUTS = ("state", "jet", "function")
 _RUNS_BEFORE_FUSING = 8  # compiling costs as much as a few dozen runs save, so a routine must first show that it recurs
 # Python's operators are ten times quicker than numpy's functions on numpy's scalars, and give the same bits.
 _SYMBOLS = {"add": "{} + {}", "subtract": "{} - {}", "multiply": "{} * {}", "divide": "{} / {}", "negative": "-{}"}
+_IN_PLACE = {
+    "add": "{} += {}",
+    "subtract": "{} -= {}",
+    "multiply": "{} *= {}",
+    "divide": "{} /= {}",
+}  # a quarter quicker
 _FUNCTIONS: dict[str, Callable[..., Any]] = OPERATIONS | {
     "add": operator.add,
     "subtract": operator.sub,
@@ -29,6 +35,18 @@ class _Step(NamedTuple):
     op: str
     result: int
     args: tuple[int, ...]
+    is_in_place: bool  # whether the first argument's array can take the result
+
+
+def _spans(terms: Sequence[Expr], fixed: Container[Expr]) -> dict[Expr, frozenset[Expr]]:
+    """The inputs that each term draws on. Terms with the same inputs have the same shape."""
+    spans: dict[Expr, frozenset[Expr]] = {}
+    for term in terms:
+        if term in fixed or term.op in LEAVES:
+            spans[term] = frozenset(() if term in fixed else [term])
+        else:
+            spans[term] = frozenset().union(*map(spans.__getitem__, term.args))
+    return spans
 
 
 class Routine:
@@ -54,17 +72,24 @@ class Routine:
         last_use = {arg: term for term in varying for arg in term.args}
         kept, free = {*formulas, *fixed}, list[int]()
         self._steps, self._size = list[_Step](), len(register)
+        spans = _spans(terms, fixed)
         for term in varying:
-            # A register is used again once its value has served, which frees that array.
-            free += {register[arg] for arg in term.args if last_use[arg] is term and arg not in kept}
-            if not free:
-                free.append(self._size)
-                self._size += 1
             op, args = term.op, term.args
             if op == "power" and args[1] is TWO:
                 op, args = "multiply", (args[0], args[0])
-            register[term] = free.pop()
-            self._steps.append(_Step(op, register[term], tuple(register[arg] for arg in args)))
+            # A register is used again once its value has served, which frees that array.
+            served = [arg for arg in dict.fromkeys(term.args) if last_use[arg] is term and arg not in kept]
+            spare = {arg for arg in served if arg.op in _SYMBOLS and spans[arg] == spans[term]}
+            if op in ("add", "multiply") and args[1] in spare:
+                args = args[::-1]
+            free += [register[arg] for arg in served]
+            if not free:
+                free.append(self._size)
+                self._size += 1
+            # What gives a value elsewhere may keep the points that it was asked for.
+            is_in_place = op in _IN_PLACE and args[0] in spare and not self.looks_elsewhere
+            register[term] = free.pop(free.index(register[args[0]]) if is_in_place else -1)
+            self._steps.append(_Step(op, register[term], tuple(register[arg] for arg in args), is_in_place))
         self._results = [register[formula] for formula in formulas]
         self._fixed_results = [fixed[formula] for formula in formulas if formula in fixed]
         self._given = len(fixed) + len(self.leaves)
@@ -91,7 +116,7 @@ class Routine:
             if self._fused is not None:
                 return self._fused(*fixed, *leaves)
         values = fixed + leaves + [None] * (self._size - len(fixed) - len(leaves))
-        for op, result, args in self._steps:
+        for op, result, args, _ in self._steps:
             function = _FUNCTIONS[op]
             value = (
                 function(values[args[0]], values[args[1]]) if len(args) == 2 else function(*[values[i] for i in args])
@@ -110,9 +135,10 @@ class Routine:
 
         calls = {op: _SYMBOLS.get(op) for op in OPERATIONS}
         lines = [f"def fused({', '.join(names(range(self._given)))}):"]
-        for op, result, args in self._steps:
+        for op, result, args, is_in_place in self._steps:
             call = calls[op] or f"{op}({', '.join(['{}'] * len(args))})"
-            lines.append(f" r{result:d} = {call.format(*names(args))}")
+            line = _IN_PLACE[op] if is_in_place else f"r{result:d} = {call}"
+            lines.append(" " + line.format(*names(args)))
         lines.append(f" return [{', '.join(names(self._results))}]")
         scope: dict[str, Any] = {"__builtins__": {}, **OPERATIONS}
         exec(compile("\n".join(lines), "<formulas>", "exec"), scope)
