@@ -34,6 +34,11 @@ _LINKED_LU_LIMIT = 600  # values, up to which the fill from links costs less tha
 _MIRROR = -1.0  # a ghost that steps back as far as the end stepped out
 
 
+def _are_equal(first: Array, second: Array) -> bool:
+    """NaN equals itself. The bytes mostly tell, and far sooner."""
+    return first.tobytes() == second.tobytes() or np.array_equal(first, second, equal_nan=True)
+
+
 class UpwindDifferences(NodalProblem):
     """The equation holds at every node. Beyond a wall stands a ghost node, which mirrors the one inside.
 
@@ -118,15 +123,17 @@ class UpwindDifferences(NodalProblem):
             forward = self._upwind(k, axis, drifts[k][axis])
             if k in self.flows and len(self.grid) == 1 and not self.flows[k].diffusion[0].any():
                 forward = self._best_side(k, u, forward)
-            if np.abs(forward - self._forward[k, axis]).max() > _SAME_LEAN or not np.array_equal(
-                ghosts, self._ghosts[k, axis], True
-            ):
+            has_new_ghosts = not _are_equal(ghosts, self._ghosts[k, axis])
+            if has_new_ghosts or np.abs(forward - self._forward[k, axis]).max() > _SAME_LEAN:
                 self._forward[k, axis], self._ghosts[k, axis], stale = forward, ghosts, True
+                changed_orders = (1, 2) if has_new_ghosts else (1,)
+                for key in [(own, by) for own, by in self._stencils if own == k and by[axis] in changed_orders]:
+                    del self._stencils[key]
         for name, values in self._deltas.at(self.points, lambda formulas: self.evaluate(formulas, u)).items():
             stale |= not np.array_equal(values, self.chain.states[name])
             self.chain.states[name] = values
         if stale:
-            self._stencils, self._latest = {}, None
+            self._latest = None
         return changed or stale
 
     def choose_rows_like(self, like: Problem, u: Array) -> None:

@@ -62,7 +62,7 @@ def _with_algebra_solved(problem: Problem, u: Array) -> Array:
 
 
 def _lengthening(nonlinearity: float) -> float:
-    return float(np.clip(_AIM / max(nonlinearity, 1e-9), 1.2, _MOST_GROWTH))
+    return min(max(_AIM / max(nonlinearity, 1e-9), 1.2), _MOST_GROWTH)
 
 
 def _step(problem: Problem, u: Array, interval: float, share: float) -> tuple[Array | None, float]:
@@ -78,12 +78,13 @@ def _step(problem: Problem, u: Array, interval: float, share: float) -> tuple[Ar
         step = -linear.solve(rows - left, rtol=1e-3, effort=problem.effort)
     except Breakdown:
         return None, np.inf
-    mismatch = problem.residual(u + step) - left - mass / interval * step
-    if not np.isfinite(mismatch).all() or np.any(problem.guarded(u + step) / signs < _KEPT_SHARE):
+    new = u + step
+    mismatch = problem.residual(new) - left - mass / interval * step
+    if not np.isfinite(mismatch).all() or (problem.guarded(new) / signs < _KEPT_SHARE).any():
         return None, np.inf
     correction = root_mean_square(linear.inverse(mismatch) / scale)
     nonlinearity = correction / max(root_mean_square(step / scale), _NEGLIGIBLE)
-    return (u + step if nonlinearity < 1 else None), nonlinearity
+    return (new if nonlinearity < 1 else None), nonlinearity
 
 
 def _middle(values: Array) -> float:
