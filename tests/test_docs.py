@@ -1,5 +1,6 @@
 """The code in the manual runs, and its links lead somewhere."""
 
+import ast
 import re
 import shlex
 from pathlib import Path
@@ -46,3 +47,11 @@ def test_the_tutorial_shows_the_example():
     assert example[example.index("from dataclasses") : example.index("\n\nif __name__")] in (
         ROOT / "docs" / "tutorial.md"
     ).read_text("utf-8")
+
+
+def test_troubleshooting_quotes_real_messages():
+    trees = (ast.parse(path.read_text("utf-8")) for path in (ROOT / "chebeq").rglob("*.py"))
+    texts = "\n".join(str(node.value) for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    quotes = re.findall(r'^\| "(.*?)" \|', (ROOT / "docs" / "troubleshooting.md").read_text("utf-8"), re.MULTILINE)
+    assert quotes
+    assert [quote for quote in quotes if quote not in texts] == []
