@@ -108,6 +108,17 @@ class TensorGenerator:
                 entries += term
         return matrix.reshape(len(self.weights), -1)
 
+    def drift_of(self, h: Array) -> Array:
+        """The matrix times a vector, without building it."""
+        drift = np.zeros(self._shape)
+        for key, coefficient in self._motion.items():
+            term = h.reshape(self._shape)
+            for k in set(key):
+                derivative = self._rules[k].derivatives[key.count(k) - 1] / self._halves[k] ** key.count(k)
+                term = np.moveaxis(np.tensordot(derivative, term, (1, k)), 0, k)
+            drift += coefficient * term
+        return drift.ravel()
+
     def at_nodes(self, values: Array) -> Array:
         """Formulas' values at `states`, as one vector each."""
         return values.reshape(len(values), -1)
@@ -148,13 +159,19 @@ class TensorGenerator:
 
 
 class LineGenerator:
-    """One state, with a polynomial on each piece. Neighbouring pieces share a node."""
+    """One state, with a polynomial on each piece. Neighbouring pieces share a node.
 
-    def __init__(self, dynamics: Dynamics, solved: Approximant, stretch: Stretch, cuts: Array, count: int) -> None:
+    The formulas are read no closer to each cut than its `clearance`.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, solved: Approximant, stretch: Stretch, cuts: Array, count: int, clearance: Any = 0.0
+    ) -> None:
         self.cuts, self._rule = cuts, lobatto(count)
         half, (first, second) = np.diff(cuts)[:, None] / 2, self._rule.derivatives
         hair = np.minimum(_HAIR, half[:, 0] / 1e3)  # each piece takes its own side of a jump
-        z = np.clip(self._rule.on_pieces(cuts[:-1], cuts[1:]), (cuts[:-1] + hair)[:, None], (cuts[1:] - hair)[:, None])
+        lower, upper = (cuts + clearance)[:-1] + hair, (cuts - clearance)[1:] - hair
+        z = np.clip(self._rule.on_pieces(cuts[:-1], cuts[1:]), lower[:, None], upper[:, None])
         z[0, 0], z[-1, -1] = cuts[[0, -1]]
         self.states = [stretch.ruler.state(z.ravel())]
         for side, found in enumerate(solved.ends):

@@ -45,10 +45,11 @@ class MixedGenerator:
         self._is_dense = len(box) > 1
 
     @classmethod
-    def on_line(cls, dynamics: Dynamics, solved: Approximant, box: Box, cuts: Array, count: int) -> MixedGenerator:
-        return cls(
-            dynamics, solved, box, [LineGenerator(own, solved, box[0], cuts, count) for own in dynamics.by_phase]
-        )
+    def on_line(
+        cls, dynamics: Dynamics, solved: Approximant, box: Box, cuts: Array, count: int, clearance: Any = 0.0
+    ) -> MixedGenerator:
+        parts = [LineGenerator(own, solved, box[0], cuts, count, clearance) for own in dynamics.by_phase]
+        return cls(dynamics, solved, box, parts)
 
     @classmethod
     def on_grid(cls, dynamics: Dynamics, solved: Approximant, reach: Reach, share: float) -> MixedGenerator:
@@ -71,17 +72,24 @@ class MixedGenerator:
         by_phase = np.split(values, len(self._parts), axis=1)
         return np.hstack([part.at_nodes(own) for part, own in zip(self._parts, by_phase, strict=True)])
 
+    def drift_of(self, h: Array) -> Array:
+        return self._matrix @ h
+
     def _inverse(self, matrix: Any) -> Operator:
         return factorize(matrix.toarray() if self._is_dense else matrix, _LEAST_PIVOT, is_linked=True)
 
     def implicit_step(self, step: float) -> Operator:
         return self._inverse(sparse.eye_array(len(self.weights), format="csc") - step * self._matrix)
 
-    def long_run(self, f: Array, pin: int) -> tuple[Array, Array]:
-        """For each vector, its stationary mean m, and the h with a drift of f − m that is zero at the node `pin`."""
+    def pinned_inverse(self, pin: int) -> Operator:
+        """The inverse of the matrix with ones in this column, whose place in a solution then holds a mean."""
         size = len(self.weights)
         ones = sparse.csc_array((np.ones(size), (np.arange(size), np.full(size, pin))), shape=(size, size))
-        inverse = self._inverse(self._matrix @ sparse.diags_array(1.0 * (np.arange(size) != pin)) + ones)
+        return self._inverse(self._matrix @ sparse.diags_array(1.0 * (np.arange(size) != pin)) + ones)
+
+    def long_run(self, f: Array, pin: int) -> tuple[Array, Array]:
+        """For each vector, its stationary mean m, and the h with a drift of f − m that is zero at the node `pin`."""
+        inverse = self.pinned_inverse(pin)
         h = np.array([inverse(own) for own in f])
         means, h[:, pin] = h[:, pin].copy(), 0
         return means, h
