@@ -24,13 +24,14 @@ from chebeq._study.kinks import with_kinks
 from chebeq._study.levels import SHARES, UNEVEN, error_of
 from chebeq._study.mixed_generator import MixedGenerator
 from chebeq._study.mixed_reach import Walk, walk_of
+from chebeq._study.reach import Stretch
 
 _BUDGET = 40.0  # the cost at which one state's box ends
 _NODES = 20  # on a piece
 _FIRST_PIECES, _MOST_PIECES, _MOST_ROUNDS = 6, 160, 18
 _TOLERANCE = 1e-11  # for a piece's roughness, weighted by the chance of being there
 _WORST_FIRST = 1e-3  # only pieces this near the roughest are split
-_NARROWEST = 1e-7  # of the box, since a narrower piece magnifies rounding
+NARROWEST = 1e-7  # of the box, since a narrower piece magnifies rounding
 _UNRESOLVED = (
     1.0  # with several states, or where the pieces stay rough, a level is not counted on to shrink the error at all
 )
@@ -49,6 +50,7 @@ class MixedLaw:
 
     def __init__(self, dynamics: Dynamics, order: int) -> None:
         self.dynamics, self._best, self._order = dynamics, dynamics.estimate.best, order
+        self._own: dict[bool, Means] = {}
 
     @cached_property
     def walk(self) -> Walk:
@@ -81,8 +83,14 @@ class MixedLaw:
 
     def measure(self, formulas: Sequence[Expr], central: bool = False) -> Measured:
         """The formulas' means, or with `central` the covariance of the two. The solution's own error counts."""
-        asked = _Means(replace(self.dynamics, formulas=tuple(formulas)), self.walk, central)
+        asked = self.means(formulas, central)
         return self.dynamics.measure(lambda *_: asked.bounded(), lambda _, solved: asked.level(1, solved))
+
+    def means(self, formulas: Sequence[Expr], central: bool) -> Means:
+        """Those of the law's own formulas are kept, since their derivatives use the same pieces."""
+        if list(map(id, formulas)) != list(map(id, self.dynamics.formulas)):  # == would build a formula
+            return Means(replace(self.dynamics, formulas=tuple(formulas)), self.walk, central)
+        return self._own.setdefault(central, Means(self.dynamics, self.walk, central))
 
     def _only_one(self, what: str) -> None:
         if len(self.dynamics.states) > 1:
@@ -114,7 +122,7 @@ class MixedLaw:
             raise verdicts.undecided(self.dynamics.system.name, "that quantile lies too far out to be resolved.")
         # A threshold closer than this to another cut has no cut of its own.
         [stretch] = self.walk.reach.box(_BUDGET)
-        blur = 10 * _NARROWEST * np.ptp(stretch.ends) * spread
+        blur = 10 * NARROWEST * np.ptp(stretch.ends) * spread
         return (low + high) / 2, (high - low) / 2 + blur
 
     def sketch(self, name: str) -> tuple[Array, Array]:
@@ -125,7 +133,7 @@ class MixedLaw:
         low, high = np.interp([1e-4, 1 - 1e-4], np.cumsum(mass[order]), states[order])
         faces = np.linspace(low, high, _CELLS + 1)
         faces[0] += _LEAST_STEP * np.ptp(faces)  # clear of an atom on the edge
-        asked = _Means(replace(self.dynamics, formulas=tuple(state(name) <= s for s in faces)), self.walk, False)
+        asked = Means(replace(self.dynamics, formulas=tuple(state(name) <= s for s in faces)), self.walk, False)
         return (faces[1:] + faces[:-1]) / 2, np.diff(asked.level(2, self._best)) / np.diff(faces)
 
     def density(self, name: str, s: Array, given: Sequence[Expr]) -> Measured:
@@ -156,18 +164,18 @@ class MixedLaw:
         )
 
 
-class _Means:
+class Means:
     """The means of some formulas on a walk's box, at three levels of accuracy."""
 
     def __init__(self, dynamics: Dynamics, walk: Walk, central: bool) -> None:
-        self._dynamics, self._walk, self._central, self._best = dynamics, walk, central, dynamics.estimate.best
-        self._splits = np.array([])
+        self._dynamics, self.walk, self._central, self._best = dynamics, walk, central, dynamics.estimate.best
+        self.splits = np.array([])
         self._known: dict[tuple[int, Approximant], Array] = {}
 
     def bounded(self) -> Measured:
-        (value, size), ratio = self._finest()
+        (value, size), ratio = self.finest
         levels = [value, self.level(1, self._best), self.level(2, self._best)]
-        leak = _LEAK_SAFETY * sum(leaks_of(self._walk.reach).values())
+        leak = _LEAK_SAFETY * sum(leaks_of(self.walk.reach).values())
         return value, error_of(levels, size, ratio) + (leak + _ROUNDING) * size
 
     def level(self, level: int, solved: Approximant) -> Array:
@@ -175,27 +183,37 @@ class _Means:
             self._known[level, solved] = self._solved(level, solved)[0]
         return self._known[level, solved]
 
+    def line(self, level: int, solved: Approximant) -> tuple[Stretch, int]:
+        """With one state, a level's range and its number of nodes on each piece."""
+        [stretch] = self.walk.reach.box(_BUDGET, SHARES[level])
+        if self._dynamics.system.free_edges:  # they are at another place in each solution
+            stretch = stretch.moved_to(self._dynamics.spans(solved)[0])
+        return stretch, round(_NODES * SHARES[level])
+
+    def pin(self, generator: MixedGenerator) -> int:
+        """A node in the middle of the law."""
+        reach = self.walk.reach
+        distance = sum(
+            np.abs(ruler.position(s) - ways[0].z[0])
+            for ruler, ways, s in zip(reach.rulers, reach.ways, generator.states, strict=False)
+        )
+        return int(generator.at_nodes(np.array([distance])).argmin())
+
     def _generator(self, level: int, solved: Approximant) -> MixedGenerator:
-        dynamics, reach, share = self._dynamics, self._walk.reach, SHARES[level]
+        dynamics, reach = self._dynamics, self.walk.reach
         if len(reach.rulers) > 1:
-            return MixedGenerator.on_grid(dynamics, solved, reach, share)
-        [stretch] = reach.box(_BUDGET, share)
-        if dynamics.system.free_edges:  # they are at another place in each solution
-            stretch = stretch.moved_to(dynamics.spans(solved)[0])
+            return MixedGenerator.on_grid(dynamics, solved, reach, SHARES[level])
+        stretch, count = self.line(level, solved)
         lower, upper = stretch.ends
-        cuts = np.array([lower, *self._splits[(self._splits > lower) & (self._splits < upper)], upper])
-        cuts = with_kinks(cuts, dynamics, solved, stretch.ruler, _NARROWEST * (upper - lower))
-        return MixedGenerator.on_line(dynamics, solved, (stretch,), cuts, round(_NODES * share))
+        cuts = np.array([lower, *self.splits[(self.splits > lower) & (self.splits < upper)], upper])
+        cuts = with_kinks(cuts, dynamics, solved, stretch.ruler, NARROWEST * (upper - lower))
+        return MixedGenerator.on_line(dynamics, solved, (stretch,), cuts, count)
 
     def _solved(self, level: int, solved: Approximant) -> tuple[Array, Array, MixedGenerator, Array]:
         """The means, what their errors are small against, and the generator with the functions behind them."""
-        generator, dynamics, walk = self._generator(level, solved), self._dynamics, self._walk
+        generator, dynamics, walk = self._generator(level, solved), self._dynamics, self.walk
         f, rough = (dynamics.values(dynamics.formulas, solved, own) for own in (generator.states, walk.states))
-        distance = sum(
-            np.abs(ruler.position(s) - ways[0].z[0])
-            for ruler, ways, s in zip(walk.reach.rulers, walk.reach.ways, generator.states, strict=False)
-        )
-        pin = int(generator.at_nodes(np.array([distance])).argmin())
+        pin = self.pin(generator)
         means, h = generator.long_run(generator.at_nodes(f), pin)
         if self._central:
             f, rough = ((own - means[:, None]).prod(axis=0, keepdims=True) for own in (f, rough))
@@ -203,12 +221,13 @@ class _Means:
         is_event = np.isin(f, (0, 1)).all(axis=1)  # a small probability has the absolute error of a large one
         return means, np.maximum(np.maximum(np.abs(rough) @ walk.mass, np.abs(means)), is_event), generator, h
 
-    def _finest(self) -> tuple[tuple[Array, Array], float | None]:
+    @cached_property
+    def finest(self) -> tuple[tuple[Array, Array], float | None]:
         """The first level, and the `ratio` for its bar. With one state, pieces are split until they are resolved."""
-        reach = self._walk.reach
+        reach = self.walk.reach
         if len(reach.rulers) > 1:
             return self._solved(0, self._best)[:2], _UNRESOLVED
-        self._splits = np.linspace(*reach.box(_BUDGET)[0].ends, _FIRST_PIECES + 1)[1:-1]
+        self.splits = np.linspace(*reach.box(_BUDGET)[0].ends, _FIRST_PIECES + 1)[1:-1]
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             means, size, generator, h = self._solved(0, self._best)
             cuts, cost = generator.cuts, reach.cost(0, generator.cuts)
@@ -221,5 +240,5 @@ class _Means:
             split = blame > max(_TOLERANCE, _WORST_FIRST * blame.max())
             if not split.any() or not rounds_left or len(cuts) > _MOST_PIECES:
                 break
-            self._splits = np.append(self._splits, (cuts[1:] + cuts[:-1])[split] / 2)
+            self.splits = np.append(self.splits, (cuts[1:] + cuts[:-1])[split] / 2)
         return (means, size), _UNRESOLVED if split.any() else UNEVEN

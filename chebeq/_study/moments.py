@@ -37,6 +37,7 @@ class Method(NamedTuple):
     sampler: Sampler
     value: Array
     error: Array
+    trims: Trims | None = None  # if it is by nodes
 
 
 class Moments:
@@ -75,7 +76,7 @@ class Moments:
             # The nodes of every level may step over a narrow feature of a formula.
             true, seen = (_moment(*sample)[0] for sample in self._samples.between_nodes(trims, asked, best))
             error = np.maximum(error_of(levels, size, UNEVEN), _UNSEEN_SAFETY * abs(true - seen))
-            return Method(partial(self._samples.on_nodes, trims), levels[0], error)
+            return Method(partial(self._samples.on_nodes, trims), levels[0], error, trims)
 
         if not is_rough:  # few nodes could all lie to one side of a switch
             with suppress(Breakdown):
@@ -126,7 +127,12 @@ class Moments:
         return self._methods[key]
 
     def bounded(self, asked: Dynamics) -> Measured:
-        return self._method(asked)[1:]
+        return self._method(asked)[1:3]
+
+    def smooth_grid(self, asked: Dynamics, level: int) -> tuple[Box, tuple[int, ...]] | None:
+        """The box and the counts of a level's nodes, if the moment came from nodes and has no atom to miss."""
+        trims = self._method(asked).trims
+        return None if trims is None or self._may_have_atom() else self._samples.grid(trims, level)
 
     def roughly(self, asked: Dynamics, solved: Approximant) -> Array:
         return _moment(*self._method(asked).sampler(asked, solved, 2))[0]

@@ -44,10 +44,13 @@ class Samples:
         counts = cells_for(self._dynamics, level, level + coarser)
         return self._remembered(stationary_cells, solved, box, counts)
 
-    def nodes(self, trims: Trims, solved: Approximant, level: int) -> tuple[Sequence[Array], Array]:
+    def grid(self, trims: Trims, level: int) -> tuple[Box, tuple[int, ...]]:
         if (trims, level) not in self._grids:
             self._grids[trims, level] = grid_for(self._reach, trims, level)
-        return self._remembered(stationary_nodes, solved, *self._grids[trims, level])
+        return self._grids[trims, level]
+
+    def nodes(self, trims: Trims, solved: Approximant, level: int) -> tuple[Sequence[Array], Array]:
+        return self._remembered(stationary_nodes, solved, *self.grid(trims, level))
 
     def at(self, asked: Dynamics, solved: Approximant, states: Sequence[Array]) -> Array:
         """The formulas on a grid. A mean and a variance share them."""

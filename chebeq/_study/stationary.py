@@ -23,7 +23,8 @@ from chebeq._study.dynamics import MOST_WIDENINGS, Dynamics, Finish, Measured, o
 from chebeq._study.figures import marginals_figure
 from chebeq._study.joint_law import JointLaw
 from chebeq._study.line_law import LineLaw
-from chebeq._study.mixed_law import MixedLaw
+from chebeq._study.mixed_law import Means, MixedLaw
+from chebeq._study.moments import Moments
 from chebeq._study.report import Bounded, bounded
 
 if TYPE_CHECKING:
@@ -56,6 +57,23 @@ def rival_of(law: Distribution, result: Result) -> Distribution:
     return rival
 
 
+def approximate_law(result: Result) -> Distribution:
+    """The law under a log-linear solution, with bars that leave out its distance from the global one."""
+    law = Distribution(result)
+    law._counts_solution = False
+    with quiet_numerics():
+        law._check()
+    return law
+
+
+def collocated(law: Distribution, names: Sequence[str]) -> tuple[Dynamics, Means | Moments]:
+    """The motion behind a mean or a covariance, and the collocation of its law."""
+    dynamics = law._fitted([law._result.system.names()[name] for name in names], order=len(names))
+    if dynamics.is_mixed or len(dynamics.states) == 1:
+        return dynamics, law._mixed(dynamics, len(names)).means(dynamics.formulas, central=len(names) > 1)
+    return dynamics, law._joint(dynamics).moments
+
+
 class Distribution:
     """Its methods take the names of states or outputs, and return (value, error). Get one from `stationary`.
 
@@ -72,7 +90,7 @@ class Distribution:
         return bounded(self._moment([name], f"mean of {name}"))
 
     def std(self, name: str) -> Bounded:
-        return bounded(self._moment([name, name], f"variance of {name}", _square_root))
+        return bounded(self._moment([name, name], f"variance of {name}", square_root))
 
     def covariance(self, first: str, second: str) -> Bounded:
         return bounded(self._moment([first, second], f"covariance of {first} and {second}"))
@@ -245,7 +263,7 @@ class Distribution:
         return bounded(dynamics.measure(compute, lambda asked, solved: quantity(asked, solved, 2)[0]))
 
 
-def _square_root(variance: Array, error: Array) -> Measured:
+def square_root(variance: Array, error: Array) -> Measured:
     low, value, high = np.sqrt(np.maximum([variance - error, variance, variance + error], 0))
     return value, max(value - low, high - value) + np.spacing(value)
 
