@@ -1,4 +1,4 @@
-"""Derivatives of outputs and free boundaries by parameters."""
+"""Derivatives of outputs, free boundaries and stationary moments by parameters."""
 
 from __future__ import annotations
 
@@ -17,19 +17,21 @@ from chebeq._names import as_known
 from chebeq._solution import Solution, result_of
 from chebeq._solve.boundary import Boundary
 from chebeq._solve.output import Output
-from chebeq._study.report import Bounded
+from chebeq._study.moving_law import MovingLaw
+from chebeq._study.quantities import BOUNDARY, moment_named
+from chebeq._study.report import Bounded, bounded
+from chebeq._study.stationary import stationary
 from chebeq._study.tangents import DOUBLED, Tangents
-
-BOUNDARY = "_boundary"
 
 
 def sensitivity(solution: Solution, output: str, parameter: str) -> Any:
     """The derivative of an output by a parameter, as a function of the states with its own error bar.
 
     For a free boundary, give its name with "_boundary" added. The result is then a pair, (value, error),
-    or with two states a function like the boundary itself. A scalar gives such a pair too.
+    or with two states a function like the boundary itself. A scalar gives such a pair too, and so does a stationary
+    moment, which is written "mean(x)", "std(x)" or "corr(x, y)" for any states or outputs x and y.
 
-    It costs one linear solve for each solution behind the error bar.
+    It costs one linear solve for each solution behind the error bar, and for a moment another for its distribution.
     Only the parameter's direct effect on the pointwise formulas is taken by differences.
     """
     result = result_of(solution)
@@ -41,6 +43,8 @@ def sensitivity(solution: Solution, output: str, parameter: str) -> Any:
         return of_output(Tangents(result), output, parameter)
     if output in boundaries:
         return of_boundary(Tangents(result), boundaries[output], parameter)
+    if moment := moment_named(output, result.system):
+        return bounded(MovingLaw(stationary(solution)).slope(moment, parameter))
     raise unknown_name("output or boundary", output, [*result.outputs, *(n + BOUNDARY for n in result.free_boundaries)])
 
 
