@@ -75,7 +75,7 @@ class Job:
                 solution = solve_quietly(model, start, **self.options)
                 self._fill(row, solution, at)
         except (Exception, SystemExit) as error:
-            row |= {"status": FAILED, "reason": _reason(error)}
+            row |= {"status": FAILED, "reason": reason_for(error)}
         return row, solution
 
     def row(self, request: Request, start: Solution | None) -> Row:
@@ -94,7 +94,8 @@ class Job:
             row[value], row[error] = value_and_error(result.output(name), point)
 
 
-def _reason(error: BaseException) -> str:
+def reason_for(error: BaseException) -> str:
+    """A model's own exception is given with its place."""
     if isinstance(error, ChebeqError):
         return str(error)
     frame = traceback.extract_tb(error.__traceback__)[-1]
