@@ -17,6 +17,8 @@ from chebeq._solution import Solution, load
 from chebeq._solve.output import Output
 
 if _typing.TYPE_CHECKING:
+    from chebeq._study.calibrate import calibrate
+    from chebeq._study.calibration import Calibration
     from chebeq._study.converge import converge
     from chebeq._study.crosscheck import crosscheck
     from chebeq._study.elasticities import shock_elasticities
@@ -29,19 +31,20 @@ if _typing.TYPE_CHECKING:
     from chebeq._study.sweep import sweep
 
 __all__ = [
-    "Bounded", "Chain", "ChebeqError", "ChebeqWarning", "Constraint", "ConvergenceError", "Diffusion", "DiscountFactor",
-    "Distribution", "Edge", "Equations", "InputError", "Jump", "Model", "NoSolutionError", "Output", "Report", "Scalar",
-    "Solution", "State", "Table", "Unknown", "compare_loglinear", "converge", "crosscheck", "expectation",
-    "impulse_response", "load", "parameter", "sensitivity", "shock_elasticities", "simulate", "solve", "stationary",
-    "sweep", "tabulated", "yields",
+    "Bounded", "Calibration", "Chain", "ChebeqError", "ChebeqWarning", "Constraint", "ConvergenceError", "Diffusion",
+    "DiscountFactor", "Distribution", "Edge", "Equations", "InputError", "Jump", "Model", "NoSolutionError", "Output",
+    "Report", "Scalar", "Solution", "State", "Table", "Unknown", "calibrate", "compare_loglinear", "converge",
+    "crosscheck", "expectation", "impulse_response", "load", "parameter", "sensitivity", "shock_elasticities",
+    "simulate", "solve", "stationary", "sweep", "tabulated", "yields",
 ]  # fmt: skip
 
 # The studies load when they are first used, which keeps `import chebeq` quick.
 _STUDIES = {
-    "Bounded": "report", "Distribution": "stationary", "Report": "report", "compare_loglinear": "loglinear",
-    "converge": "converge", "crosscheck": "crosscheck", "expectation": "expectations",
-    "impulse_response": "expectations", "sensitivity": "sensitivity", "simulate": "simulation",
-    "stationary": "stationary", "sweep": "sweep", "yields": "expectations", "shock_elasticities": "elasticities",
+    "Bounded": "report", "Calibration": "calibration", "Distribution": "stationary", "Report": "report",
+    "calibrate": "calibrate", "compare_loglinear": "loglinear", "converge": "converge", "crosscheck": "crosscheck",
+    "expectation": "expectations", "impulse_response": "expectations", "sensitivity": "sensitivity",
+    "shock_elasticities": "elasticities", "simulate": "simulation", "stationary": "stationary", "sweep": "sweep",
+    "yields": "expectations",
 }  # fmt: skip
 
 if not _typing.TYPE_CHECKING:  # a type checker would take any misspelt name for one of these

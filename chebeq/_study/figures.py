@@ -180,3 +180,22 @@ def convergence_figure(tables: Mapping[str, Table], reference: Result) -> Figure
     figure.suptitle(f"{system.name}: {tables['grids'].title[0].lower()}{tables['grids'].title[1:]}")
     add_legend(figure, panels[0])
     return figure
+
+
+def calibration_figure(
+    parameters: Mapping[str, Sequence[float]], targets: Mapping[str, tuple[Sequence[float], float]], system: System
+) -> Figure:
+    """Each target's fit and each parameter, by the steps of the search."""
+    figure, panels = new_figure(len(targets) + len(parameters))
+    for (name, (fits, target)), panel in zip(targets.items(), panels, strict=False):
+        panel.plot(fits, "o-", label="fit")
+        panel.axhline(target, color="0.4", linestyle="--", label="target")
+        panel.set_title(label_of(system, name))
+    for (name, values), panel in zip(parameters.items(), panels[len(targets) :], strict=True):
+        panel.plot(values, "o-", color="C1")
+        panel.set_title(label_of(system, name))
+    for panel in panels:
+        panel.set_xlabel("step")
+        panel.xaxis.get_major_locator().set_params(integer=True)
+    add_legend(figure, panels[0])
+    return figure
