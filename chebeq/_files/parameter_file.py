@@ -32,14 +32,7 @@ _BARE_KEY = re.compile(r"^[ \t]*(\w+)(?=[ \t]*=)", re.MULTILINE)
 
 def read_parameters(model: type[Model], path: str) -> dict[str, Any]:
     """A TOML or JSON file's parameters. They may sit at the top, or all under one heading."""
-    try:
-        with Path(path).expanduser().open("rb") as file:
-            raw = file.read(_limits.PARAMETER_BYTES.most + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    _limits.PARAMETER_BYTES.check(len(raw), path)
-    text, guessed = _decoded(raw, path)
-    text = re.sub(r"\r+\n?", "\n", text).strip("\ufeff\x1a")
+    text, guessed = read_text(path)
     _check_size(text, path)
     pairs = _json(text, path) if text.lstrip().startswith("{") else _toml(text, path)
     if len(pairs) == 1 and isinstance(pairs[0][1], dict):
@@ -49,6 +42,18 @@ def read_parameters(model: type[Model], path: str) -> dict[str, Any]:
     if guessed and not str(pairs).isascii():
         raise InputError(f"{path} is not UTF-8, so the code page of its non-ASCII text is unknown. Save it as UTF-8.")
     return typed(model, pairs, path)
+
+
+def read_text(path: str) -> tuple[str, bool]:
+    """A small file that a person wrote, and whether its code page was a guess."""
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            raw = file.read(_limits.PARAMETER_BYTES.most + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    _limits.PARAMETER_BYTES.check(len(raw), path)
+    text, guessed = _decoded(raw, path)
+    return re.sub(r"\r+\n?", "\n", text).strip("\ufeff\x1a"), guessed
 
 
 def _decoded(raw: bytes, path: str) -> tuple[str, bool]:
