@@ -69,6 +69,20 @@ def swept(texts: list[str]) -> dict[str, list[Any]]:
     }
 
 
+def free(texts: list[str]) -> list[tuple[str, list[float | None] | None]]:
+    """Each parameter, with its range if it has one, from `a,b=lower:upper`. Either end may be left out."""
+    found: list[tuple[str, list[float | None] | None]] = []
+    for name, equals, ends in (part.partition("=") for text in texts for part in text.split(",")):
+        if not name.strip() or (equals and ends.count(":") != 1):
+            raise InputError(
+                f"--free takes NAME or NAME=LOWER:UPPER, with commas between several, not {','.join(texts)}. "
+                "Give a starting value with --set."
+            )
+        limits = [number(end, f"--free {name}") if end.strip() else None for end in ends.split(":")]
+        found.append((name, limits if equals else None))
+    return found
+
+
 def _span(name: str, text: str) -> tuple[float, float, int]:
     parts = [number(part, f"--vary {name}") for part in text.split(":")]
     if len(parts) != 3 or not parts[2].is_integer() or parts[2] < 1 or not math.isfinite(parts[1] - parts[0]):
@@ -87,7 +101,7 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     model_help = "a name from `chebeq models`, or your own FILE.py or FILE.py:CLASS"
 
-    def command(name: str, purpose: str, exported: str, solves_once: bool = True) -> Any:
+    def command(name: str, purpose: str, exported: str, solves_once: bool = True, has_outputs: bool = True) -> Any:
         add = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False).add_argument
         add("model", metavar="MODEL", help=model_help)
         add("--calibration", metavar="NAME", help="a named set of parameters")
@@ -95,13 +109,15 @@ def parser() -> argparse.ArgumentParser:
         add("--set", action="append", default=[], metavar="NAME=VALUE", help="parameters, which override both")
         add("--domain", action="append", default=[], metavar="STATE=LOWER:UPPER", help="a box with reflecting walls")
         add("--region", action="append", default=[], metavar="STATE=LOWER:UPPER", help="where the tolerance is met")
-        add("--outputs", metavar="A,B", help="the outputs to report")
+        if has_outputs:
+            add("--outputs", metavar="A,B", help="the outputs to report")
         add("--json", action="store_true", help="print JSON in place of tables")
         add("--csv", action="store_true", help="print the main table as CSV")
         add("--export", metavar="FILE", help=exported)
         add("--plot", metavar="FILE", help="draw the figure into a .png, .pdf or .svg file")
         if solves_once:
-            add("--tol", help="the bound on every output's error in the region (default 1e-8)")
+            tol = "1e-6" if name == "calibrate" else "1e-8"
+            add("--tol", help=f"the bound on every output's error in the region (default {tol})")
             add("--grid", metavar="NxM", help="nodes along each state, in place of those that --tol picks")
             add("--max-memory", metavar="GB", help="the memory that a grid may need (default 4)")
             add("--max-work", metavar="W", help="how long to keep trying, as a multiple of the default limit")
@@ -139,6 +155,20 @@ def parser() -> argparse.ArgumentParser:
     add("--workers", type=int, default=1, metavar="N", help="local processes to use")
     add("--dask", metavar="ADDRESS", help="a Dask scheduler to run on")
     add("--resume", action="store_true", help="keep the points that the --export file shows as solved")
+    add = command("calibrate", "choose parameters that hit targets", tables, has_outputs=False)
+    add("--free", action="append", required=True, metavar="A,B=LOWER:UPPER", help="the parameters, with any ranges")
+    add(
+        "--target",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help='such as "mean(r)=0.01", "std(r)=0.02", "corr(r,q)=0.3", "q(eta=0.5)=1.2" or chi_boundary=0.4',
+    )
+    add("--weight", action="append", default=[], metavar="NAME=WEIGHT", help="a target's weight (default 1)")
+    add("--targets", metavar="FILE", help="a file with a target on each line, and any weights under [weights]")
+    add("--method", **method)
+    add("--around", **around)
+    add("--save-params", metavar="FILE", help="write the fitted model's parameters to a .json file for --params")
     listing = commands.add_parser(
         "models", help="list the models, with their parameters and meanings", allow_abbrev=False
     )

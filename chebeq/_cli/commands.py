@@ -6,7 +6,7 @@ import math
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from typing import Any
 
 import chebeq
@@ -15,11 +15,12 @@ from chebeq._cli.request import Request
 from chebeq._cli.workers import executor_for
 from chebeq._files.atomic import atomic_write, checked_target
 from chebeq._files.export import EXPORT_SUFFIXES
-from chebeq._files.table import TABLE_SUFFIXES, Table, as_json
+from chebeq._files.table import TABLE_SUFFIXES, Table, as_json, write_text
 from chebeq._names import distinct
 from chebeq._show.printout import as_text, show_point
 from chebeq._solution import result_of
 from chebeq._solve.output import checked_point, with_chains
+from chebeq._solve.quiet import without_warnings
 
 _CURVE_SAMPLES = 21
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg")
@@ -28,7 +29,7 @@ _FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg")
 def check_targets(a: Namespace) -> None:
     """Fail before the work if its results could not be written."""
     exports = EXPORT_SUFFIXES if a.command == "solve" else TABLE_SUFFIXES
-    for flag, suffixes in (("plot", _FIGURE_SUFFIXES), ("export", exports), ("save", ())):
+    for flag, suffixes in (("plot", _FIGURE_SUFFIXES), ("export", exports), ("save", ()), ("save_params", (".json",))):
         if path := getattr(a, flag, None):
             checked_target(path, suffixes)
     if a.json and getattr(a, "csv", False):
@@ -172,6 +173,20 @@ def loglinear(a: Namespace) -> int:
     if a.csv and None in report.table["log-linear"]:  # a CSV has no room for the reason
         print(*(f"chebeq: {note}" for note in report.notes), sep="\n", file=sys.stderr)
     return _present(a, report)
+
+
+def calibrate(a: Namespace) -> int:
+    request = Request(a)
+    free, (targets, weights) = request.free, request.targets
+    with nullcontext() if a.csv or a.json else without_warnings(chebeq.ChebeqWarning):  # the printout has them
+        fit = chebeq.calibrate(
+            request.model, free, targets, weights=weights, progress=True, method=a.method,
+            around=request.point(a.around, "--around"), **request.accuracy,
+        )  # fmt: skip
+    # A list or a function cannot be set from a file, so it must still be at its default.
+    plain = {name: value for name, value in fit.solution.parameters.items() if isinstance(value, str | int | float)}
+    _do_each(lambda: write_text(a.save_params, as_json(plain)) if a.save_params else None, lambda: _present(a, fit))
+    return 0 if fit.passed else 1
 
 
 def sweep(a: Namespace) -> int:

@@ -21,6 +21,7 @@ _COMMANDS = {
     "crosscheck": commands.crosscheck,
     "loglinear": commands.loglinear,
     "sweep": commands.sweep,
+    "calibrate": commands.calibrate,
     "models": list_models,
 }
 

@@ -12,9 +12,11 @@ from chebeq._cli import arguments as parse
 from chebeq._cli.models import build_model
 from chebeq._errors import InputError
 from chebeq._files.parameters import converted, matching, number
+from chebeq._files.targets_file import named_numbers, read_targets
 from chebeq._model.model import parameter_fields
 from chebeq._model.system import System
 from chebeq._model.trace import trace
+from chebeq._study.quantities import quantity_named
 
 
 class Request:
@@ -53,6 +55,38 @@ class Request:
                 raise InputError(f"--vary gives {name} twice. Keep one.")
             values[name] = [converted(fields[name], text, "--vary") for text in texts]
         return values
+
+    @property
+    def free(self) -> dict[str, Any]:
+        fields, ranges = parameter_fields(self.model), dict[str, Any]()
+        for given, ends in parse.free(self._flags.free):
+            name = matching(f"{type(self.model).__name__} parameter", given, fields)
+            if name in ranges:
+                raise InputError(f"--free gives {name} twice. Keep one.")
+            ranges[name] = ends
+        return ranges
+
+    @property
+    def targets(self) -> tuple[dict[str, float], dict[str, float]]:
+        """The targets and their weights. The flags override the file."""
+        a = self._flags
+        if not (a.target or a.targets):
+            raise InputError('Give a target, as in --target "mean(r)=0.01", or a file of them with --targets.')
+        targets, weights = read_targets(a.targets) if a.targets else ([], [])
+        flagged = [pair for text in a.target for pair in named_numbers(text, "--target")]
+        weighted = [pair for text in a.weight for pair in named_numbers(text, "--weight")]
+        return (
+            self._by_target(targets, a.targets) | self._by_target(flagged, "--target"),
+            self._by_target(weights, a.targets) | self._by_target(weighted, "--weight"),
+        )
+
+    def _by_target(self, pairs: list[tuple[str, float]], source: str) -> dict[str, float]:
+        found = {}
+        for text, value in pairs:
+            if (name := str(quantity_named(text, self._system, _meant))) in found:
+                raise InputError(f"{source} gives {name} twice. Keep one.")
+            found[name] = value
+        return found
 
     def point(self, text: str | None, flag: str) -> dict[str, float] | None:
         return self._by_state(parse.point(text, flag), flag)
