@@ -29,7 +29,15 @@ def surface():
                 yield path + signature(item)
                 continue
             # These come from the library, so their constructors are not for users.
-            constructed = name not in ("Solution", "Output", "Distribution", "Report", "Model", "Bounded")
+            constructed = name not in (
+                "Solution",
+                "Output",
+                "Distribution",
+                "Report",
+                "Calibration",
+                "Model",
+                "Bounded",
+            )
             yield path + (signature(item.__init__) if constructed and inspect.isfunction(item.__init__) else "")
             for member in sorted(member for member in vars(item) if not member.startswith("_")):
                 is_method = inspect.isroutine(getattr(item, member))
