@@ -35,6 +35,14 @@ def test_leland(model):
     assert_covers(solution["equity"], model.exact_equity(assets), {"assets": assets}, 1e-9)
 
 
+def test_a_state_that_grows_for_ever_is_drawn_although_it_has_no_steady_state():
+    solution = chebeq.solve(Leland())
+    with pytest.raises(chebeq.NoSolutionError, match="no steady state"):
+        _ = solution.steady_state
+    assets, equity = solution.plot(["equity"]).axes[0].lines[0].get_data()
+    np.testing.assert_allclose(equity, Leland().exact_equity(assets), atol=1e-7)
+
+
 def test_two_trees():
     share = np.array([0, 1e-6, 0.001, 0.1, 0.5, 0.9, 0.999, 1])
     solution = chebeq.solve(TwoTrees(), tol=1e-10)

@@ -224,7 +224,10 @@ class Result:
 
         Each chain is at its first value.
         """
-        rest = steady_state(self.system, self.estimate.best, self.estimate.region)
+        try:
+            rest = steady_state(self.system, self.estimate.best, self.estimate.region)
+        except NoSolutionError:  # the drift never comes to rest, as when a state grows for ever
+            rest = np.mean(self.estimate.region, axis=1)
         return {
             name: float(
                 np.format_float_positional(value if low < value < high else (low + high) / 2, 12, fractional=False)
