@@ -14,8 +14,8 @@ import chebeq
 @dataclass(frozen=True)
 class EntryAndExit(chebeq.Model):
     rho: float = 0.05
-    mu: float = 0.0
-    sigma: float = chebeq.parameter(0.2, "volatility of the price", above=0)
+    mu: float = chebeq.parameter(0.01, "growth of the price")
+    sigma: float = chebeq.parameter(0.2, "its volatility", above=0)
     cost: float = chebeq.parameter(1.0, "flow cost of operating", above=0)
     entry_cost: float = chebeq.parameter(4.0, "sunk cost of entry", above=0)
     exit_cost: float = chebeq.parameter(1.0, "sunk cost of exit", at_least=0)

@@ -1,4 +1,4 @@
-"""Yaari (1965): a retiree with no annuity and no wish to bequeath spends faster as the chance of dying rises.
+"""Yaari (1965): a retiree with no annuity and no wish to bequeath consumes less as the chance of dying rises.
 
 Age is the only state, with one condition at each end. Mortality follows Gompertz's law, and the parameters are
 illustrative.
