@@ -124,3 +124,35 @@ def test_a_cold_start_that_defeats_newton_falls_back_on_pseudo_time(capsys):
         chebeq.solve(model, solver="newton")
     assert chebeq.solve(model)["v"](x=0.3) == pytest.approx(1, abs=1e-12)
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_slope_is_within_its_bar_next_to_a_bare_end():
+    """The series are resolved to rounding, so what the linear solves leave in that end's layer is the whole error."""
+    power, wave, corr, k, vol, rho, risk = 1.64, 1.22, 0.055, 0.208, 0.466, 0.091, 1.51
+
+    def exact(x, y):
+        return x**power * (1 + np.sin(wave * y) / 2) + y / 5
+
+    class Wavy(chebeq.Model):
+        states = {
+            "x": chebeq.State(0, 1, typical=(0.02, 0.98), coordinate="log", edges=("natural", "natural")),
+            "y": chebeq.State(-np.inf, np.inf, typical=(-1.25, 1.25)),
+        }
+        unknowns = {"v": chebeq.Unknown()}
+
+        def equations(self, s, u):
+            w, size = s.x * (1 - s.x), (k / 2) ** 0.5
+            motion = chebeq.Diffusion(
+                x=(0.3 * w * (0.5 - s.x), [vol * w, 0]), y=(-k * s.y, [size * corr, size * (1 - corr**2) ** 0.5])
+            )
+
+            def side(v):
+                loadings = motion.loadings_of(v)
+                return motion.drift_of(v) - rho * (v + v**3 / 3) - risk * (loadings @ loadings) / 2
+
+            return chebeq.Equations(motion, v=side(u.v) - side(exact(s.x, s.y)))
+
+    solution = chebeq.solve(Wavy(), tol=1e-10)
+    x, y = np.linspace(0.01, 1, 30)[:, None], np.linspace(*solution.domain["y"], 21)
+    slope = solution["v"].d("y")
+    assert np.all(np.abs(slope(x=x, y=y) - exact(x, y + 1e-40j).imag / 1e-40) <= slope.error(x=x, y=y))

@@ -20,6 +20,10 @@ from chebeq._model.program import Array
 DENSE_LIMIT = 520  # the number of values up to which a dense LU is faster than GMRES
 _SAME_POINT = 1e-9  # a smaller relative change leaves the Jacobian as it is, and flips only choices that sit on a tie
 
+# A bare end magnifies errors in a layer, which three-point differences do not see. Unless GMRES goes this much further,
+# it leaves that layer in a solution, and a comparison that starts from it then has the same one and hides it.
+_AT_A_BARE_END = 30.0
+
 
 class Collocation(NodalProblem):
     _chosen_at: Array | None = None
@@ -119,6 +123,8 @@ class Collocation(NodalProblem):
             return rows + applied(links, vector.reshape(self.shape)) if links else rows
 
         signs = {k: flow.sign for k, flow in self.flows.items()}
-        linear = Linear(reuse.inverse if reuse else ThreePoint(terms, self.x, signs).inverse(), apply)
+        inverse = reuse.inverse if reuse else ThreePoint(terms, self.x, signs).inverse()
+        has_bare_end = any(any(axis.bare) for axis in self.box)
+        linear = Linear(inverse, apply, understatement=_AT_A_BARE_END if has_bare_end else 1.0)
         self._linearized = (u.copy(), linear) if shift is None else None
         return linear

@@ -93,6 +93,7 @@ class Linear:
     inverse: Operator
     apply: Operator | None = None
     scale: Array | float = 1.0  # the sizes of the unknowns, if they differ widely
+    understatement: float = 1.0  # the factor by which the preconditioned residual may fall short of the error
 
     def solve(
         self, rhs: Array, rtol: float = 1e-12, atol: float = 0.0, effort: Effort | None = None, start: Any = None
@@ -110,7 +111,7 @@ class Linear:
 
         start = start / self.scale
         norm = float(np.sqrt(start @ start))
-        solution, left = gmres(preconditioned, start, max(rtol * norm, atol))
+        solution, left = gmres(preconditioned, start, max(rtol * norm, atol / self.understatement))
         if not left <= max(rtol**0.5 * norm, atol):
             raise Breakdown("the Jacobian is nearly singular, so that GMRES stalled")
         return (solution if solution.any() else start) * self.scale
