@@ -186,3 +186,42 @@ def test_a_warm_start_follows_a_constraint_that_stops_binding():
     moved = replace(BrunnermeierSannikovLog(), sigma=0.25)
     assert_boundary(chebeq.solve(moved, start=binding), "psi", chebeq.solve(moved, tol=1e-11).free_boundaries["psi"])
     assert chebeq.solve(capped(2.0), start=chebeq.solve(capped(0.5))).free_boundaries == {"c": ()}
+
+
+@pytest.mark.parametrize(
+    "is_alive", [lambda e: e > 0, lambda e: ~(e <= 0), lambda e: e != 0], ids=["above", "not below", "unequal"]
+)
+def test_another_equation_may_ask_whether_a_constraint_binds(is_alive):
+    """Leland's debt, which recovers 12 x where the shareholders default."""
+
+    class Firm(chebeq.Model):
+        states = {"x": chebeq.State(0, np.inf, typical=(0.1, 3))}
+        unknowns = {"debt": chebeq.Unknown(), "equity": chebeq.Unknown()}
+
+        def equations(self, s, u):
+            motion = chebeq.Diffusion(x=(0.005 * s.x, [0.25 * s.x]))
+            equity = chebeq.Constraint(u.equity, 0.055 * u.equity - (s.x - 1) - motion.drift_of(u.equity))
+            debt = np.where(is_alive(u.equity), 0.055 * u.debt - 1 - motion.drift_of(u.debt), u.debt - 12 * s.x)
+            return chebeq.Equations(motion, debt=debt, equity=equity)
+
+    power = min(np.roots([0.25**2 / 2, 0.005 - 0.25**2 / 2, -0.055]))
+    barrier, x, solution = power / (power - 1) * 0.05 / 0.055, np.linspace(0.1, 3, 30), chebeq.solve(Firm())
+    exact = np.where(x > barrier, 1 / 0.055 + (12 * barrier - 1 / 0.055) * (x / barrier) ** power, 12 * x)
+    assert list(solution.free_boundaries) == ["equity"]
+    assert_boundary(solution, "equity", barrier)
+    assert_covers(solution["debt"], exact, {"x": x}, 1e-8)
+
+
+def test_an_output_may_ask_whether_a_constraint_binds_in_each_regime():
+    class Put(chebeq.Model):
+        states = {"x": chebeq.State(0, np.inf, typical=(0.2, 2)), "vol": chebeq.Chain([0.2, 0.4])}
+        unknowns = {"v": chebeq.Unknown()}
+
+        def equations(self, s, u):
+            motion = chebeq.Diffusion(x=(0.05 * s.x, [s.vol * s.x]), vol=[[0, 0], [0, 0]])
+            exercise = chebeq.Constraint(u.v - (1 - s.x), 0.05 * u.v - motion.drift_of(u.v))
+            return chebeq.Equations(motion, v=exercise, outputs={"waits": np.where(u.v > 1 - s.x, 1.0, 0.0)})
+
+    waits, x = chebeq.solve(Put())["waits"], np.linspace(0.2, 2, 19)
+    for vol in (0.2, 0.4):
+        assert_covers(waits, 1.0 * (x > 0.1 / (0.1 + vol**2)), {"x": x, "vol": vol}, 1e-8)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 from chebeq._errors import InputError
 from chebeq._model.expression import LEAVES, Expr, node
@@ -12,9 +13,13 @@ _STRUCTURAL = frozenset([0.0, 1.0, -1.0, 2.0, 0.5])
 
 
 class Constants:
-    """Gives each distinct number a numbered leaf, in the order that it meets them."""
+    """Gives each distinct number a numbered leaf, in the order that it meets them.
 
-    def __init__(self) -> None:
+    Any term in `restated` is read as the formula that it maps to.
+    """
+
+    def __init__(self, restated: Mapping[Expr, Expr]) -> None:
+        self._restated = dict(restated)
         self.values: list[float] = []
         self._new: dict[Expr, Expr] = {}
 
@@ -30,6 +35,8 @@ class Constants:
                 pending.pop()
             elif term.op in LEAVES:
                 new[term] = self._leaf(term)
+            elif term in self._restated:  # it is removed first, since that formula may hold the term itself
+                new[term] = self.taken_out(self._restated.pop(term))
             else:
                 inner = []
                 for arg in term.args:

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from chebeq._model.expression import LEAVES, Expr, Term, apply, as_expr, branch_condition, walk
+from chebeq._model.expression import LEAVES, ZERO, Expr, Term, apply, as_expr, branch_condition, walk
 from chebeq._model.operations import INEQUALITIES
 
 Regime = frozenset[str]  # the keys of the switches that are on. A constraint is on where it binds
@@ -49,6 +49,20 @@ def inequality_of(term: Expr) -> Expr | None:
 def inequalities_in(formulas: Iterable[Expr]) -> list[Expr]:
     found = (inequality_of(term) for term in walk(formulas))
     return list(dict.fromkeys(inequality for inequality in found if inequality is not None))
+
+
+def tests_of_slack(slack: Expr, multiplier: Expr) -> dict[Expr, Expr]:
+    """Each way to ask whether a constraint binds, as the constraint's own inequality.
+
+    Where it binds, the slack is zero only to within rounding, so a comparison with zero would come out at random.
+    """
+    if not slack.jets:
+        return {}
+    binds, tests = apply("less_equal", slack, multiplier), dict[Expr, Expr]()
+    for more, less in [(slack, ZERO), *[slack.args] * (slack.op == "subtract")]:
+        tests |= dict.fromkeys([more <= less, less >= more, more == less, less == more], binds)
+        tests |= dict.fromkeys([more > less, less < more, more != less, less != more], ~binds)
+    return tests
 
 
 def find_switches(formulas: Mapping[str, Sequence[Expr]], constraints: Mapping[str, str]) -> tuple[Switch, ...]:

@@ -21,6 +21,7 @@ from chebeq._model.operations import COMPARISONS
 from chebeq._model.phases import by_phase
 from chebeq._model.silence import silently
 from chebeq._model.space import Move, Space
+from chebeq._model.switches import tests_of_slack
 from chebeq._model.system import (
     Equation,
     FreeEdge,
@@ -118,7 +119,7 @@ def _system(model: Model) -> System:
     claims = discount._pricing_equations if discount else {}
     if clash := set(claims) & set(unknowns):
         raise InputError(f"{clash.pop()!r} names both a claim and an unknown. Rename one of them.")
-    constants = Constants()
+    constants = Constants(_tests_of_slacks(residuals, space))
     _latest.append(constants)
 
     def final(term: Any, what: str = "") -> Expr:
@@ -180,6 +181,20 @@ def _system(model: Model) -> System:
     return system
 
 
+def _parts(name: str, stated: Constraint, space: Space) -> list[tuple[Expr, Expr]]:
+    """A constraint's slack and multiplier in each phase."""
+    slacks = space.each(as_expr(stated.slack, f"The slack of {name}"))
+    return list(zip(slacks, space.each(as_expr(stated.multiplier, f"The multiplier of {name}")), strict=True))
+
+
+def _tests_of_slacks(residuals: Mapping[str, Any], space: Space) -> dict[Expr, Expr]:
+    tests: dict[Expr, Expr] = {}
+    for name, stated in residuals.items():
+        for slack, multiplier in _parts(name, stated, space) if isinstance(stated, Constraint) else ():
+            tests |= tests_of_slack(slack, multiplier)
+    return tests
+
+
 def _level(name: str, unknown: Unknown | Scalar, space: Space) -> Expr:
     solved = elsewhere(name, (), (), ()) if isinstance(unknown, Scalar) else space.unknown(name)
     return apply("exp", solved) if unknown.positive else solved
@@ -239,10 +254,8 @@ def _equations(
         return {name: _equation(name, unknown, stated, guess, constants)}
     each: list[Any]
     if isinstance(stated, Constraint):
-        slacks = space.each(as_expr(stated.slack, f"The slack of {name}"))
-        multipliers = space.each(as_expr(stated.multiplier, f"The multiplier of {name}"))
-        parts = zip(slacks, multipliers, space.labels(stated.name or name), strict=True)
-        each = [Constraint(slack, multiplier, name=boundary) for slack, multiplier, boundary in parts]
+        parts = zip(_parts(name, stated, space), space.labels(stated.name or name), strict=True)
+        each = [Constraint(*pair, name=boundary) for pair, boundary in parts]
     else:
         each = space.each(as_expr(stated, f"The equation for {name}"))
     phases = zip(space.labels(name), each, space.each(guess), strict=True)
