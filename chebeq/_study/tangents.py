@@ -142,7 +142,7 @@ class Tangents:
                 near = {
                     k: task.at(**{parameter: value + k * step}) for k in {m * k for m in multiples for k in weights}
                 }
-            except InputError:
+            except Exception:  # a model's own code may refuse parameters in any way
                 continue
             for system in near.values():
                 _check_same_shape(task.system, system, parameter)
