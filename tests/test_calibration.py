@@ -143,6 +143,39 @@ def test_parameters_that_are_not_identified():
     assert fit.notes[1].startswith("rho is not identified")
 
 
+@pytest.mark.parametrize(
+    "shape",
+    [lambda a: (a - 1) ** 3, lambda a: max(1 - a, 0) ** 2, lambda a: np.exp(-20 * a)],
+    ids=["cube", "floor", "tail"],
+)
+def test_a_target_that_levels_off_as_it_is_met_gives_no_bar(shape):
+    @dataclass(frozen=True)
+    class Level(chebeq.Model):
+        a: float = 0.3
+
+        states = {"x": chebeq.State(0, 1)}
+        unknowns = {"v": chebeq.Unknown()}
+
+        def equations(self, s, u):
+            motion = chebeq.Diffusion(x=(0, [0.3]))
+            return chebeq.Equations(motion, v=shape(self.a) + motion.drift_of(u.v) - u.v)
+
+    fit = falls_short("a is not identified", Level(), ["a"], {"v(x=0.5)": 0})
+    assert fit.table["met"] == [True]
+    assert fit.parameters["a"].error == np.inf
+
+
+def test_a_limit_that_the_models_own_code_enforces():
+    class Capped(Reverting):
+        def equations(self, s, u):
+            assert self.level <= 0.5
+            return super().equations(s, u)
+
+    truth = Capped(level=0.4)
+    assert_recovers(chebeq.calibrate(Capped(level=0.5), ["level"], {"v(x=1)": truth.value(1)}), truth, 1e-8)
+    assert_bounded(chebeq.sensitivity(chebeq.solve(Capped(level=0.5)), "mean(x)", "level"), 1, 1e-6)
+
+
 def test_a_trial_without_a_solution_shortens_the_step():
     tried = []
 

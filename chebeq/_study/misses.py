@@ -15,7 +15,7 @@ import scipy
 from chebeq._model.program import Array
 
 _CLEAR = 4.0  # a slope or a curvature counts if it is this many times its error
-_SAFETY = 2.0  # on the first-order error. It is enough even where the slope vanishes at the fit
+_SAFETY = 2.0  # on the first-order error, and on a change in the slopes
 _LINEAR = 0.1  # of a parameter's size. The slopes here say nothing of an error beyond this
 _ROUNDING = 1e-14
 _OFF_RIDGE = 10.0  # times the gradient: the curvature along a ridge of equal fits that comes from being beside it
@@ -118,6 +118,18 @@ class Misses:
         moves[np.abs(moves) <= _CLEAR * self._flat_errors.sum(axis=1)] = 0
         moves[np.arange(len(leading)), leading] = 1
         return list(zip(leading.tolist(), moves, strict=True))
+
+    def farthest_move(self) -> Array:
+        """The longest change in the parameters that the misses and their errors leave open, on the step's side."""
+        if not self.slopes.size:
+            return self.step
+        directions, lengths, _ = np.linalg.svd(self._response * (np.abs(self.values) + self.errors))
+        return np.copysign(min(_SAFETY * lengths[0], _LINEAR), directions[:, 0] @ self.step) * directions[:, 0]
+
+    def spanning(self, other: Misses) -> Misses:
+        """With slope errors that also cover the slopes at another point, where those surely differ."""
+        change = np.abs(other.slopes - self.slopes) - self.slope_errors - other.slope_errors
+        return replace(self, slope_errors=self.slope_errors + _SAFETY * np.maximum(change, 0))
 
     def parameter_errors(self) -> Array:
         """Bounds on the distance to the exact model's best fit. They are infinite where none is known."""

@@ -15,6 +15,7 @@ from chebeq._study.trials import Trial, Trials, Unsolved
 _MET = 1e-8  # a relative miss below this is none, whatever the error bars
 _TIGHT = 1e-10  # no step is taken to gain less than this, relative to a target or a parameter
 _GAIN = 1e-8  # the share of the squared misses below which a gain is left to Newton's method
+_STRAIGHT = 1e-7  # over a relative change below this, slopes are taken to hold. Its square is lost in rounding
 _AT_LIMIT = 1e-4  # of a parameter's size
 _MOST_STEPS = 100  # of the trust region. Ten are usual
 # Each failure about halves the distance to where solutions end, and solves grow slow there.
@@ -150,6 +151,8 @@ class Search:
         is_met, misses = self._is_met(self._misses(trial).only(free)), replace(misses, **curvature)
         if not (misses.is_bowl and (is_met.all() or np.abs(misses.step).max(initial=0) < _NEWTON_REACH)):
             return self._abandoned(trial, self._failures[-1] if self._is_blocked else None)
+        if not curvature:
+            misses = self._with_slopes_nearby(trial, free, misses)
         errors[free] = misses.parameter_errors() * trial.sizes[free]
         combinations, indices = [], np.flatnonzero(free)
         for leading, moves in misses.combinations():
@@ -165,6 +168,30 @@ class Search:
         is_met, count = np.abs(trial.values - self._targets) <= trial.errors + _MET * self._scales, len(trial.sizes)
         return Fit(trial, self._ending_in(trial), is_met, np.full(count, np.inf), np.zeros(count), [], False, failure)
 
+    def _beside(self, trial: Trial, change: Array) -> tuple[Trial, int]:
+        """The trial after this relative change, or after its opposite if need be, and the sign that was taken."""
+
+        def moved(sign: int) -> tuple[Trial, int]:
+            parameters = np.clip(trial.parameters + sign * change * trial.sizes, *self._limits)
+            return self._trials.near(trial, parameters), sign
+
+        ahead = trial.parameters + change * trial.sizes
+        sign = 1 if np.array_equal(ahead, np.clip(ahead, *self._limits)) else -1
+        try:
+            return moved(sign)
+        except Unsolved:
+            return moved(-sign)
+
+    def _with_slopes_nearby(self, trial: Trial, free: Array, misses: Misses) -> Misses:
+        """A bar rests on the slopes holding across it. They do not where a target levels off just as it is met."""
+        change = np.zeros(len(free))
+        change[free] = misses.farthest_move()
+        if np.abs(change).max() < _STRAIGHT:
+            return misses
+        near, _ = self._beside(trial, change)
+        other, units = self._misses(near), trial.sizes / near.sizes
+        return misses.spanning(replace(other, slopes=other.slopes * units).only(free))
+
     def _curvature(self, trial: Trial, free: Array) -> dict[str, Array]:
         """By differences of the slopes, for misses that will not vanish."""
         misses, count = self._misses(trial), int(free.sum())
@@ -172,12 +199,7 @@ class Search:
         step = float(np.clip(np.sqrt(noise), *_CURVATURE_STEPS))
         curvature, errors = np.zeros((2, count, count))
         for column, k in enumerate(np.flatnonzero(free)):
-            offset = step * trial.sizes * np.eye(len(free))[k]
-            sign = 1 if trial.parameters[k] + offset[k] < self._limits[1, k] else -1
-            try:
-                near = self._trials.near(trial, trial.parameters + sign * offset)
-            except Unsolved:
-                near, sign = self._trials.near(trial, trial.parameters - sign * offset), -sign
+            near, sign = self._beside(trial, step * np.eye(len(free))[k])
             other, units = self._misses(near), trial.sizes / near.sizes
             curvature[column] = sign * (misses.values @ (other.slopes * units - misses.slopes))[free] / step
             errors[column] = (np.abs(misses.values) @ (other.slope_errors + misses.slope_errors))[free] / step
