@@ -112,6 +112,7 @@ class Segments(Source):
         self._ends, self._goal = ends, max(_TAIL_SHARE * (task.tol or 0), _LEAST_TAIL)
         self._errors: list[float] = []
         self._singular: list[float] = []
+        self._resolved: Level | None = None  # the latest level in which no segment had to be split
 
     def _excess(self, level: Level) -> Array:
         """By segment and unknown, the last coefficients over what they may be."""
@@ -168,7 +169,9 @@ class Segments(Source):
         return bool(mesh.breaks[k + side] in self._ends.artificial)
 
     def repair(self, level: Level) -> Step | None:
-        return self.split(level, self._excess(level))
+        excess = self._excess(level)
+        self._resolved = None if (excess > 1).any() else level
+        return None if self._resolved else self.split(level, excess)
 
     def compare(self, level: Level, so_far: Estimate) -> Comparisons:
         [n], task = level.grid, replace(self.task, solver="auto")
@@ -182,14 +185,19 @@ class Segments(Source):
             layout = reduce(partial(_shallower, task, level), at_limit, level.layout)
             shallower = solve_level(task, layout, Start(level.solved))
             found = replace(found, perturbed=(*found.perturbed, shallower.solved))
-        is_unresolved = (self._excess(level) > 1).any(axis=1)
-        if np.delete(is_unresolved, [-side for side in at_limit]).any() or _has_carried_kinks(level):
+        if self._has_unresolved(level, at_limit) or _has_carried_kinks(level):
             # What could not be split converges slowly, and lower degrees show how slowly.
             coarser = (
                 solve_level(task, replace(level.layout, grid=(m,)), Start(level.solved)) for m in (3 * n // 4, n // 2)
             )
             return replace(found, coarser=tuple(other.solved for other in coarser))
         return found
+
+    def _has_unresolved(self, level: Level, at_limit: list[int]) -> bool:
+        """Whether a segment's series has not died out, other than the last ones on these sides."""
+        if level is self._resolved:
+            return False
+        return bool(np.delete((self._excess(level) > 1).any(axis=1), [-side for side in at_limit]).any())
 
     def size(self, estimate: Estimate) -> float:
         return estimate.errors(self.outputs)[0]
