@@ -27,6 +27,7 @@ from chebeq._model.variables import Interval
 
 T = TypeVar("T")
 _WAVE = 9
+_LEAST_SAMPLES = 14  # along each state, for a box that holds few nodes
 _KEPT_GRIDS = 8  # results of each kind of work on the nodes. A solve needs two or three
 _MOST_CONTINUED = 2.0  # lengths of an axis, over which a slope is kept beyond its end
 _CHUNK = 4096  # points at a time, so that the work stays in cache
@@ -120,15 +121,8 @@ class MeshPiece(Piece):
         by_slope = self.by_slope | {name for name, own in like.items() if own in self.by_slope}
         return replace(self, coefficients=self.coefficients | more, by_slope=by_slope)
 
-    def states(self, x: Array) -> Array:
-        """The states at the same positions on every segment, in increasing order."""
-        return self.mesh.states(np.arange(len(self.mesh))[:, None], x).ravel()
-
     def nodes(self) -> Points:
-        return Points.scattered(self.axes, [self.states(self.basis.nodes(self.shape[0]))])
-
-    def samples(self, index: int) -> Array:
-        return coordinate(self.axes[0].declared, self.states(between_nodes(self.basis.nodes(self.shape[0]))))
+        return Points.scattered(self.axes, [self.mesh.on_each(self.basis.nodes(self.shape[0]))])
 
 
 def _rows_of(inputs: Inputs, rows: slice, leaf: Expr) -> Array:
@@ -184,6 +178,16 @@ class Approximant:
     @cached_property
     def _series(self) -> MeshSeries:
         return MeshSeries.joined([piece.series for piece in self.meshed])
+
+    def cut_from(self, series: MeshSeries) -> Approximant:
+        """Tell it the series that its pieces are parts of, which spares joining them again."""
+        vars(self)["_series"] = series
+        return self
+
+    @property
+    def mesh(self) -> Mesh:
+        """The meshes of all the pieces, as one."""
+        return self._series.mesh
 
     @cached_property
     def axes(self) -> tuple[Axis, ...]:
@@ -294,15 +298,17 @@ class Approximant:
     def _sample_grid(self, box: tuple[Interval, ...]) -> Points:
         lines = []
         for index, (axis, ends) in enumerate(zip(self.axes, box, strict=True)):
-            y_ends = Points.scattered([axis], [np.array(ends)]).y[0]
-            even = (
-                np.linspace(y_ends[0], y_ends[1], 14)[1:-1]
-                if self.layout.zones
-                else axis.from_unit(axis.evenly(y_ends, 14)[1:-1])
-            )
-            y = np.concatenate([piece.samples(index) for piece in self.pieces])
+            y_ends = coordinate(axis.declared, ends)
+            if self.meshed:
+                y = coordinate(axis.declared, self.mesh.on_each(between_nodes(self.basis.nodes(self.grid[0]))))
+            else:
+                y = np.concatenate([piece.samples(index) for piece in self.pieces])
             y = y[(y > y_ends[0]) & (y < y_ends[1])]
-            lines.append(np.unique(np.concatenate([y_ends, y if len(y) >= len(even) else even])))
+            if len(y) < _LEAST_SAMPLES - 2 and self.meshed:
+                y = np.linspace(y_ends[0], y_ends[1], _LEAST_SAMPLES)[1:-1]
+            elif len(y) < _LEAST_SAMPLES - 2:
+                y = axis.from_unit(axis.evenly(y_ends, _LEAST_SAMPLES)[1:-1])
+            lines.append(np.unique(np.concatenate([y_ends, y])))
         return Points.grid(self.axes, lines)
 
     def sample_window(self, points: Points) -> tuple[int, ...]:

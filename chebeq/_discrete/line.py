@@ -18,6 +18,7 @@ from chebeq._discrete.joins import OTHER, Joins, Rows
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.mesh import LOG, ROOT, Mesh
 from chebeq._discrete.mesh_elsewhere import Link, links_of, matrix_of
+from chebeq._discrete.mesh_series import MeshSeries
 from chebeq._discrete.noise import Noise
 from chebeq._discrete.powers import Tail
 from chebeq._discrete.problem import Linear, Problem, factorize_linked
@@ -312,7 +313,9 @@ class Line(Problem):
         return np.concatenate([self.sizes(u).repeat(self.shape[2]), self.slots.leeway(u)])
 
     def approximant(self, u: Array) -> Approximant:
-        return self._approximant(self.slots.mesh_at(u), self.series(u), self._boundaries(self.slots.places_at(u)))
+        return self._approximant(
+            self.slots.mesh_at(u), self.series(u).copy(), self._boundaries(self.slots.places_at(u))
+        )
 
     def _approximant(self, mesh: Mesh, series: Array, boundaries: dict[str, tuple[float, ...]]) -> Approximant:
         [axis], pieces, last = self.layout.box, [], len(self.layout.zones) - 1
@@ -324,7 +327,8 @@ class Line(Problem):
             pieces.append(
                 MeshPiece(axes, self.basis, coefficients, zone.regime, mesh=own, by_slope=self.slots.by_slope)
             )
-        return Approximant(tuple(pieces), boundaries, self.layout.ends)
+        whole = MeshSeries(mesh, self.basis, self.names, series, self.slots.by_slope)
+        return Approximant(tuple(pieces), boundaries, self.layout.ends).cut_from(whole)
 
     def _boundaries(self, places: Array) -> dict[str, tuple[float, ...]]:
         system, zones = self.system, self.layout.zones

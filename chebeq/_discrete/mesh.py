@@ -97,8 +97,17 @@ class Mesh:
         """The states at positions in [−1, 1] on segments k. The two broadcast together."""
         return np.where(x == -1, self.breaks[k], np.where(x == 1, self.breaks[1:][k], self.inner_states(k, x)))
 
+    def on_each(self, x: Array) -> Array:
+        """The states at the same increasing positions on every segment, in one row."""
+        s = self.inner_states(np.arange(len(self))[:, None], x)
+        if x[0] == -1:
+            s[:, 0] = self.breaks[:-1]
+        if x[-1] == 1:
+            s[:, -1] = self.breaks[1:]
+        return s.ravel()
+
     def inner_states(self, k: Array, x: Array) -> Array:
-        """The same, except that rounding may take a segment's end off its break."""
+        """Like `states`, except that rounding may take a segment's end off its break."""
         (origin, start, rate, length), share = self._maps.take(k, axis=1), (x + 1) / 2
         s = origin + (start * np.exp(rate * share) + length * share)
         if self.has_roots:

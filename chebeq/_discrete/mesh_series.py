@@ -32,7 +32,7 @@ class MeshSeries:
         self._index = {name: k for k, name in enumerate(names)}
         self._sloped = [k for k, name in enumerate(names) if name in by_slope] if mesh.has_roots else []
         self._recent: tuple[tuple[bytes, Array], ...] = ()
-        self._tables: dict[int, Array] = {}
+        self._derivatives: Array | None = None
 
     @classmethod
     def of(cls, mesh: Mesh, basis: Basis, coefficients: Mapping[str, Array], by_slope: Collection[str]) -> MeshSeries:
@@ -99,12 +99,14 @@ class MeshSeries:
 
     def _table(self, orders: int) -> Array:
         """The coefficients of the derivatives by the position: by segment, order and unknown."""
-        if orders not in self._tables:
-            self._tables[orders] = self.series[:, None] @ _differentiation(self.series.shape[2], orders)
-        return self._tables[orders]
+        table = self._derivatives
+        if table is None or table.shape[1] < orders:
+            matrices = _differentiation(self.series.shape[2], max(orders, ORDERS))
+            table = self._derivatives = self.series[:, None] @ matrices
+        return table[:, :orders]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_recent": (), "_tables": {}}
+        return vars(self) | {"_recent": (), "_derivatives": None}
 
 
 def _chained(jets: Array, slopes: list[Array]) -> Array:

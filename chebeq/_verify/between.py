@@ -34,10 +34,8 @@ class _Net:
         self.fine = Points.grid(solved.axes, lines)
         self.coarse = Points.grid(solved.axes, [line[stride // 2 :: stride] for line in lines])
         self.gaps: dict[str, Array] = {}  # by state, between the two nodes around each coarse point
-        on_pieces = [piece.nodes() for piece in solved.pieces]
-        for k, (axis, s) in enumerate(zip(solved.axes, self.coarse.s, strict=True)):
-            nodes = np.unique(np.concatenate([own.s[k].ravel() for own in on_pieces]))
-            cell = np.searchsorted(nodes[1:-1], s.ravel())
+        for k, (axis, s, nodes) in enumerate(zip(solved.axes, self.coarse.s, _nodes(solved), strict=True)):
+            cell = nodes[1:-1].searchsorted(s.ravel())
             self.gaps[axis.name] = along(k, nodes[cell + 1] - nodes[cell], len(lines))
 
     def largest_by_block(self, values: Array) -> Array:
@@ -52,6 +50,14 @@ class _Net:
         return by_block[np.ix_(np.arange(len(by_block)), *blocks)]
 
 
+def _nodes(solved: Approximant) -> list[Array]:
+    """Along each state, in order. Segments repeat the node that they share, but no point falls between the two."""
+    if solved.meshed:
+        return [solved.mesh.on_each(solved.basis.nodes(solved.grid[0]))]
+    by_state = zip(*(piece.nodes().s for piece in solved.pieces), strict=True)
+    return [np.unique(np.concatenate(lines, axis=None)) for lines in by_state]
+
+
 def unexplained(system: System, estimate: Estimate, tol: float) -> Points | None:
     """The points where an equation is off by far more than errors as large as the bar, or as `tol`, could make it."""
     nets = _nets(estimate.best, estimate.reached_region, estimate.domain)
@@ -61,7 +67,7 @@ def unexplained(system: System, estimate: Estimate, tol: float) -> Points | None
 @once_per_grid
 def _nets(solved: Approximant, region: Sequence[Interval], domain: Sequence[Interval]) -> list[_Net]:
     count = _SAMPLES[min(len(region), len(_SAMPLES)) - 1]
-    on_segments = [piece.states(_POSITIONS) for piece in solved.meshed]
+    on_segments = [solved.mesh.on_each(_POSITIONS)] if solved.meshed else []
     inner = _lines(solved, region, count, on_segments)
     if region == domain:
         return [_Net(solved, inner)]
@@ -99,15 +105,15 @@ def _lines(solved: Approximant, box: Sequence[Interval], count: int, on_segments
     lines = []
     for axis, ends in zip(solved.axes, box, strict=True):
         y = coordinate(axis.declared, ends)
+        low, high = y if axis.declared.coordinate == "linear" else np.clip(y, -_DEEPEST, _DEEPEST)
         if solved.layout.zones:
-            low, high = y if axis.declared.coordinate == "linear" else np.clip(y, -_DEEPEST, _DEEPEST)
             evenly = np.linspace(low, high, count)
             line = np.concatenate([*(coordinate(axis.declared, s) for s in on_segments), evenly[1:-1]])
             line.sort(kind="stable")  # which merges sorted runs at little cost
         else:
             line = axis.from_unit(axis.evenly(y, count + 2)[1:-1])
-        kept = (line > y[0]) & (line < y[1]) & ((np.abs(line) < _DEEPEST) | (axis.declared.coordinate == "linear"))
-        lines.append(line[kept] if kept.sum() >= _COARSE else np.linspace(y[0], y[1], _COARSE + 2)[1:-1])
+        kept = line[line.searchsorted(low, "right") : line.searchsorted(high)]
+        lines.append(kept if len(kept) >= _COARSE else np.linspace(y[0], y[1], _COARSE + 2)[1:-1])
     return lines
 
 

@@ -33,14 +33,15 @@ def with_right_branches(task: Task, level: Level, estimate: Estimate) -> Step | 
     if not any(switch.margin.jets for switch in system.switches):  # they can be trusted all the way to the ends
         lower, upper = layout.box[0].bounds
     states, signs, is_wrong = [], [], False
+    everywhere = level.solved.mesh.on_each(_POSITIONS)
+    everywhere = everywhere if (everywhere[1:] > everywhere[:-1]).all() else np.unique(everywhere)
     for k, piece in enumerate(level.solved.pieces):
         assert isinstance(piece, MeshPiece) and piece.regime is not None
         if piece.axes[0].bounds[1] - piece.axes[0].bounds[0] < _VANISHED * max(map(abs, piece.axes[0].bounds)):
             is_wrong = True
             continue
-        s = piece.mesh.inner_states(np.arange(len(piece.mesh))[:, None], _POSITIONS).ravel()
-        s = s[(s > max(lower, piece.axes[0].bounds[0])) & (s < min(upper, piece.axes[0].bounds[1]))]
-        s = s if (s[1:] > s[:-1]).all() else np.unique(s)
+        start, stop = max(lower, piece.axes[0].bounds[0]), min(upper, piece.axes[0].bounds[1])
+        s = everywhere[everywhere.searchsorted(start, "right") : everywhere.searchsorted(stop)]
         own, active = _margins(system, level.solved, piece.regime, s), system.active_switches(piece.regime)
         doubt: Array | None = None
         for row, switch in enumerate(system.switches):
