@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import weakref
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -88,9 +89,12 @@ class NodalProblem(Problem):
                 self.flows = dict(like.flows)
 
     def leaves(self, u: Array) -> Inputs:
-        values = u.reshape(self.shape)
-        local = self.chain.inputs(lambda name, by: self.derivative(values[k := self.column_of[name]], k, by))
-        return with_functions(local, partial(self._elsewhere, values)) if self.system.looks_elsewhere else local
+        """The problem keeps these, so they refer to it weakly. A cycle would keep its matrices from being freed."""
+        values, problem = u.reshape(self.shape), weakref.proxy(self)
+        local = self.chain.inputs(lambda name, by: problem.derivative(values[k := problem.column_of[name]], k, by))
+        if not self.system.looks_elsewhere:
+            return local
+        return with_functions(local, lambda leaf, *targets: problem._elsewhere(values, leaf, *targets))
 
     def interpolation(self, axis: int, x: Array, order: int) -> tuple[Array, Array]:
         """The nodes along one axis that give a derivative at each of these positions, and their weights."""
