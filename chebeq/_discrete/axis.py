@@ -103,6 +103,10 @@ class Axis:
     trusted: tuple[int, int] = (0, 0)  # how many of the series' terms give the curvature on each of them. 0 is all
     breaks: tuple[float, ...] = ()  # in the coordinate, where a patchwork's segments meet
 
+    def __hash__(self) -> int:
+        """Axes are keys of what is kept for a grid. These two tell most of them apart, and are quick to hash."""
+        return hash((self.bounds, self.focus))
+
     @cached_property
     def y_bounds(self) -> Interval:
         lower, upper = coordinate(self.declared, self.bounds)

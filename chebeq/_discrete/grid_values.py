@@ -42,10 +42,6 @@ class _Line:
 _kept_line = lru_cache(_KEPT_LINES)(_Line)
 
 
-def _frozen(values: Array) -> bytes:
-    return np.asarray(values, float).tobytes()
-
-
 class GridValues:
     """The leaves' values on a grid, whose coordinates are those of these axes. A single point is a grid too."""
 
@@ -53,8 +49,8 @@ class GridValues:
         shape, self._names = next(iter(coefficients.values())).shape, [axis.name for axis in axes]
         self._coefficients, self._points = coefficients, points
         self._lines = [
-            (_kept_line if n * y.size <= _KEPT_ENTRIES else _Line)(axis, n, _frozen(s), _frozen(y))
-            for axis, n, s, y in zip(axes, shape, points.s, points.y, strict=True)
+            (_kept_line if n * y.size <= _KEPT_ENTRIES else _Line)(axis, n, *keys)
+            for axis, n, y, keys in zip(axes, shape, points.y, points.keys, strict=True)
         ]
         *self._first, self._last = sorted(range(len(axes)), key=shape.__getitem__, reverse=True)  # the shortest last
         self._sums: dict[tuple[str | int, ...], Array] = {}  # along the first few axes, which derivatives share

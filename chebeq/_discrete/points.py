@@ -48,6 +48,12 @@ class Points:
     def shape(self) -> tuple[int, ...]:
         return np.broadcast(*self.s).shape
 
+    @cached_property
+    def keys(self) -> list[tuple[bytes, bytes]]:
+        """For each state, its values and coordinates in a form that can be hashed."""
+        pairs = zip(self.s, self.y, strict=True)
+        return [(np.asarray(s, float).tobytes(), np.asarray(y, float).tobytes()) for s, y in pairs]
+
     def on(self, axes: Sequence[Axis]) -> Points:
         """The same points in the coordinates of other axes."""
         if axes is self.axes:
