@@ -267,6 +267,10 @@ def _rates(system: System, name: str) -> list[Expr]:
 
 def _linear_root(values: list[Any], size: int, count: int) -> tuple[Array, Array]:
     """What `_newton` returns, for linear conditions whose values at zero are given, and then their slopes."""
+    if size == 1:
+        root = np.divide(-values[0], values[1], out=np.empty(count))
+        is_solved = np.isfinite(root) & np.isfinite(values[1])
+        return np.where(is_solved, root, 0)[None], is_solved
     rows = np.empty((len(values), count))
     for row, own in zip(rows, values, strict=True):
         row[...] = own
