@@ -9,7 +9,7 @@ import numpy as np
 from chebeq._model.calculus import partials
 from chebeq._model.expression import CACHE_SIZE, Expr, jets_in
 from chebeq._model.routine import routine_for
-from chebeq._model.silence import silently
+from chebeq._model.silence import is_silent, silently
 
 Array = np.ndarray[Any, Any]
 Inputs = Callable[[Expr], Any]  # gives the values of a state or jet leaf
@@ -57,14 +57,16 @@ class Program:
 
         `noise` disturbs the result of every operation, to show what rounding does.
         """
+        if not is_silent():
+            with silently():
+                return self(inputs, noise)
         routine = self._routine
-        with silently():
-            # Python's own numbers would raise an error where numpy's give infinity.
-            leaves = [own if isinstance(own, _NUMPY) else np.float64(own) for own in map(inputs, routine.leaves)]
-            on_arrays = bool(leaves) and leaves[0].ndim > 0
-            if on_arrays not in self._fixed:
-                self._fixed[on_arrays] = routine.fixed_values(self.constants, on_arrays)
-            return routine.run(self._fixed[on_arrays], leaves, noise)
+        # Python's own numbers would raise an error where numpy's give infinity.
+        leaves = [own if isinstance(own, _NUMPY) else np.float64(own) for own in map(inputs, routine.leaves)]
+        on_arrays = bool(leaves) and leaves[0].ndim > 0
+        if on_arrays not in self._fixed:
+            self._fixed[on_arrays] = routine.fixed_values(self.constants, on_arrays)
+        return routine.run(self._fixed[on_arrays], leaves, noise)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, (self.formulas, self.constants)

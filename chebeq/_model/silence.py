@@ -10,6 +10,9 @@ _is_silent = ContextVar("is_silent", default=False)
 _NOTHING = nullcontext()
 
 
+is_silent = _is_silent.get
+
+
 def silently() -> AbstractContextManager[None]:
     """A solve asks for this at every evaluation, and numpy's own setting takes as long as several operations."""
     return _NOTHING if _is_silent.get() else _silenced()

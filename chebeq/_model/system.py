@@ -215,7 +215,11 @@ class System:
     @cached_property
     def ready_outputs(self) -> dict[str, Expr]:
         """The outputs that need no claim."""
-        return {name: f for name, f in self.outputs.items() if not (self.claims and self.claims_in([f]))}
+
+        def find() -> dict[str, Expr]:
+            return {name: f for name, f in self.outputs.items() if not (self.claims and self.claims_in([f]))}
+
+        return dict(self.remembered("ready outputs", find))
 
     @cached_property
     def ready_program(self) -> Program:

@@ -85,7 +85,7 @@ class Result:
     @cached_property
     def curves(self) -> dict[str, tuple[Boundary, ...]]:
         """The free boundaries of two states."""
-        if len(self.system.states) != 2 or self.estimate.reference:
+        if len(self.system.states) != 2 or self.estimate.reference or not self.system.switches:
             return {}
         with quiet_numerics():
             return boundaries_of(self.system, self.estimate)
