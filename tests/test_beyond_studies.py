@@ -58,6 +58,17 @@ def test_a_law_with_an_atom():
     covers(law.quantile("a", 0.01), 0, 1e-5)
 
 
+@pytest.mark.parametrize("is_empty", [lambda x: x <= 0, lambda x: x == 0], ids=["at most", "equal"])
+def test_the_share_of_time_on_an_edge(is_empty):
+    """A queue gains half a unit of work at the rate 1, and works it off at the speed 1. So it is idle half the time."""
+    solution = moving(
+        lambda s: Diffusion(Jump(1, x=s.x + 0.5), x=(-1, [])),
+        {"x": State(0, np.inf, typical=(0, 4))},
+        outputs=lambda s, _: {"idle": np.where(is_empty(s.x), 1.0, 0.0)},
+    )
+    covers(chebeq.stationary(solution).mean("idle"), 0.5, 1e-6)
+
+
 def test_shot_noise():
     solution = chebeq.solve(ShotNoise())
     covers(chebeq.stationary(solution).std("x"), 0.5, 1e-7)

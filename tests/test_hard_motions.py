@@ -212,6 +212,22 @@ def test_an_atom_at_a_borrowing_limit():
     assert_bounded(law.quantile("a", 0.1), 0, 1e-3)
 
 
+def test_the_share_of_time_on_an_edge_with_two_states():
+    """x falls at the speed 3 for half the time, unless it is 0, and otherwise rises at 1. Its mean drift is zero."""
+    states = {"y": chebeq.State(0, 1), "x": chebeq.State(0, 20, typical=(0, 2))}
+    solution = moving(
+        lambda s, _: chebeq.Diffusion(y=(0, [0.7]), x=(np.where(s.y < 0.5, -3, 1), [])),
+        states,
+        empty=lambda s: np.where(s.x <= 0, 1.0, 0.0),
+    )
+    assert_bounded(chebeq.stationary(solution).mean("empty"), 1 / 3, 0.03)
+
+
+def test_the_chance_of_having_come_to_rest_on_an_edge():
+    solution = one_state(lambda x: -1, lambda x: 0, chebeq.State(0, 3), empty=lambda s: np.where(s.x <= 0, 1.0, 0.0))
+    assert_bounded(chebeq.expectation(solution, "empty", 5, at={"x": 1}), 1, 0.1)
+
+
 @pytest.mark.parametrize("slope", [0, 0.6], ids=["along an axis", "oblique"])
 def test_a_drift_and_a_volatility_that_jump_along_a_line(slope):
     """A gradient flow whose clock runs twice as fast beyond the line. Its drift slides along it, and never rests."""

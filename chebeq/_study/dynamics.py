@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from chebeq._measure.estimate import Estimate, check_finite, motion_failures
 from chebeq._model.diffusion import dot
 from chebeq._model.expression import ZERO, Expr, elsewhere_in, jets_in, state, walk
 from chebeq._model.jumps import Event
+from chebeq._model.operations import COMPARISONS
 from chebeq._model.phases import PHASE, in_phase
 from chebeq._model.pricing import CashFlow
 from chebeq._model.program import Array
@@ -39,6 +40,11 @@ MOST_WIDENINGS = 2  # each is a new solve
 _LEAK_FACTOR, _LEAST_LEAK, _MOST_LEAK = 10.0, (1e-9, 1e-7, 1e-5), 1e-4
 _PROBES = np.array([1e-4, 1e-6])  # distances from an edge, in typical ones, between which a power is read off
 _UNATTAINABLE = 1.5  # between a square-root process, whose variance has the power 1, and a geometric one, with 2
+
+
+def has_steps(formulas: Iterable[Expr]) -> bool:
+    """Whether they hold a comparison, other than those that tell the phases apart."""
+    return any(term.op in COMPARISONS and term.args[0] is not PHASE for term in walk(formulas))
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,6 +212,25 @@ class Dynamics:
         values = self.raw_values(formulas, solved, states)
         if (bad := ~np.isfinite(values).all(axis=0)).any():
             raise self.not_finite([np.broadcast_to(s, bad.shape)[bad] for s in states])
+        return values
+
+    def outputs(self, solved: Approximant, states: Sequence[Array], formulas: Sequence[Expr] | None = None) -> Array:
+        """The values of what the study asks about, at nodes that keep a hair inside each edge.
+
+        Where the state can rest on an edge, the node there stands for that mass, so a test such as x <= 0 holds at it.
+        """
+        formulas = self.formulas if formulas is None else formulas
+        values = self.values(formulas, solved, states)
+        if not has_steps(formulas):
+            return values
+        for (k, span), side in product(enumerate(self.spans(solved)), (0, 1)):
+            if (is_near := np.abs(states[k] - span.extent[side]) <= 2 * span.hair(side)).any():
+                on_edge = [np.where(is_near, span.extent[side], s) if j == k else s for j, s in enumerate(states)]
+                drift, variance = (self.coefficients.get((span.name,) * order, ZERO) for order in (1, 2))
+                push, shocks, *exact = self.raw_values([drift, variance, *formulas], solved, on_edge)
+                is_calm = self.raw_values([variance], solved, states)[0] == 0
+                rests = is_near & (is_calm | ((shocks == 0) & ((2 * side - 1) * push > 0)))
+                values = np.where(rests & np.isfinite(exact), exact, values)
         return values
 
     def not_finite(self, states: Sequence[Array]) -> InputError:

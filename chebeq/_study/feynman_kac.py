@@ -205,7 +205,7 @@ class _Problem:
 
     def _evolved(self, level: int, solved: Approximant) -> _Evolved:
         generator, step = self._generator(level, solved), step_for(self._times)
-        now = generator.at_nodes(self._dynamics.values(self._dynamics.formulas, solved, generator.states))
+        now = generator.at_nodes(self._dynamics.outputs(solved, generator.states))
         inverse, steps = generator.implicit_step(step), self._times / step
         # A formula's far values may be huge, so each node's error is measured against its own value.
         usual = self._sizes(generator, now)

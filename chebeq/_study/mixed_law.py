@@ -212,7 +212,7 @@ class Means:
     def _solved(self, level: int, solved: Approximant) -> tuple[Array, Array, MixedGenerator, Array]:
         """The means, what their errors are small against, and the generator with the functions behind them."""
         generator, dynamics, walk = self._generator(level, solved), self._dynamics, self.walk
-        f, rough = (dynamics.values(dynamics.formulas, solved, own) for own in (generator.states, walk.states))
+        f, rough = (dynamics.outputs(solved, own) for own in (generator.states, walk.states))
         pin = self.pin(generator)
         means, h = generator.long_run(generator.at_nodes(f), pin)
         if self._central:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ import numpy as np
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.problem import Breakdown
 from chebeq._model.program import Array
+from chebeq._model.system import Side
 from chebeq._study.cells import cell_ratio, cells_per_axis
-from chebeq._study.dynamics import Dynamics, Measured
+from chebeq._study.dynamics import Dynamics, Measured, has_steps
 from chebeq._study.jumps import misplaced
 from chebeq._study.kinks import may_jump
 from chebeq._study.levels import UNEVEN, error_of
@@ -57,12 +59,31 @@ class Moments:
         start = leanest(self._states)
         return enough(start, lambda trims: state_moments(*self._samples.nodes(trims, self._best, 2)), self._tolerance)
 
+    @cached_property
+    def _resting_edges(self) -> list[Side]:
+        """The edges that a state without shocks gets to."""
+        calm = [k for k, stretch in enumerate(self._box) if not self._dynamics.has_shocks(stretch.ruler.span.name)]
+        return [(k, side) for k in calm for side in (0, 1) if self._box[k].is_edge(side)]
+
     def _may_have_atom(self) -> bool:
-        """Whether a state without shocks gets to an edge."""
-        return any(
-            not self._dynamics.has_shocks(stretch.ruler.span.name) and (stretch.is_edge(0) or stretch.is_edge(1))
-            for stretch in self._box
-        )
+        return bool(self._resting_edges)
+
+    def _hidden_on_edges(self, asked: Dynamics) -> Measured:
+        """What the cells miss of a formula with a step, since they spread an atom on an edge over their width."""
+        if not (self._resting_edges and has_steps(asked.formulas)):
+            return 0.0, 0.0
+        best, found = asked.estimate.best, np.zeros((3, 2))
+        for level, (k, side) in product(range(3), self._resting_edges):
+            cells, ruler = self._samples.cells(best, level), self._box[k].ruler
+            states = [s.copy() for s in cells.states]
+            states[k].flat[-side] = ruler.state(ruler.end(side))
+            inside, on_edge = (asked.outputs(best, own) for own in (cells.states, states))
+            # The next cell inward shows how much of the outermost one's mass is no atom.
+            for column, mass in enumerate((cells.mass, np.roll(cells.mass, 2 * side - 1, axis=k))):
+                moments = [_moment(f.reshape(len(f), -1), mass.ravel())[0] for f in (on_edge, inside)]
+                found[level, column] += moments[0] - moments[1]
+        hidden, spread = found.T
+        return hidden[0], error_of(list(hidden), abs(hidden[0]), cell_ratio(self._states)) + abs(spread[0])
 
     def _by_nodes(self, asked: Dynamics, size: Array) -> Method:
         best, states = asked.estimate.best, self._states
@@ -108,16 +129,19 @@ class Moments:
         """The weak form cannot tell a law that is never reached from the true one. The positive scheme can."""
         best, counts = asked.estimate.best, [cells_per_axis(self._states, level) for level in range(3)]
         rough, size = _moment(*self._samples.on_cells(asked, best, 2))
+        hidden, hidden_error = self._hidden_on_edges(asked)
+        size = size + abs(hidden)
         nodes = self._by_nodes(asked, size)
         # Coarser cells are asked first, but must agree as closely as the finer ones would have to.
         for level in (1,) if may_jump(asked) else (2, 1):
             other = _moment(*self._samples.on_cells(asked, best, level, coarser=level - 1))[0]
             step = abs(rough - other) * (counts[level] / counts[1]) ** 2
-            doubt = 10 * step + size * _CELL_ERROR / counts[1] ** 2
-            is_plausible = abs(nodes.value - (rough if level == 2 else other)) <= nodes.error + doubt
+            doubt = 10 * step + size * _CELL_ERROR / counts[1] ** 2 + hidden_error
+            is_plausible = abs(nodes.value - hidden - (rough if level == 2 else other)) <= nodes.error + doubt
             if is_plausible and nodes.error <= _SETTLED * doubt:
                 return nodes
         cells = self._by_cells(asked, size)  # they may do better, as at an atom
+        cells = cells._replace(value=cells.value + hidden, error=cells.error + hidden_error)
         return nodes if is_plausible and nodes.error < cells.error else cells
 
     def _method(self, asked: Dynamics) -> Method:

@@ -217,7 +217,7 @@ class _Equation:
             kinks = self._kinks(level, dynamics, solved)
             generator = self._generator(level, dynamics, solved, kinks)
             inverse, pin = self._pinned_inverse(generator)
-            f = generator.at_nodes(dynamics.values(dynamics.formulas, solved, generator.states))
+            f = generator.at_nodes(dynamics.outputs(solved, generator.states))
             centres = np.array([inverse(row)[pin] if len(f) > 1 else 0 for row in f])
             forcing = _forcing(generator, dynamics, solved, centres)
             h = inverse(forcing)
@@ -270,5 +270,5 @@ def _forcing(
     generator: MixedGenerator | TensorGenerator, dynamics: Dynamics, solved: Approximant, centres: Array
 ) -> Array:
     """The centres may stay as they are, since a covariance has no slope by them."""
-    f = dynamics.values(dynamics.formulas, solved, generator.states).reshape(len(centres), -1)
+    f = dynamics.outputs(solved, generator.states).reshape(len(centres), -1)
     return generator.at_nodes((f - centres[:, None]).prod(axis=0, keepdims=True))[0]

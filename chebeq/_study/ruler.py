@@ -35,6 +35,11 @@ class Span:
         width = self.typical[1] - self.typical[0]
         return distance if 0 < distance < width else width
 
+    def hair(self, side: int) -> float:
+        """States keep this far from an edge, where terms such as x/x have a limit but no value."""
+        edge = self.extent[side]
+        return 0.0 if np.isinf(edge) else max(_HAIR * self.scale(side), 4 * float(np.spacing(abs(edge))))
+
     def limit(self, side: int) -> float:
         """The farthest that a study goes toward one end."""
         edge, outward = self.extent[side], 2 * side - 1
@@ -106,11 +111,7 @@ class Ruler:
         return np.clip(np.clip(s, lower + self._hair(0), upper - self._hair(1)), *self.span.solved or (lower, upper))
 
     def _hair(self, side: int) -> float:
-        """States keep this far from an edge, where terms such as x/x have a limit but no value."""
-        edge = self.span.extent[side]
-        if self.graded[side] or np.isinf(edge):
-            return 0.0
-        return max(_HAIR * self.span.scale(side), 4 * float(np.spacing(abs(edge))))
+        return 0.0 if self.graded[side] else self.span.hair(side)
 
     def slopes(self, s: Array) -> tuple[Array, Array]:
         """The first two derivatives of z by s."""

@@ -57,7 +57,7 @@ class Samples:
         rows = {formula: row for row, formula in enumerate(dict.fromkeys(asked.formulas))}
         key = tuple(rows), solved, *(s.tobytes() for s in states)
         if key not in self._values:
-            self._values[key] = asked.values(list(rows), solved, states)
+            self._values[key] = asked.outputs(solved, states, list(rows))
         return self._values[key][[rows[formula] for formula in asked.formulas]]
 
     def on_nodes(self, trims: Trims, asked: Dynamics, solved: Approximant, level: int) -> Sample:
