@@ -131,16 +131,23 @@ class Mesh:
         """The first `order` derivatives of the position by the state."""
         if not order:
             return []
-        powers, (rate, length) = self.powers.take(k), self._maps[2:].take(k, axis=1)
-        offset = np.where(powers == LINEAR, 1, s - self.anchors.take(k))
+        origin, _, rate, length = self._maps.take(k, axis=1)
         with silently():
-            slopes = [2 / (offset * rate + length)]
-            if self.has_roots:
-                sign, first, last = self._roots(k)
-                offset = np.where(offset == 0, sign * 1e-100, offset)  # at the anchor, where the slopes are infinite
-                slopes = [np.where(powers == ROOT, np.sqrt(sign * offset) / offset / (last - first), slopes[0])]
+            pace = (s - origin) * rate + length  # of the state, by the share of the segment
+            slopes = [2 / pace]
             for j in range(1, order):
-                slopes.append(slopes[-1] * (powers - j) / offset)
+                slopes.append(slopes[-1] * (-j * rate / pace))
+            if self.has_roots:
+                pairs = zip(self._root_slopes(k, s, order), slopes, strict=True)
+                return [np.where(self.powers[k] == ROOT, root, other) for root, other in pairs]
+        return slopes
+
+    def _root_slopes(self, k: Array, s: Array, order: int) -> list[Array]:
+        (sign, first, last), offset = self._roots(k), s - self.anchors[k]
+        offset = np.where(offset == 0, sign * 1e-100, offset)  # at the anchor, where the slopes are infinite
+        slopes = [np.sqrt(sign * offset) / offset / (last - first)]
+        for j in range(1, order):
+            slopes.append(slopes[-1] * (ROOT - j) / offset)
         return slopes
 
     def anchor_side(self, k: int) -> int:
