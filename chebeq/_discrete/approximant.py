@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
-from math import prod
+from math import ceil, prod
 from typing import Any, TypeVar
 
 import numpy as np
@@ -242,7 +242,8 @@ class Approximant:
                     values[k, i : i + _MESH_CHUNK] = value
             return values
         if values.ndim > 2:
-            inputs, rows = self.pieces[0].inputs(points), max(2 * _CHUNK // prod(points.shape[1:]), 1)
+            inputs, chunks = self.pieces[0].inputs(points), max(round(prod(points.shape) / (2 * _CHUNK)), 1)
+            rows = max(ceil(points.shape[0] / chunks), 1)
             for chunk in (slice(i, i + rows) for i in range(0, points.shape[0], rows)):
                 own = inputs if rows >= points.shape[0] else partial(_rows_of, inputs, chunk)
                 for k, value in enumerate(run(own)):
