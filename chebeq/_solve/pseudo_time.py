@@ -15,6 +15,7 @@ _MOST_STEPS, _MOST_ALGEBRAIC_STEPS = 250, 40
 _AIM = 0.4  # the size of Newton's correction to a step, beside the step, that the next step's length aims at
 _MOST_GROWTH = 8.0
 _NEGLIGIBLE = 1e-3  # a relative change that Newton's method can be trusted with
+_EXACT = 1e-6  # a step whose correction is so small beside it has solved the equations, and needs no other to show it
 _KEPT_SHARE = 0.05  # of a denominator, or of the base of a root, in one step
 _LOG_LIMIT = 35.0  # a positive unknown has run away when its logarithm passes this
 _EARLY_LOG_LIMIT = 300.0  # or this, before the start is forgotten. Twice as much would overflow
@@ -55,7 +56,7 @@ def _with_algebra_solved(problem: Problem, u: Array) -> Array:
             share /= 4
             continue
         change, u = np.abs((new - u) / problem.scale(u)).max(), new
-        if share == 1 and change < 30 * _NEGLIGIBLE:
+        if share == 1 and (change < 30 * _NEGLIGIBLE or nonlinearity < _EXACT):
             break
         share = min(1.0, share * _lengthening(nonlinearity))
     return u
