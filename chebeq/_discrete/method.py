@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
+from typing import TypeVar
 
 import numpy as np
 
@@ -32,9 +33,10 @@ _NODES_A_FOLD = 14  # the nodes that it takes to resolve one unit of crowding
 _LEADING = 1e-2  # the usual size of a series' first terms after the constant
 _TAIL_MARGIN = 2000  # about how much wider an error bar is than the last coefficients, since outputs hold derivatives
 _FASTEST_GROWTH = 2.2
+Number = TypeVar("Number", int, float)
 
 
-def by_dimension(choices: tuple[int, int, int], states: int) -> int:
+def by_dimension(choices: tuple[Number, Number, Number], states: int) -> Number:
     """The choice for one, two, or three and more states."""
     return choices[min(states, 3) - 1]
 
@@ -48,7 +50,7 @@ class Method:
     default_tol = 1e-8
     default_nodes: tuple[int, int, int] | None = None  # the grid to use when the user gives neither it nor `tol`
     first_nodes = (16, 8, 6)
-    most_nodes = (1024, 600, 80)  # along one axis, when `tol` picks the grid
+    most_nodes = (1024, 600, 120)  # along one axis, when `tol` picks the grid
     growth = 1.5
     safety = 4.0  # the least factor on the difference from a coarser grid
     cost = 1.0  # of a node, relative to collocation
@@ -113,7 +115,8 @@ class Method:
         """The bytes that a solve needs, roughly."""
         unknowns, nodes = len(system.equations), float(math.prod(grid)) * self.cost
         dense = 0 if self.is_upwind else 10 * sum(n * n for n in grid) * (unknowns**2 if len(grid) == 1 else 1)
-        fill = {1: 10, 2: 8 * math.log2(nodes)}.get(len(grid), 30 * nodes ** (1 - 2 / len(grid)))
+        factorized = len(grid) if self.is_upwind or system.switches else min(len(grid), 2)  # axes in one LU
+        fill = {1: 10, 2: 8 * math.log2(nodes)}.get(factorized, 30 * nodes ** (1 - 2 / len(grid)))
         samples = 2 ** len(grid) * (4 * len(system.outputs) + 50) / self.cost
         return 8 * (dense + nodes * (200 * unknowns + unknowns**2 * fill + samples))
 

@@ -14,7 +14,7 @@ from chebeq._discrete.bands import band_inverse, check_row_sizes
 from chebeq._discrete.nodal import Terms
 from chebeq._discrete.points import along
 from chebeq._discrete.problem import Operator
-from chebeq._discrete.sweeps import Group, rough_inverse
+from chebeq._discrete.sweeps import Group, inverse_by_planes, rough_inverse
 from chebeq._model.program import Array
 
 # (equation, unknown) → at each node, its own weight and then those of the nodes behind and ahead along each axis.
@@ -24,10 +24,10 @@ _LARGEST_BAND = 60_000  # nodes × the band's width, up to which a banded LU sta
 _LEAN = 0.4  # the share of the upwinding that would make the equation monotone. More than this slows GMRES
 
 
-def lean_for(drift: Any, diffusion: Any, inverse_gap: Any) -> Array:
+def lean_for(drift: Any, diffusion: Any, inverse_gap: Any, share: float = _LEAN) -> Array:
     """From −1 for a backward difference, through 0 for a central one, to 1 for a forward one."""
     needed = 1 - 2 * diffusion * inverse_gap / (np.abs(drift) + 1e-200)
-    return _LEAN * np.sign(drift) * np.clip(needed, 0, 1)
+    return share * np.sign(drift) * np.clip(needed, 0, 1)
 
 
 class ThreePoint:
@@ -36,6 +36,7 @@ class ThreePoint:
         self._grid, self._differential = tuple(map(len, nodes)), list(signs)
         self._unknowns, self._size = 1 + max(row for row, _, _ in terms), prod(self._grid)
         self._blocks: Blocks = {}
+        self._drifts = np.zeros((len(nodes), *self._grid))
         for (row, column, orders), coefficient in terms.items():
             if not any(orders):
                 self._block(row, column, 1)[0] += coefficient
@@ -62,9 +63,11 @@ class ThreePoint:
             return (forward - 1) * back, forward * ahead
 
         slopes: dict[int | None, tuple[Array, Array]] = {None: slope_weights(0.0)}
+        share = _LEAN if dimensions < 3 else 1.0  # a sweep over planes diverges unless they are monotone
         for k, sign in signs.items():
             drift, diffusion = (sign * terms.get((k, k, orders), 0.0) for orders in (first, second))
-            slopes[k] = slope_weights(lean_for(drift, diffusion, np.maximum(back, ahead)))
+            self._drifts[axis] += drift
+            slopes[k] = slope_weights(lean_for(drift, diffusion, np.maximum(back, ahead), share))
         curvature = 2 * back * ahead / (back + ahead)
         for (row, column, orders), coefficient in terms.items():
             if orders in (first, second):
@@ -90,6 +93,8 @@ class ThreePoint:
         return sparse.csr_array(entries, shape=(len(rows) * self._size, len(columns) * self._size))
 
     def inverse(self) -> Operator:
+        if len(self._grid) > 2:
+            return inverse_by_planes(self._matrix(*[range(self._unknowns)] * 2), list(self._drifts))
         return rough_inverse(self._groups(), self._matrix, [self._size] * self._unknowns, self._quick_inverse)
 
     def _groups(self) -> list[list[int]]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from chebeq._discrete.points import along
 from chebeq._discrete.problem import ROUGH_PIVOT, Breakdown, Operator, factorize
 from chebeq._model.program import Array
 
@@ -64,6 +65,34 @@ def rough_inverse(
     if not np.sqrt(np.mean(error**2)) < _LEFT_AFTER_TRIAL**_TRIAL_SWEEPS * start:
         return inverse_of(everything)
     return lambda rhs: relax(np.zeros(len(rhs)), rhs, True)
+
+
+def inverse_by_planes(matrix: sparse.csr_array, drifts: Sequence[Array]) -> Operator:
+    """One Gauss-Seidel sweep over the planes of the two longest axes, for three or more states.
+
+    An LU of all the states at once fills in heavily. Each plane holds every unknown, so coupling does no harm. Values
+    depend on where the drift leads, so the sweep starts where it comes to rest. `drifts` has it along each axis.
+    """
+    grid = drifts[0].shape
+    planes, potential = np.zeros(grid, int), np.zeros(grid)
+    for k in np.argsort(grid, kind="stable")[:-2]:
+        votes = np.sign(np.moveaxis(drifts[k], k, 0)).reshape(grid[k], -1).mean(axis=1)
+        potential += along(k, votes.cumsum() - votes / 2, len(grid))
+        planes = planes * grid[k] + along(k, np.arange(grid[k]), len(grid))
+    numbers, firsts = np.unique(planes, return_index=True)
+    owners, steps = np.resize(planes, matrix.shape[0]), []
+    matrix.eliminate_zeros()
+    for plane in numbers[np.argsort(-potential.flat[firsts], kind="stable")]:
+        rows = matrix[index := np.flatnonzero(owners == plane)]
+        steps.append((index, rows, factorize(rows[:, index], ROUGH_PIVOT)))
+
+    def sweep(rhs: Array) -> Array:
+        values = np.zeros(len(rhs))
+        for index, rows, inverse in steps:
+            values[index] = inverse(rhs[index] - rows @ values)
+        return values
+
+    return sweep
 
 
 def swept_inverse(matrix: Any, sizes: Sequence[int], differential: Collection[int], scale: Array) -> Operator:

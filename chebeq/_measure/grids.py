@@ -17,6 +17,7 @@ from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task, show_grid
 
 _MOST_WORK = 300_000  # nodes × unknowns^1.5, which bounds the time spent on a tolerance that is out of reach
+_ONE_FACTORIZATION, _BY_PLANES = 4.0, 0.25  # what a node counts for with three or more states, by how they are solved
 _HEADROOM = 0.8  # the share of the tolerance that resolution may take
 _LOOK_EARLY = 1e-5  # the error at which the walls are first measured, to waste no fine grids on a box that will not do
 _LOOK_AGAIN = 1e-3  # and the fall in the error after which they are measured again
@@ -40,7 +41,8 @@ def planned_grids(task: Task, first: Grid) -> list[Grid]:
 def affordable(task: Task, layout: Layout) -> bool:
     method, grid, unknowns = task.method, layout.nodes, len(task.system.equations)
     segments = len(layout.segments) or 1
-    work = prod(grid) * unknowns**1.5 * by_dimension((1, 1, 4), len(grid)) * method.cost
+    in_space = _ONE_FACTORIZATION if layout.is_patched or method.order else _BY_PLANES
+    work = prod(grid) * unknowns**1.5 * by_dimension((1, 1, in_space), len(grid)) * method.cost
     longest = max(grid) * segments**0.5 / by_dimension(method.most_nodes, len(grid))
     limits = {
         "max_memory": segments * task.memory(grid) / task.max_memory,
