@@ -1,4 +1,4 @@
-"""The finite edges of several states at which a model, as it is written, has no value or no motion."""
+"""The finite edges of several states at which a model, as it is written, has no value or next to no motion."""
 
 from __future__ import annotations
 
@@ -15,9 +15,10 @@ from chebeq._model.variables import Interval
 from chebeq._solve.at_guess import at_guess
 from chebeq._solve.task import Task
 
-_SHARES = np.array([0, 1e-9, 1e-6, 1e-3])  # of the way from an edge to the middle
+_SHARES = np.array([0, 1e-9, 1e-6, 1e-3, 0.1])  # of the way from an edge to the middle
 _MULTIPLES = np.array([[1], [1.1]])  # of the guess
 _DYING = 1e-3  # motion dies out toward an edge if it falls to this share over six orders of the distance
+_SLOW, _CROWDING = 0.2, 4.0  # it is slow if the last tenth takes it to this share, and nodes then crowd so hard
 _UNBOUNDED = 1.2  # a term that grows by more over the last three orders has no limit
 _FIRST_DEPTH = 3.0  # how far below the typical range an end first stands, in the log of the distance
 _REMOTE = 1.5  # times the depth that an artificial end needs
@@ -28,6 +29,7 @@ class Kind(Enum):
     UNBOUNDED = auto()  # a term such as 1/x or log x
     LIMIT = auto()  # a term such as x/x
     STILL = auto()  # the drift and the diffusion vanish, so the unknowns may go like powers of the distance
+    SLOW = auto()  # they all but vanish, as with a small inflow of newborns, and the powers end in a thin layer
 
 
 def singular_edges(system: System, box: Box) -> dict[Side, Kind]:
@@ -42,11 +44,13 @@ def singular_edges(system: System, box: Box) -> dict[Side, Kind]:
         s[box[k].name][row] = box[k].bounds[side] + _SHARES * (middles[k] - box[k].bounds[side])
     (sizes, paces), found = at_guess(system, s, _MULTIPLES), {}
     for row, (k, side) in enumerate(sides):
-        (on_edge, nearest, near, _), pace = sizes[:, row, 0].T, paces[k, row]
+        (on_edge, nearest, near, *_), pace = sizes[:, row, 0].T, paces[k, row]
         if not np.isfinite(on_edge).all() and np.isfinite(nearest).all():
             found[k, side] = Kind.UNBOUNDED if np.any(nearest > _UNBOUNDED * near + 1e-6) else Kind.LIMIT
         elif (pace[:, 1] < _DYING * pace[:, 3]).all():
             found[k, side] = Kind.STILL
+        elif np.all(pace[:, 1] < _SLOW * pace[:, 4]):
+            found[k, side] = Kind.SLOW
     return found
 
 
@@ -69,7 +73,9 @@ def adapted_to(
     axes = []
     for k, axis in enumerate(box):
         kinds = [edges.get((k, side)) for side in (0, 1)]
-        logs = [kind is Kind.UNBOUNDED or (stills and kind is not None) for kind in kinds]
+        logs = [kind is Kind.UNBOUNDED or (stills and kind in (Kind.LIMIT, Kind.STILL)) for kind in kinds]
+        if Kind.SLOW in kinds and not any(logs):
+            axis = replace(axis, cluster=(_CROWDING * (kinds[0] is Kind.SLOW), _CROWDING * (kinds[1] is Kind.SLOW)))
         for side in (side for side in (0, 1) if kinds[side] is Kind.LIMIT):
             axis = replace(axis, ends=with_end(axis.ends, side, NATURAL))
         if any(logs):
