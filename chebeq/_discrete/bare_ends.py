@@ -22,6 +22,7 @@ from chebeq._discrete.falloff import Approach, Falloff
 DEPTH_SLACK = 4.0  # what an end may lack of the depth that it should have
 LEAST_REACH = 1.25  # in half-widths of the typical range, from that range to an artificial end
 _AMPLIFICATION, _STILL_SOUND = 7.0, 10.0  # the log of that growth: the most that is planned for, and tolerated
+_MILD = 2.0  # for an end that stays close, where more would slow GMRES
 _FEWEST_TERMS = 2  # which have no curvature at all
 _STEP = 1.15  # by which an end moves out
 _STEPS_TO_BE_BARE, _STEPS_TO_RETURN = 3, 12  # the most of those, for each purpose
@@ -86,7 +87,7 @@ def trusted_terms(axis: Axis, side: int, approach: Approach, n: int, most: float
     return 0 if terms == n else terms or _FEWEST_TERMS
 
 
-def fitted(axis: Axis, approaches: Mapping[int, Approach], n: int) -> Axis:
+def fitted(axis: Axis, approaches: Mapping[int, Approach], n: int, may_widen: bool) -> Axis:
     """The axis with these ends bare for n nodes. One from which the drift never returns gets a fade."""
     returning = {}
     for side, approach in approaches.items():
@@ -97,10 +98,9 @@ def fitted(axis: Axis, approaches: Mapping[int, Approach], n: int) -> Axis:
                 at_distance(axis, side, found) if found > distance_of(axis, side) else axis,
                 approach,
             )
-    axis = _moved_out(replace(axis, bare=(0 in returning, 1 in returning)), returning, n)
-    lower, upper = (
-        trusted_terms(axis, side, returning[side], n, _AMPLIFICATION) if side in returning else 0 for side in (0, 1)
-    )
+    axis = _moved_out(replace(axis, bare=(0 in returning, 1 in returning)), returning if may_widen else {}, n)
+    most = _AMPLIFICATION if may_widen else _MILD
+    lower, upper = (trusted_terms(axis, side, returning[side], n, most) if side in returning else 0 for side in (0, 1))
     return replace(axis, trusted=(lower, upper))
 
 

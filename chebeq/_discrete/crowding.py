@@ -45,7 +45,7 @@ def nodes_for(terms: Array, goal: float) -> int:
     return last + math.ceil(math.log(terms[last] / goal) / fall)
 
 
-def best_map(series: Array, old: Axis, start: Axis) -> tuple[Axis, Array]:
+def best_map(series: Array, old: Axis, start: Axis, may_loosen: bool = True) -> tuple[Axis, Array]:
     """The map near `start` on which these series die out fastest, and their envelope on it."""
     probes = slice(*(round(share * len(series)) for share in _PROBES))
     tried: dict[Axis, tuple[float, Array]] = {}
@@ -58,7 +58,8 @@ def best_map(series: Array, old: Axis, start: Axis) -> tuple[Axis, Array]:
 
     best = start
     for _ in range(_MOST_MOVES):
-        better = min(_neighbours(best), key=score, default=best)
+        allowed = (own for own in _neighbours(best) if may_loosen or min(np.subtract(own.cluster, best.cluster)) >= 0)
+        better = min(allowed, key=score, default=best)
         if not score(better) < score(best) - _WORTHWHILE:
             break
         best = better

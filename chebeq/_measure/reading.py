@@ -24,7 +24,6 @@ from chebeq._solve.task import Task
 
 FEWER = 0.8  # the share of the nodes that a comparison has
 _LEAST_RELEVANCE = 1e-4  # even the most remote lines must be roughly right, or Newton's method may fail there
-_MOST_LINES = 200  # of nodes, whose series are read. Neighbouring lines say much the same
 _PROBES = (0, 9, 5)  # along each state, at which the outputs are looked at
 ROUNDING_TERM = 1e-14  # a smaller term says nothing of the function
 _SOLVER_TERM = 1e-12  # what Newton's method and a bare end's layer may leave in the last terms
@@ -55,8 +54,7 @@ class Reading:
         for k, n in enumerate(grid):
             weight = np.maximum(math.prod(own for j, own in enumerate(weights) if j != k), _LEAST_RELEVANCE)
             lines = (scaled * weight).swapaxes(0, k + 1).reshape(n, -1)
-            odd_stride = 1 + 2 * (lines.shape[1] // _MOST_LINES // 2)
-            found.append(transform(to_series(n), lines[:, ::odd_stride], 0))
+            found.append(transform(to_series(n), lines, 0))
         return found
 
     @cached_property
@@ -73,11 +71,11 @@ class Reading:
         return [max(float(terms[fewer(len(terms))]), ROUNDING_TERM / 10) for terms in self.envelopes]
 
     @property
-    def slowest_fall(self) -> float:
-        """The last terms as a share of the largest that a comparison would lack, on the axis where that is most."""
+    def falls(self) -> list[float]:
+        """For each axis, the last terms as a share of the largest that a comparison would lack."""
         parts = zip(self.envelopes, self.left_out, strict=True)
         least = _MATTERS * max(self.left_out)
-        return max((float(terms[-2]) - _SOLVER_TERM) / max(left_out, least) for terms, left_out in parts)
+        return [(float(terms[-2]) - _SOLVER_TERM) / max(left_out, least) for terms, left_out in parts]
 
     @property
     def own_losses(self) -> list[float]:

@@ -18,6 +18,7 @@ from chebeq._discrete.layout import Layout
 from chebeq._discrete.problem import Breakdown
 from chebeq._measure.estimate import Comparisons, Estimate
 from chebeq._measure.grids import affordable, next_after, stall
+from chebeq._measure.pace import GENEROUS, THRIFTY
 from chebeq._measure.reading import FEWER, ROUNDING_TERM, Reading, fewer
 from chebeq._measure.source import Cause, Source
 from chebeq._solve.level import Level, Step, solve_level
@@ -25,13 +26,10 @@ from chebeq._solve.newton import FULL, Accuracy
 from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task, show_grid
 
-_BAR_PER_LOSS = 4.0  # the usual ratio of the bar to what cutting the series short does to the outputs
-_AIM = 0.1  # the share of the tolerance that a new grid aims at
 _LEAST_TERM = 1e-15  # that a grid aims at, since rounding leaves terms of about this size
 _CLOSER = 0.9  # the share of the distance from the typical range to a bare end that the comparison has
 _LEAST_GROWTH = 1.15  # of the nodes along an axis. A smaller step gains too little to pay for a solve
 _FULL_STEP = 1.4  # once the error has stopped falling, since the terms then forecast nothing
-_FASTEST_GROWTH = 2.4  # beyond which a forecast from few terms is a guess, and the map may still change
 _FEW_NODES = 14  # up to which another map cannot gain much
 _LAYERS_ACROSS = 5.0  # nodes crowd toward a wall once its layer is thinner than this share of the axis
 _FOCUS_SHARE = 0.125  # of the axis, for the compression around a wall that faces an artificial end
@@ -43,6 +41,9 @@ _MOST_CAUTION = 10.0  # but by no more than this factor, which terms that do not
 _SAFETY_NEAR_ROUNDING = 6.5  # with nodes to spare, the finer grid has the larger rounding errors in its slopes
 _STILL_FALLING = 0.3  # terms or errors that keep more than this share over a step have stopped falling
 _MOST_NODES = 12_000  # with two states. A patchwork then does better
+_EXPLAINED = 2.5  # a bar within this factor of what the losses and the safety factor give is not the ends' doing
+_NEARLY_THERE = 100.0  # times the allowed loss, from where one step should do
+_KEPT = 3  # earlier levels, one of which may show the rate without another solve
 _MOST_MOVES = 10  # after which ends that are still not right get a fade
 
 
@@ -53,30 +54,34 @@ class Series(Source):
         """`hint` has the comparison that served a nearby problem, which showed the rate too, and a start for it."""
         super().__init__(task)
         assert task.tol is not None
-        self._allowed_loss, self._depth = task.tol / _BAR_PER_LOSS, task.depth
+        self._pace = pace = GENEROUS if len(task.system.states) == 2 else THRIFTY
+        self._allowed_loss, self._depth = task.tol / pace.bar_per_loss, task.depth - pace.shallower
         self._hint, self._readings, self._errors, self._moves = hint, list[Reading](), list[float](), 0
         self._has_rival = len(task.system.states) == 2  # a patchwork, which is better at what is hard for one series
         self._fades = False  # whether bare ends were given up for the layers that they leave
+        self._is_rough = False  # whether the latest level only served to place the ends
         self._good_enough: Reading | None = None  # the level before, if the next was laid out to be compared with it
         self._compared: Level | None = None  # the level that `comparison` was made for
         self.comparison: Level | None = None
 
     def _read(self, level: Level) -> Reading:
         if not self._readings or self._readings[-1].level.solved is not level.solved:
-            self._readings = [*self._readings[-2:], Reading(self.task, level)]
+            self._readings = [*self._readings[-_KEPT:], Reading(self.task, level)]
         return self._readings[-1]
 
     def repair(self, level: Level) -> Step | None:
         box, reading = level.layout.box, self._read(level)
         if level.coarser and any(not box[k].bare[side] for k, side in level.problem.leaking_walls()):
             return None  # the walls must change first
+        was_rough, self._is_rough = self._is_rough, False
         if not self._ends_are_right(reading):
-            return self._step(reading, self._allowed_loss)
+            self._is_rough = self._pace.loss_while_moving > self._allowed_loss
+            return self._step(reading, max(self._allowed_loss, self._pace.loss_while_moving))
         if self._hint or self._comparison_at_hand(level) or sum(reading.losses) <= self._allowed_loss:
             return None
         # Terms that have stopped falling may be rounding, or a remote singularity that does no harm.
         has_stopped = len(self._readings) > 1 and reading.last_term > _STILL_FALLING * self._readings[-2].last_term
-        return None if has_stopped and self._moves > 2 else self._step(reading, self._allowed_loss)
+        return None if has_stopped and self._moves > 2 and not was_rough else self._step(reading, self._allowed_loss)
 
     def _comparison_at_hand(self, level: Level) -> Reading | None:
         earlier = self._good_enough
@@ -125,41 +130,50 @@ class Series(Source):
         old, n = level.layout.box[k], level.grid[k]
         approaches = {side: reading.falloff.approach(k, side) for side in (0, 1) if old.ends[side] == SOFT}
         wanted = {side: self._distance(old, side, approach) for side, approach in approaches.items()}
-        axis, is_short = old, reading.losses[k] > allowed / states
+        pace, worst = self._pace, max(reading.losses)
+        is_masked = reading.losses[k] < pace.masked * worst and worst > _NEARLY_THERE * allowed
+        axis, is_short = old, reading.losses[k] > allowed / states and not is_masked
         for side in (side for side in wanted if wanted[side] < bare_ends.distance_of(old, side)):
             axis = bare_ends.at_distance(axis, side, wanted[side])
         if is_short and not any(axis.cluster) and reading.left_out[k] > ROUNDING_TERM:
             layers = level.problem.layers()
             axis = _crowded_at_layers(axis, [layers.get((k, side), 0.0) for side in (0, 1)])
         if is_short and n > _FEW_NODES and reading.left_out[k] > ROUNDING_TERM:
-            axis, terms = best_map(reading.series[k], old, axis)
+            axis, terms = best_map(reading.series[k], old, axis, may_loosen=not pace.is_thrifty)
         else:
             terms = reading.envelopes[k] if axis == old else envelope(remapped(reading.series[k], old, axis))
         inside = np.array(axis.y_bounds)
         for side in (side for side in wanted if wanted[side] > bare_ends.distance_of(old, side)):
             axis = bare_ends.at_distance(axis, side, wanted[side])
-        goal = max(reading.left_out[k] * _AIM * allowed / states / reading.losses[k], _LEAST_TERM)
+        goal = max(reading.left_out[k] * pace.aim * allowed / states / reading.losses[k], _LEAST_TERM)
         needed = math.ceil(nodes_for(terms, goal) * (2 / float(np.ptp(axis.unit(inside)))) ** 0.5)
         needed = max(needed + 2, math.ceil(needed / FEWER))
-        count = min(max(needed, math.ceil(growth * n)), round(_FASTEST_GROWTH * n)) if is_short else n
+        count = min(max(needed, math.ceil(growth * n)), round(pace.most_growth * n)) if is_short else n
         last_term = goal * (terms[-2] / goal) ** (max(needed - count, 0) / max(needed - n, 1))
         stays_bare = self._moves < _MOST_MOVES and not self._fades
-        return bare_ends.fitted(axis, approaches if stays_bare else {}, count), count, last_term
+        return (
+            bare_ends.fitted(axis, approaches if stays_bare else {}, count, may_widen=not pace.is_thrifty),
+            count,
+            last_term,
+        )
 
     def _distance(self, axis: Axis, side: int, approach: Approach) -> float:
         """Ends come closer only after the first level. Later, they may have been moved for other reasons."""
-        now, wanted = bare_ends.distance_of(axis, side), bare_ends.distance_for(axis, side, approach, self._depth)
+        pace, now = self._pace, bare_ends.distance_of(axis, side)
+        wanted = bare_ends.distance_for(axis, side, approach, self._depth - pace.short_by)
+        wanted = min(wanted, pace.longest_move * now)
         if self._moves == 0 and not self._hint and not self.task.cover:
             return wanted
-        return max(wanted, now) if approach.depths[-1] < self._depth - DEPTH_SLACK / 2 else now
+        is_shallow = approach.depths[-1] < self._depth - DEPTH_SLACK * (1 if pace.is_thrifty else 0.5)
+        return max(wanted, now) if is_shallow else now
 
     def first_estimate(self, level: Level) -> Estimate:
+        return Estimate(level.solved, self.task.region, self._safety(self._read(level)))
+
+    def _safety(self, reading: Reading) -> float:
         """The comparisons cannot tell a slow tail behind a fast fall, nor rounding, but the series' own terms can."""
-        reading, safety = self._read(level), self.task.method.safety
-        safety *= min(max(reading.slowest_fall / _BRISK_FALL, 1), _MOST_CAUTION)
-        if self._comparison_at_hand(level):
-            safety = max(safety, _SAFETY_NEAR_ROUNDING)
-        return Estimate(level.solved, self.task.region, safety)
+        safety = self.task.method.safety * min(max(max(reading.falls) / _BRISK_FALL, 1), _MOST_CAUTION)
+        return max(safety, _SAFETY_NEAR_ROUNDING) if self._comparison_at_hand(reading.level) else safety
 
     def compare(self, level: Level, so_far: Estimate) -> Comparisons:
         hint, self._hint = self._hint, None
@@ -202,17 +216,19 @@ class Series(Source):
             return None
         if self._has_rival and not self._fades and self._errors and error > max(self._errors[-1], 1e-9):
             return None
-        # An end that trusts only some terms leaves a layer, and more nodes do not help once that shows in the rest.
-        if any(any(axis.trusted) for axis in level.layout.box) and self._read(level).slowest_fall > _STILL_FALLING:
-            self._fades = True
         has_stopped = bool(self._errors) and error > max(_STILL_FALLING * self._errors[-1], 1e-11)
+        # An end that trusts only some terms leaves a layer, and more nodes do not help once that shows in the rest.
+        falls = zip(level.layout.box, self._read(level).falls, strict=True)
+        if any(any(axis.trusted) and fall > _STILL_FALLING for axis, fall in falls):
+            self._fades |= has_stopped or not self._pace.is_thrifty  # ends that were kept close first move out
         return self._tightened(self._read(level), error, _FULL_STEP if has_stopped else _LEAST_GROWTH)
 
     def _tightened(self, reading: Reading, error: float, growth: float) -> Step | None:
         """The bar was wider than the series' terms let on, so ask that much more of them."""
         self._errors.append(error)
         share = min(max((self.task.tol or 0) / error, 1e-3), 0.5)
-        self._depth += DEPTH_SLACK / 2
+        if not self._pace.is_thrifty or error > _EXPLAINED * self._safety(reading) * sum(reading.losses):
+            self._depth += DEPTH_SLACK / 2
         return self._step(reading, share * sum(reading.losses), growth)
 
 

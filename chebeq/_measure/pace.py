@@ -1,0 +1,35 @@
+"""How boldly one tensor series grows, which depends on what a node costs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Pace:
+    bar_per_loss: float  # the usual ratio of the bar to what cutting the series short does to the outputs
+    aim: float  # the share of the allowed loss that a new grid aims at
+    most_growth: float  # of the nodes along an axis. Beyond it a forecast is a guess, and the map may still change
+    masked: float = 0.0  # an axis with less than this share of another's loss may only echo it, and waits
+    longest_move: float = math.inf  # times an end's distance
+    shallower: float = 0.0  # by how much the ends lack the task's depth, until the comparison shows that they need it
+    short_by: float = 0.0  # how much of the slack in that depth a move uses up
+    loss_while_moving: float = 0.0  # which is enough to place the ends
+    is_thrifty: bool = False  # whether ends stay as close as they may, and crowding is never undone
+
+
+# With two states, spare nodes cost less than another solve.
+GENEROUS = Pace(bar_per_loss=4.0, aim=0.1, most_growth=2.4)
+# With more states they cost far more, and a wide box has remote corners that no affordable grid resolves.
+THRIFTY = Pace(
+    bar_per_loss=16.0,
+    aim=1.0,
+    most_growth=1.7,
+    masked=0.1,
+    longest_move=1.3,
+    shallower=7.0,
+    short_by=3.0,
+    loss_while_moving=3e-3,
+    is_thrifty=True,
+)
