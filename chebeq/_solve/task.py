@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from math import log, log10, prod
 
 from chebeq._discrete.layout import Grid
-from chebeq._discrete.method import Method
+from chebeq._discrete.method import Method, by_dimension
 from chebeq._discrete.problem import Effort
 from chebeq._errors import InputError
 from chebeq._model.model import Model, with_parameters
@@ -19,7 +19,8 @@ from chebeq._spelling import printable
 MAX_MEMORY = 4e9
 _EXTRA_DEPTH = 6.0  # outputs hold derivatives, and the comparison's ends are closer
 
-_MOST_GROWTH = 2.5  # of the limit on work, with grids that the user did not ask for. That is a minute or two
+# Of the limit on work, with grids that the user did not ask for, by the number of states. That is a minute or a few.
+_MOST_GROWTH = (0.0, 2.5, 12.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class Task:
 
     def afresh(self) -> Task:
         """The task with all of its work still to spend."""
-        growth = _MOST_GROWTH if self.is_adaptive else math.inf
+        growth = by_dimension(_MOST_GROWTH, len(self.system.states)) if self.is_adaptive else math.inf
         return replace(self, effort=Effort(allowance=self.max_work, most_growth=growth))
 
     def at(self, **parameters: float) -> System:

@@ -65,6 +65,8 @@ def solve_several(task: Task, near: Approximant | None, box: Box | None) -> tupl
             outcomes.append(Outcome(cause=Cause.WORK))
         if task.system.switches or isinstance(outcomes[-1].failure, Runaway | Singular) or (task.tol or 0) < _LEAST_TOL:
             break
+        if len(box) > 2 and outcomes[-1].estimate and task.effort and task.effort.stopped_by:
+            break
     return min(reversed(outcomes), key=partial(_error, task)), None
 
 
@@ -74,6 +76,8 @@ def _attempts(
     """Each is costlier than the last, and can do more."""
     if level := _first_series(task, box, near):
         yield from _by_one_series(task, level)
+        if len(box) > 2 and task.effort and task.effort.stopped_by:
+            return  # patches would cost even more
         task = task.afresh()  # patches may succeed where one series spent its work in vain
     found = survey(task, rough, near)
     task = replace(task, region=clear_region(task.region, found.box))
