@@ -72,6 +72,7 @@ class Rows:
     coefficients: list[dict[int, Coefficients]]  # by zone and unknown
     far: list[tuple[int, int, int]]  # (side, unknown, row) at the artificial ends
     stopped: set[tuple[int, int]]  # (side, unknown) where a state constraint's row stands
+    flat: set[tuple[int, int]]  # and where an edge or a wall reflects
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,7 @@ class Joins:
         self.terms: list[Term] = []
         self.choices: list[Any] = []
         self.stopped: set[tuple[int, int]] = set()
+        self.flat: set[tuple[int, int]] = set()
         self.far: list[tuple[int, int, int]] = []
         self.coefficients = self._coefficients(slopes, masses)
 
@@ -136,6 +138,7 @@ class Joins:
             self.coefficients,
             self.far,
             self.stopped,
+            self.flat,
         )
 
     def _coefficients(self, slopes: Array, masses: list[Any]) -> list[dict[int, Coefficients]]:
@@ -260,7 +263,7 @@ class Joins:
                 free = name in end.held or (not diffuses and may_be_held(box, (0, side)))
                 staying = staying_condition(system, name, self.state, self.layout.zones[-side].regime) if free else None
                 self._replace(face.row, self._jet(unknown, 1) if staying is None else staying, site)
-                self.stopped |= set() if staying is None else {(side, unknown)}
+                (self.flat if staying is None else self.stopped).add((side, unknown))
 
     def _at_artificial_end(self, side: int, unknown: int, face: _Face) -> None:
         """The unknown keeps going like the power of the distance that it has further in, or else it reflects."""

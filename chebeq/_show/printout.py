@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -22,6 +22,12 @@ def _ranges(ranges: Mapping[str, Interval]) -> str:
     return ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in ranges.items())
 
 
+def _reflections(result: Result) -> Iterator[str]:
+    for (state, place), labels in result.reflections.items():
+        names = dict.fromkeys(label.partition("[")[0] for label in labels)
+        yield f"{state} = {place:.4g} reflects: zero slope imposed on {', '.join(names)}"
+
+
 def summary(result: Result) -> list[tuple[str, str]]:
     best, (resolution, walls) = result.estimate.best, result.errors
     patches = tuple(len(axis.breaks) + 1 for axis in best.axes)
@@ -37,6 +43,7 @@ def summary(result: Result) -> list[tuple[str, str]]:
         rows = [("around", show_point(result.task.expansion))]
         error = f"{result.error:.1e} in the region, against the global solution"
     rows += [("domain", _ranges(result.domain)), ("region", _ranges(result.region)), ("error", error)]
+    rows += [("edge", text) for text in _reflections(result)]
     for name, values in result.system.chains.items():
         rows.append(("chain", f"{name} in {{{', '.join(f'{value:.6g}' for value in values)}}}"))
     rows += [("scalar", f"{name} = {value:.12g} ± {error:.1e}") for name, (value, error) in result.scalars.items()]

@@ -17,6 +17,7 @@ from chebeq._discrete.layout import Grid
 from chebeq._discrete.method import METHODS
 from chebeq._discrete.patched_piece import one_series
 from chebeq._discrete.points import Points
+from chebeq._discrete.reflections import reflections
 from chebeq._discrete.single_series import single_series
 from chebeq._errors import ChebeqWarning, ConvergenceError, NoSolutionError
 from chebeq._measure.estimate import Estimate
@@ -98,6 +99,14 @@ class Result:
     def free_boundary_errors(self) -> dict[str, Any]:
         errors = {name: [curve.error for curve in curves] for name, curves in self.curves.items()}
         return _unwrapped(errors or self.estimate.boundary_errors)
+
+    @cached_property
+    def reflections(self) -> dict[tuple[str, float], list[str]]:
+        """The edges and walls that reflect, with the unknowns whose slopes are zero there."""
+        if self.estimate.reference:
+            return {}
+        with quiet_numerics():
+            return reflections(self.system, self.estimate.best)
 
     def curve_samples(self, count: int) -> Iterator[tuple[str, Array, Array, Array]]:
         """Each curve's name, with values of the second state in the region, and the first state and its error there."""
