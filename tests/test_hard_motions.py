@@ -292,5 +292,25 @@ def test_a_state_that_another_drives_away():
     solution = moving(
         lambda s, _: chebeq.Diffusion(x=(0.1 + s.y, [0.2, 0]), y=(-s.y, [0, 0.5])), {"x": LINE, "y": LINE}
     )
-    with pytest.raises(chebeq.NoSolutionError, match="x drifts toward"):
+    with pytest.raises(chebeq.NoSolutionError, match="x drifts toward inf"):
         chebeq.stationary(solution)
+
+
+def queue(outflow):
+    """x has no shocks and a floor. It rises at the rate 1 for half of the time, and else falls at this rate."""
+
+    def law(s, v):
+        return chebeq.Diffusion(y=(0, [2]), x=(np.where(s.y < 0.5, -outflow, 1), []))
+
+    states = {"y": chebeq.State(0, 1), "x": chebeq.State(0, np.inf, typical=(0, 2))}
+    return moving(law, states, empty=lambda s: np.where(s.x <= 0, 1.0, 0.0))
+
+
+def test_a_state_that_is_pulled_back_only_on_average():
+    """The floor cancels the mean drift of -1, at the rate 3 for as long as x is on it."""
+    assert_bounded(chebeq.stationary(queue(3)).mean("empty"), 1 / 3, 0.03)
+
+
+def test_a_state_that_is_pushed_away_only_on_average():
+    with pytest.raises(chebeq.NoSolutionError, match="x drifts toward inf"):
+        chebeq.stationary(queue(0.8))

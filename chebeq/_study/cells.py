@@ -143,11 +143,17 @@ def _faces(dynamics: Dynamics, solved: Approximant, box: Box, k: int, count: int
 
 
 def stationary_cells(
-    dynamics: Dynamics, solved: Approximant, box: Box, counts: tuple[int, ...], monotone: bool = False
+    dynamics: Dynamics,
+    solved: Approximant,
+    box: Box,
+    counts: tuple[int, ...],
+    monotone: bool = False,
+    patience: int = 1,
 ) -> Cells:
+    """`patience` multiplies the number of steps, which leaves less of the even spread that they start from."""
     faces, step = _chain(dynamics, solved, box, counts, _LONG_STEP, monotone)
     mass = np.ones(prod(counts))
-    for _ in range(_LONG_STEPS):
+    for _ in range(patience * _LONG_STEPS):
         mass = step(mass)
         mass /= mass.sum()
     mass = mass.reshape(counts) / np.maximum(mass, 0).sum()  # only cross terms can make it negative

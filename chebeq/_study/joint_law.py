@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,17 +18,26 @@ from chebeq._study.dynamics import Dynamics, Measured
 from chebeq._study.kinks import motion_may_jump
 from chebeq._study.levels import error_of
 from chebeq._study.moments import Moments
-from chebeq._study.reach import Reach, reach_by
+from chebeq._study.reach import Box, Reach, reach_by
 from chebeq._study.samples import Samples
-from chebeq._study.survey import POINT, surveyed
+from chebeq._study.survey import POINT, remote_ends, surveyed
 
 _FOREVER = 1e200
 _NO_MASS = 1e-16
 _LOOSE = 1e-4  # with this mass in the outermost cells, and more toward the end, the box does not hold the law
+_FINER = 8  # times the cells and the steps, where mass seems to be remote. Each thins a tail only so much
 _RIPPLE_SAFETY = 3.0
 _SHARE_OF_CELL = 0.05  # no quantile is claimed more finely than this, however well the levels agree
 _SLOWEST_DECAY = 0.98  # from one band of cells to the next, of a moment's terms that are taken to have a finite sum
 _CLEAR_DECAY = 0.5  # one as fast as this needs no finer cells to confirm it
+
+
+def _rises_toward(cells: Cells, k: int, side: int) -> bool:
+    """Compression makes a cell's mass grow outward even where the density does not."""
+    faces = cells.faces[k]
+    compressed = np.diff(np.sinh(faces) if any(cells.box[k].ruler.graded) else faces)
+    outermost, inner = (cells.marginal([k]) / compressed)[[-side, -2 if side else 1]]
+    return bool(outermost > inner * (1 - 1e-3))
 
 
 class JointLaw:
@@ -41,6 +52,7 @@ class JointLaw:
         self._survey: Cells
         self._reach: Reach
         self._samples: Samples
+        self._leaves: dict[Side, bool] = {}  # whether mass goes toward a remote end, where a shorter box could tell
         if whole and (reach := whole._reach.within(self._rulers, dynamics.allowed_leak)):
             self._survey, self._reach, self._samples = whole._survey, reach, Samples(dynamics, reach, whole._samples)
         else:
@@ -56,8 +68,29 @@ class JointLaw:
             centre = {name: (low + high) / 2 for name, (low, high) in dynamics.result.region.items()}
         starts = [np.clip(r.position(np.array([centre[r.span.name]])), r.end(0), r.end(1)) for r in self._rulers]
         bound = reach_by(dynamics, self._best, self._rulers, starts, _FOREVER, [])
-        counts = (cells_per_axis(len(starts), 2),) * len(starts)
-        return surveyed(bound, lambda box: stationary_cells(dynamics, self._best, box, counts, monotone=True))
+        whole = surveyed(bound, partial(self._coarse_cells, set()))
+        return self._nearer(bound, whole[0]) or whole
+
+    def _coarse_cells(self, finer: set[int], box: Box) -> Cells:
+        more = _FINER ** (1 / max(len(finer), 1))
+        counts = tuple(round(cells_per_axis(len(box), 2) * more ** (k in finer)) for k in range(len(box)))
+        return stationary_cells(self._dynamics, self._best, box, counts, monotone=True, patience=_FINER if finer else 1)
+
+    def _nearer(self, bound: Reach, cells: Cells) -> tuple[Cells, Reach] | None:
+        """Mass that starts very far out has no time to come back, so a shorter box must show that it goes there."""
+        if not (cuts := remote_ends(cells, _LOOSE)):
+            return None
+        box = tuple(
+            replace(own, ends=(cuts.get((k, 0), own.ends[0]), cuts.get((k, 1), own.ends[1])))
+            for k, own in enumerate(cells.box)
+        )
+        cells_on = partial(self._coarse_cells, {k for k, _ in cuts})
+        nearer = cells_on(box)
+        at_cuts = {(k, side): nearer.marginal([k])[-side] for k, side in cuts}
+        self._leaves = {
+            end: bool(mass > _LOOSE) for end, mass in at_cuts.items() if mass <= _LOOSE or _rises_toward(nearer, *end)
+        }
+        return surveyed(bound, cells_on, box) if max(at_cuts.values()) < _NO_MASS else None
 
     def _at_end(self, cells: Cells, k: int, side: int) -> float:
         """The mass in the outermost cell, if the box could not be made wider there."""
@@ -85,17 +118,17 @@ class JointLaw:
         )
 
     def _fault(self, cells: Cells, solved: Approximant) -> Exception | None:
-        model = self._dynamics.system.name
+        model, doubt = self._dynamics.system.name, None
         for k, (ruler, faces) in enumerate(zip(self._rulers, cells.faces, strict=True)):
             span, mass, s = ruler.span, cells.marginal([k]), cells.states[k].ravel()
             if faces[-1] - faces[0] < POINT:
                 return verdicts.collapses(model, span, float(s @ mass))
             for side in (0, 1):
-                # Compression makes a cell's mass grow outward even where the density does not.
-                compressed = np.diff(np.sinh(faces) if any(ruler.graded) else faces)
-                outermost, inner = (mass / compressed)[[-side, -2 if side else 1]]
-                if self._at_end(cells, k, side) > _LOOSE and outermost > inner * (1 - 1e-3):
-                    return verdicts.escapes(model, span, side, span.is_telling(side, span.limit(side)))
+                leaves = self._leaves.get((k, side))
+                if self._at_end(cells, k, side) > _LOOSE and (leaves or _rises_toward(cells, k, side)):
+                    if leaves is not False:
+                        return verdicts.escapes(model, span, side, span.is_telling(side, span.limit(side)))
+                    doubt = verdicts.escapes(model, span, side, False)
                 if span.walls[side] and cells.box[k].is_edge(side):
                     drift, density = (
                         self._dynamics.motion(solved, self._rulers, cells.states)[k,],
@@ -104,7 +137,7 @@ class JointLaw:
                     outward = (2 * side - 1) * (drift * cells.mass).take(-side, axis=k).sum() > 0
                     if outward and density[-side] > verdicts.PILE * density.max():
                         return verdicts.piles_up(model, span, side)
-        return None
+        return doubt
 
     def check_moment(self, asked: Dynamics, what: str) -> None:
         """Raise if the outer cells add more to a moment than those before them, since it may then be infinite."""

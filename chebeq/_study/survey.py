@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from chebeq._model.program import Array
+from chebeq._model.system import Side
 from chebeq._study.cells import Cells
 from chebeq._study.reach import Box, Reach, Stretch
 
@@ -21,9 +22,9 @@ _MOST_BOXES = 16
 _WASTE = 1.3  # a box this much longer than the part that holds mass is worth another try
 
 
-def surveyed(bound: Reach, cells_on: Callable[[Box], Cells]) -> tuple[Cells, Reach]:
+def surveyed(bound: Reach, cells_on: Callable[[Box], Cells], within: Box | None = None) -> tuple[Cells, Reach]:
     """Cells on a box that has shrunk until much of it holds mass, and the reach that they show."""
-    box = bound.box(-np.log(_NO_MASS))
+    box = within or bound.box(-np.log(_NO_MASS))
     for _ in range(_MOST_BOXES):
         cells = cells_on(box)
         box = tuple(_narrowed(box[k], faces, cells.marginal([k])) for k, faces in enumerate(cells.faces))
@@ -37,6 +38,20 @@ def surveyed(bound: Reach, cells_on: Callable[[Box], Cells]) -> tuple[Cells, Rea
         lower, upper = np.interp(down.z, faces[:-1], below), np.interp(up.z, faces[1:], above[::-1])
         ways.append((replace(down, cost=np.maximum(down.cost, lower)), replace(up, cost=np.maximum(up.cost, upper))))
     return cells, Reach(bound.rulers, ways)
+
+
+def remote_ends(cells: Cells, least: float) -> dict[Side, float]:
+    """The ends with more than this mass so far out that it would be evidence of an escape, and where that begins."""
+    found = {}
+    for k, (stretch, faces) in enumerate(zip(cells.box, cells.faces, strict=True)):
+        mass, states = cells.marginal([k]), stretch.ruler.state(faces)
+        for side in (side for side in (0, 1) if not stretch.is_edge(side)):
+            inward = slice(None, None, 1 - 2 * side)
+            span, outward = stretch.ruler.span, 2 * side - 1
+            is_remote = [span.is_telling(side, s) and outward * (s - span.typical[side]) > 0 for s in states[inward]]
+            if 0 < (count := sum(is_remote) - 1) < len(mass) and mass[inward][:count].sum() > least:
+                found[k, side] = float(faces[inward][count])
+    return found
 
 
 def _narrowed(stretch: Stretch, faces: Array, mass: Array) -> Stretch:
