@@ -139,6 +139,15 @@ def test_a_kink_that_the_method_cannot_split_at():
         chebeq.solve(model, method="fem", tol=1e-13)
 
 
+def test_a_constraint_that_cannot_be_followed_is_called_one():
+    def equations(s, u):
+        motion = chebeq.Diffusion(x=(0, [0.3, 0, 0]), y=(0, [0, 0.3, 0]), z=(0, [0, 0, 0.3]))
+        return chebeq.Equations(motion, v=chebeq.Constraint(u.v, u.v - motion.drift_of(u.v) + 2 - s.x - s.y - s.z))
+
+    with pytest.raises(chebeq.ConvergenceError, match="The constraint 'v' has a kink near"):
+        chebeq.solve(model_of(equations, dict.fromkeys("xyz", chebeq.State(0, 1, typical=(0.5, 1)))), max_work=0.1)
+
+
 def test_a_tolerance_below_rounding():
     with pytest.raises(chebeq.ConvergenceError, match=r"rounding. Ask for tol=1e-1\d") as caught:
         chebeq.solve(ITheory(), tol=1e-17)

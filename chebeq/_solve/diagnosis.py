@@ -173,8 +173,9 @@ def _kink(task: Task, estimate: Estimate, error: float) -> str:
         if 0 < taken.mean() < 1:
             flips = sum(np.diff(taken, axis=k, prepend=taken.take([0], k)) != 0 for k in range(taken.ndim))
             places = np.flatnonzero(flips)
+            subject = f"constraint {switch.name!r}" if switch.declared else switch.name
             return (
-                f"The {switch.name} has a kink near {points.describe(list(system.states), places[len(places) // 2])}. "
+                f"The {subject} has a kink near {points.describe(list(system.states), places[len(places) // 2])}. "
                 "Only method='chebyshev' or 'spline' splits one state at a kink. With two, only 'chebyshev' follows "
                 "one, along a curve that is a graph over either state. "
                 f"Smooth it, or ask for tol={_round_up(error):g} or more."
