@@ -209,3 +209,18 @@ def test_a_population_that_dies_out_despite_immigration():
 
     x = np.array([0, 1e-8, 0.01, 0.5, 1])
     assert_covers(chebeq.solve(model_of(equations))["v"], x**0.7, {"x": x}, 1e-8)
+
+
+@pytest.mark.parametrize("names", ["x", "xy"])
+def test_an_equation_in_levels_whose_unknown_is_a_ratio_with_a_pole(names):
+    """The price is x times the unknown, and is linear in x. So the unknown grows like 1/x, though no term does."""
+
+    def equations(s, u):
+        others = {"y": (-s.y, [0, 0.2])} if "y" in names else {}
+        motion, price = Diffusion(x=(0.07 * (0.1 - s.x), [0.15 * s.x * (1 - s.x), 0]), **others), s.x * u.v
+        return Equations(motion, v=s.x + motion.drift_of(price) - 0.04 * price)
+
+    states = {"x": State(0, 1, typical=(0.03, 0.3)), "y": State(-np.inf, np.inf, typical=(-0.3, 0.3))}
+    model = model_of(equations, {name: states[name] for name in names}, {"v": Unknown(guess=25.0, positive=True)})
+    at = dict.fromkeys(names, x := np.array([0.03, 0.1, 0.3]))
+    assert_covers(chebeq.solve(model, tol=1e-6)["v"], (0.1 / 0.04 + (x - 0.1) / 0.11) / x, at, 1e-6)

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from chebeq._model.calculus import partials
-from chebeq._model.expression import ZERO, Expr, jets_in
+from chebeq._model.expression import ZERO, Expr, jets_in, walk
 from chebeq._model.program import Array
+from chebeq._model.switches import inequalities_in
 from chebeq._model.system import System
 
 
@@ -18,6 +19,7 @@ class _Formulas(NamedTuple):
     leaves: list[Expr]
     guesses: list[Expr]  # for those leaves
     terms: list[Expr]  # the leaves, the residuals and their slopes
+    rates: list[Expr]  # the residuals as rates of change, which a factor that vanishes on an edge cannot hide
     paces: list[Expr]  # by state
 
 
@@ -25,10 +27,16 @@ def _formulas(system: System) -> _Formulas:
     residuals, each = system.taken_here(system.residuals()), system.space.each
     motions = zip(system.drift, system.variances, strict=True)
     paces = system.taken_here(sum(map(abs, [*each(drift), *each(variance)]), ZERO) for drift, variance in motions)
-    leaves = jets_in([*residuals, *paces])
+    masses = system.taken_here(equation.mass for equation in system.equations.values())
+    rates = [
+        residual / mass
+        for residual, mass in zip(residuals, masses, strict=True)
+        if any(term.op == "state" for term in walk([mass])) and not inequalities_in([mass])
+    ]
+    leaves = jets_in([*residuals, *rates, *paces])
     guesses = [system.equations[leaf.args[0]].guess.d(*leaf.args[1]) for leaf in leaves]
     slopes = [slope for own in partials(residuals) for slope in own.values()]
-    return _Formulas(leaves, guesses, [*leaves, *residuals, *slopes], paces)
+    return _Formulas(leaves, guesses, [*leaves, *residuals, *slopes], rates, paces)
 
 
 def at_guess(system: System, states: Mapping[str, Array], multiples: Array) -> tuple[Array, Array]:
@@ -36,11 +44,16 @@ def at_guess(system: System, states: Mapping[str, Array], multiples: Array) -> t
 
     The states have one shape, and the multiples of the guess broadcast to it.
     """
-    leaves, guesses, terms, paces = system.remembered("at the guess", partial(_formulas, system))
+    leaves, guesses, terms, rates, paces = system.remembered("at the guess", partial(_formulas, system))
     guessed = system.program(guesses)(lambda leaf: states[leaf.args[0]])
     known = {leaf: value * multiples for leaf, value in zip(leaves, guessed, strict=True)}
-    values = system.program([*terms, *paces])(lambda leaf: states[leaf.args[0]] if leaf.op == "state" else known[leaf])
+    values = system.program([*terms, *rates, *paces])(
+        lambda leaf: states[leaf.args[0]] if leaf.op == "state" else known[leaf]
+    )
     sizes = np.empty((len(values), *next(iter(states.values())).shape))
     for k, value in enumerate(values):
         sizes[k] = value
-    return abs(sizes[: len(terms)]), sizes[len(terms) :]
+    for rate in sizes[len(terms) : -len(paces)]:
+        if not np.isfinite(rate).any():  # the guess makes the factor zero everywhere
+            rate[...] = 0
+    return abs(sizes[: -len(paces)]), sizes[-len(paces) :]
