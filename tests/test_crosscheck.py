@@ -1,5 +1,6 @@
 """Cross-checks: that the methods agree, that a wrong one is caught, and that a failure is not a disagreement."""
 
+import numpy as np
 import pytest
 
 import chebeq
@@ -7,7 +8,7 @@ from chebeq._discrete.differences import UpwindDifferences
 from chebeq._study import crosscheck as study
 from chebeq_models import BrunnermeierSannikov, ITheory, LongRunRisk
 from dividend import Dividend
-from support import AGENTS_BOX, RISK_BOX, manufactured
+from support import AGENTS_BOX, RISK_BOX, assert_covers, manufactured, model_of
 
 
 @pytest.mark.parametrize(
@@ -118,3 +119,19 @@ def test_the_printout_leads_with_the_verdict_and_shows_what_matters(monkeypatch)
     report = chebeq.crosscheck(ITheory(), methods=methods)
     assert report._repr_html_().startswith("<p>The methods disagree on iota.")
     assert shown(report)[0] == "iota"
+
+
+def test_differences_do_not_flatten_a_slope_that_a_control_divides_by():
+    """Stochastic growth with risk aversion equal to capital's share, where consumption is in proportion to capital."""
+    rho, alpha, delta = 0.04, 0.36, 0.08
+
+    def equations(s, u):
+        c = u.v.d("k") ** (-1 / alpha)
+        motion = chebeq.Diffusion(k=(s.a * s.k**alpha - c - delta * s.k, []), a=(0.2 * (1 - s.a), [0.03 * s.a]))
+        hjb = c ** (1 - alpha) / (1 - alpha) + motion.drift_of(u.v) - rho * u.v
+        return chebeq.Equations(motion, v=hjb, outputs={"c": c})
+
+    states = {"k": chebeq.State(0, np.inf, typical=(3, 9)), "a": chebeq.State(0, np.inf, typical=(0.85, 1.15))}
+    guess = chebeq.Unknown(guess=lambda s: (s.a * s.k**alpha) ** (1 - alpha) / (1 - alpha) / rho)
+    solution, k = chebeq.solve(model_of(equations, states, {"v": guess}), method="fd"), np.array([3.0, 5, 9])
+    assert_covers(solution["c"], k * (rho + (1 - alpha) * delta) / alpha, {"k": k, "a": 1.1}, 0.5)

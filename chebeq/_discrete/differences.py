@@ -19,6 +19,7 @@ from chebeq._discrete.nodal import Condition, NodalProblem
 from chebeq._discrete.points import Orders, along
 from chebeq._discrete.powers import Tail, exprel
 from chebeq._discrete.problem import Linear, Problem, factorize, factorize_linked
+from chebeq._discrete.steering import inverted
 from chebeq._discrete.sweeps import swept_inverse
 from chebeq._discrete.windows import largest_nearby
 from chebeq._model.expression import ZERO, Expr, jet
@@ -42,7 +43,8 @@ def _are_equal(first: Array, second: Array) -> bool:
 class UpwindDifferences(NodalProblem):
     """The equation holds at every node. Beyond a wall stands a ghost node, which mirrors the one inside.
 
-    At an artificial end where an unknown goes like a power, the ghost continues that power instead.
+    At an artificial end where an unknown goes like a power, the ghost continues that power instead. With several
+    states, it bends as the guess does if a control divides by the slope, which a mirror would make zero.
     """
 
     def __init__(self, *args: Any) -> None:
@@ -99,6 +101,10 @@ class UpwindDifferences(NodalProblem):
             return np.nan
         if self.box[side[0]].ends[side[1]] != HARD:
             return np.where(self.mirrors(k, side), _MIRROR, np.nan)
+        if len(self.box) > 1 and self.names[k] in inverted(self.system, self.box[side[0]].name):
+            guess = self.start(None).reshape(self.shape)[k]
+            steps = np.diff(guess.take([-1, -2, -3] if side[1] else [0, 1, 2], side[0]), axis=side[0])
+            return np.nan_to_num(steps.take([0], side[0]) / steps.take([1], side[0]), nan=1)
         if power is None:
             return np.where(self.flows[k].reaches(side), _MIRROR, np.nan)
         y = np.log(np.abs(self.points.s[0][[-1, -2, -3] if side[1] else [0, 1, 2]] - self.ends[side[1]].anchor))

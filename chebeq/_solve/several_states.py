@@ -16,7 +16,6 @@ from chebeq._discrete.differences import UpwindDifferences
 from chebeq._discrete.falloff import Falloff
 from chebeq._discrete.method import METHODS, by_dimension
 from chebeq._discrete.problem import Breakdown
-from chebeq._discrete.steering import inverted
 from chebeq._model.program import Array
 from chebeq._model.structure import staying_condition
 from chebeq._model.system import Side, System
@@ -35,7 +34,7 @@ _CROWDING = 1.8  # toward an edge that may be a state constraint
 
 
 class _Rough(UpwindDifferences):
-    """With no more upwinding than it needs, and with no zero slope at an artificial end that a control divides by."""
+    """With no more upwinding than it needs."""
 
     def _upwind(self, k: int, axis: int, drift: Array) -> Array:
         forward = super()._upwind(k, axis, drift)
@@ -44,14 +43,6 @@ class _Rough(UpwindDifferences):
         diffusion = self.flows[k].diffusion[axis] * self.chain.expand((self.box[axis].name,))[0][1] ** 2
         central = np.minimum(1, diffusion * (self.grid[axis] - 1) / np.abs(drift))
         return np.where(diffusion > 0, forward + central * (0.5 - forward), forward)
-
-    def _ghost(self, k: int, side: Side) -> Array | float:
-        (j, end), name = side, self.names[k]
-        if self.box[j].ends[end] != HARD or name not in inverted(self.system, self.box[j].name):
-            return super()._ghost(k, side)
-        guess = self.start(None).reshape(self.shape)[k]
-        steps = np.diff(guess.take([-1, -2, -3] if end else [0, 1, 2], j), axis=j)
-        return np.nan_to_num(steps.take([0], j) / steps.take([1], j), nan=1)
 
 
 @dataclass(frozen=True, eq=False)
