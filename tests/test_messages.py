@@ -148,6 +148,18 @@ def test_a_constraint_that_cannot_be_followed_is_called_one():
         chebeq.solve(model_of(equations, dict.fromkeys("xyz", chebeq.State(0, 1, typical=(0.5, 1)))), max_work=0.1)
 
 
+def test_a_solve_that_stops_before_its_first_error_bar_does_not_blame_the_guess():
+    def equations(s, u):
+        c = 1 / u.v.d("a")
+        motion = chebeq.Diffusion(a=(s.y + 0.02 * s.a - c, []), y=(0.3 * (1 - s.y), [0.1]))
+        return chebeq.Equations(motion, v=np.log(c) + motion.drift_of(u.v) - 0.05 * u.v, outputs={"c": c})
+
+    states = {"a": chebeq.State(0, np.inf, typical=(0, 10)), "y": chebeq.State(0.5, 1.5)}
+    model = model_of(equations, states, {"v": chebeq.Unknown(guess=lambda s: np.log(s.y + 0.02 * s.a) / 0.05)})
+    with pytest.raises(chebeq.ConvergenceError, match=r"had a solution on the first grids.*max_work=0\.02"):
+        chebeq.solve(model, tol=1e-4, max_work=0.02)
+
+
 def test_a_tolerance_below_rounding():
     with pytest.raises(chebeq.ConvergenceError, match=r"rounding. Ask for tol=1e-1\d") as caught:
         chebeq.solve(ITheory(), tol=1e-17)

@@ -111,6 +111,13 @@ def _why_unsolved(task: Task, outcome: Outcome) -> str:
             f"{failure}. The equations for {', '.join(failure.unknowns)} do not pin the unknowns down. Look for "
             "one that repeats another, a missing discount term or edge condition, or a guess with zero slope."
         )
+    if outcome.was_solved:
+        why = "the limit on work was reached" if outcome.cause is Cause.WORK else failure
+        return (
+            "it had a solution on the first grids, but not on those that measure its error"
+            f"{f' ({why})' if why else ''}. Raise tol, keep the region clear of any edge where an output is rough, or "
+            "pass the solution by method='fd' as start=."
+        )
     reason = (
         "the limit on work was reached before any way of starting converged" if outcome.cause is Cause.WORK else failure
     )

@@ -19,3 +19,4 @@ class Outcome:
     failure: Breakdown | None = None
     stopped_by: str = ""  # the argument whose limit ended it, if any did
     level: Level | None = None  # that the estimate is of
+    was_solved: bool = False  # whether the equations had a root on some grid, even if there is no estimate

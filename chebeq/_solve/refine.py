@@ -50,9 +50,8 @@ def refine(task: Task, level: Level, sources: Sequence[Source]) -> Outcome:
         cause, failure = Cause.FAILURE, error
     except Exhausted:
         cause = Cause.WORK
-    return Outcome(
-        _best_effort(replace(task, effort=None), best), cause, failure, task.effort.stopped_by if task.effort else ""
-    )
+    stopped_by = task.effort.stopped_by if task.effort else ""
+    return Outcome(_best_effort(replace(task, effort=None), best), cause, failure, stopped_by, was_solved=True)
 
 
 def _error(task: Task, estimate: Estimate) -> float:

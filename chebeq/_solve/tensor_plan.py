@@ -67,7 +67,8 @@ def solve_several(task: Task, near: Approximant | None, box: Box | None) -> tupl
             break
         if len(box) > 2 and outcomes[-1].estimate and task.effort and task.effort.stopped_by:
             break
-    return min(reversed(outcomes), key=partial(_error, task)), None
+    best = min(reversed(outcomes), key=partial(_error, task))
+    return replace(best, was_solved=any(outcome.was_solved for outcome in outcomes)), None
 
 
 def _attempts(
