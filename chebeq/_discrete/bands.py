@@ -4,9 +4,10 @@ from math import prod
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.blas import dtbsv
 from scipy.linalg.lapack import dgbtrf, dgbtrs
 
-from chebeq._discrete.problem import Breakdown, Operator
+from chebeq._discrete.problem import Breakdown, Operator, check_row_sizes
 from chebeq._model.program import Array
 
 # (equation, unknown, the neighbour's offset along each axis) → the entry in each node's row
@@ -43,17 +44,27 @@ def line_inverse(bands: Bands, n: int, blocks: int) -> Operator:
     return lambda rhs: solve((rhs.reshape(blocks, n) / sizes).T.ravel()).reshape(n, blocks).T.ravel()
 
 
-def check_row_sizes(sizes: Array) -> None:
-    if not np.isfinite(sizes).all():
-        raise Breakdown("the Jacobian is not finite")
-    if not sizes.all():
-        raise Breakdown("the Jacobian is singular")
-
-
 def band_inverse(band: Array, half: int) -> Operator:
     """The inverse of the matrix whose entry (i, j) is band[j, 2 half + i − j]. It overwrites the band."""
+    factors, pivots = _factorized(band, half)
+    # scipy renumbers the pivots in place during a solve, and a sweep's threads may share this inverse.
+    return lambda rhs: dgbtrs(factors, half, half, rhs, pivots.copy())[0]
+
+
+def dominant_band_inverse(band: Array, half: int) -> Operator:
+    """The same if entry (i, j) is band[i, 2 half + j − i], for a matrix whose diagonal mostly leads its rows.
+
+    Its transpose then needs no pivoting, so that the factors are plain bands, and twice as quick to solve with.
+    """
+    factors, pivots = _factorized(band, half)
+    if (pivots != np.arange(len(pivots))).any():
+        return lambda rhs: dgbtrs(factors, half, half, rhs, pivots.copy(), trans=1)[0]
+    upper, lower = np.asfortranarray(factors[half : 2 * half + 1]), np.asfortranarray(factors[2 * half :])
+    return lambda rhs: dtbsv(half, lower, dtbsv(half, upper, rhs, trans=1), lower=1, trans=1, diag=1, overwrite_x=1)
+
+
+def _factorized(band: Array, half: int) -> tuple[Array, Array]:
     factors, pivots, zero_pivot = dgbtrf(band.T, half, half, overwrite_ab=True)
     if zero_pivot:
         raise Breakdown("the Jacobian is singular")
-    # scipy renumbers the pivots in place during a solve, and a sweep's threads may share this inverse.
-    return lambda rhs: dgbtrs(factors, half, half, rhs, pivots.copy())[0]
+    return factors, pivots

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from chebeq._discrete.bands import band_inverse, check_row_sizes
+from chebeq._discrete.bands import dominant_band_inverse
 from chebeq._discrete.nodal import Terms
 from chebeq._discrete.points import along
-from chebeq._discrete.problem import Operator
+from chebeq._discrete.problem import Operator, check_row_sizes
 from chebeq._discrete.sweeps import Group, inverse_by_planes, rough_inverse
 from chebeq._model.program import Array
 
@@ -123,10 +123,10 @@ def _banded_inverse(block: Array) -> Operator:
     shape, half = entries.shape[1:], size // max(grid)
     strides = [prod(shape[k + 1 :]) for k in range(len(grid))]
     strides[0], strides[longest] = strides[longest], strides[0]
-    band = np.zeros((size + 2 * half, 3 * half + 1))  # with room for the neighbours that are off the grid
+    band = np.zeros((size, 3 * half + 1))
     for offset, own in zip([0, *(step * stride for stride in strides for step in (-1, 1))], entries, strict=True):
-        band[half + offset : half + offset + size, 2 * half - offset] = own.ravel()
-    solve = band_inverse(band[half:-half], half)
+        band[:, 2 * half + offset] = own.ravel()
+    solve = dominant_band_inverse(band, half)
 
     def inverse(rhs: Array) -> Array:
         turned = (rhs.reshape(grid) / sizes).swapaxes(0, longest)

@@ -20,7 +20,7 @@ from chebeq._model.system import Side
 Operator = Callable[[Array], Array]
 _MOST_WASTED, _MOST_WORK = 2e7, 6e7  # values × iterations. The second takes ten seconds or more
 _LARGE = 20_000  # values. The limits grow with a grid beyond this, which a user may have asked for
-ROUGH_PIVOT = 1e-8  # for a preconditioner, which can afford to lose digits
+_ROUGH_PIVOT = 1e-8  # for a preconditioner, which can afford to lose digits
 
 
 class Breakdown(Exception):
@@ -61,23 +61,42 @@ def factorize(matrix: Any, least_pivot: float = 1e-3, is_linked: bool = False) -
         size = np.bincount(matrix.indices, np.abs(matrix.data), matrix.shape[0])
     else:
         size = np.abs(matrix).sum(axis=1)
-    if not np.isfinite(size).all():
-        raise Breakdown("the Jacobian is not finite")
-    if not size.all():
-        raise Breakdown("the Jacobian is singular")
+    check_row_sizes(size)
     if is_sparse:
         matrix.data /= size[matrix.indices]
-        try:
-            order = "COLAMD" if is_linked else "MMD_AT_PLUS_A"
-            factors = splu(matrix, order, least_pivot, 8, 4, {"SymmetricMode": not is_linked})
-        except RuntimeError:
-            raise Breakdown("the Jacobian is singular") from None
+        factors = _sparse_lu(matrix, least_pivot, is_linked)
         return lambda rhs: factors.solve(rhs / size)
     lu, pivots, zero_pivot = dgetrf(np.divide(matrix, size[:, None], order="F"), overwrite_a=True)
     if zero_pivot:
         raise Breakdown("the Jacobian is singular")
     # scipy renumbers the pivots in place while it solves, and threads may share a factorization.
     return lambda rhs: dgetrs(lu, pivots.copy(), rhs / size, overwrite_b=True)[0]
+
+
+def factorize_roughly(matrix: sparse.csr_array) -> Operator:
+    """For a preconditioner. It overwrites the matrix. SuperLU solves a third sooner with the transpose's factors."""
+    matrix.eliminate_zeros()
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    size = np.bincount(rows, np.abs(matrix.data), matrix.shape[0])
+    check_row_sizes(size)
+    matrix.data /= size[rows]
+    factors = _sparse_lu(matrix.T, _ROUGH_PIVOT, is_linked=False)
+    return lambda rhs: factors.solve(rhs / size, "T")
+
+
+def check_row_sizes(sizes: Array) -> None:
+    if not np.isfinite(sizes).all():
+        raise Breakdown("the Jacobian is not finite")
+    if not sizes.all():
+        raise Breakdown("the Jacobian is singular")
+
+
+def _sparse_lu(matrix: sparse.csc_array, least_pivot: float, is_linked: bool) -> Any:
+    order = "COLAMD" if is_linked else "MMD_AT_PLUS_A"
+    try:
+        return splu(matrix, order, least_pivot, 8, 4, {"SymmetricMode": not is_linked})
+    except RuntimeError:
+        raise Breakdown("the Jacobian is singular") from None
 
 
 def factorize_linked(matrix: Any, scale: Array) -> Operator:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from chebeq._discrete.bands import band_inverse, check_row_sizes
-from chebeq._discrete.problem import Operator, factorize
+from chebeq._discrete.bands import band_inverse
+from chebeq._discrete.problem import Operator, check_row_sizes, factorize
 from chebeq._model.program import Array
 
 _WIDEST_BAND = 160  # columns on a segment. Wider blocks are splines', which are mostly zero, or too large to pad

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
+from itertools import accumulate, pairwise, starmap
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from chebeq._discrete.points import along
-from chebeq._discrete.problem import ROUGH_PIVOT, Breakdown, Operator, factorize
+from chebeq._discrete.problem import Breakdown, Operator, factorize_roughly
 from chebeq._model.program import Array
 
 Group = Sequence[int]
@@ -30,17 +31,13 @@ def rough_inverse(
 ) -> Operator:
     """One Gauss-Seidel sweep over the groups, which is far cheaper than one LU, unless a trial shows it to fail.
 
-    `part` gives the matrix's rows and columns for some unknowns, and `sizes` how many each unknown has.
+    `part` gives the matrix's rows and columns for some unknowns, in their order, and `sizes` how many each one has.
     `quick_inverse` inverts a group's own part, if it has a better way than a sparse LU.
     """
     everything, starts = range(len(sizes)), np.cumsum([0, *sizes])
 
     def inverse_of(group: Group) -> Operator:
-        if quick := quick_inverse(group):
-            return quick
-        matrix = part(group, group)
-        matrix.eliminate_zeros()
-        return factorize(matrix, ROUGH_PIVOT)
+        return quick_inverse(group) or factorize_roughly(part(group, group))
 
     if len(groups) == 1:
         return inverse_of(everything)
@@ -48,23 +45,41 @@ def rough_inverse(
         inverses = list(map(inverse_of, groups))
     except Breakdown:
         return inverse_of(everything)
-    rows = [part(group, everything) for group in groups]
-    spans = [[slice(starts[k], starts[k + 1]) for k in group] for group in groups]
-    indices = [own[0] if len(own) == 1 else np.r_[*own] for own in spans]
+    # A sweep keeps its values in the groups' order, so that those before and after a group lie together.
+    order = [k for group in groups for k in group]
+    entries = _entries(order, starts)
+    cuts = list(pairwise(accumulate(map(len, groups), initial=0)))
+    spans = list(starmap(slice, pairwise(accumulate((sum(sizes[k] for k in group) for group in groups), initial=0))))
+    before = [part(order[first:stop], order[:first]) if first else None for first, stop in cuts]
+    after = [part(order[first:stop], order[stop:]) for first, stop in cuts[:-1]]
 
-    def relax(values: Array, rhs: Array, is_zero: bool) -> Array:
-        for step, (index, block, inverse) in enumerate(zip(indices, rows, inverses, strict=True)):
-            values[index] += inverse(rhs[index] if is_zero and step == 0 else rhs[index] - block @ values)
+    def solve_forward(values: Array) -> Array:
+        """In place, with the right side given."""
+        for span, block, inverse in zip(spans, before, inverses, strict=True):
+            values[span] = inverse(values[span] if block is None else values[span] - block @ values[: span.start])
         return values
 
-    error = np.repeat(np.cos(np.arange(len(sizes))), sizes) + np.cos(np.arange(starts[-1]))
-    error = relax(error, np.zeros(len(error)), False)
+    def left_of(error: Array) -> Array:
+        rhs = np.zeros(len(error))
+        for span, block in zip(spans, after, strict=False):
+            rhs[span] = -(block @ error[span.stop :])
+        return solve_forward(rhs)
+
+    def sweep(rhs: Array) -> Array:
+        values = np.empty(len(rhs))
+        values[entries] = solve_forward(rhs[entries])
+        return values
+
+    error = left_of((np.repeat(np.cos(np.arange(len(sizes))), sizes) + np.cos(np.arange(starts[-1])))[entries])
     start = max(1, np.sqrt(np.mean(error**2)))  # the first sweep may hand a rough error on as a larger one
     for _ in range(_TRIAL_SWEEPS):
-        error = relax(error, np.zeros(len(error)), False)
-    if not np.sqrt(np.mean(error**2)) < _LEFT_AFTER_TRIAL**_TRIAL_SWEEPS * start:
-        return inverse_of(everything)
-    return lambda rhs: relax(np.zeros(len(rhs)), rhs, True)
+        error = left_of(error)
+    return sweep if np.sqrt(np.mean(error**2)) < _LEFT_AFTER_TRIAL**_TRIAL_SWEEPS * start else inverse_of(everything)
+
+
+def _entries(unknowns: Group, starts: Array) -> Array:
+    """Where these unknowns are in the vector."""
+    return np.concatenate([np.arange(starts[k], starts[k + 1]) for k in unknowns])
 
 
 def inverse_by_planes(matrix: sparse.csr_array, drifts: Sequence[Array]) -> Operator:
@@ -84,7 +99,7 @@ def inverse_by_planes(matrix: sparse.csr_array, drifts: Sequence[Array]) -> Oper
     matrix.eliminate_zeros()
     for plane in numbers[np.argsort(-potential.flat[firsts], kind="stable")]:
         rows = matrix[index := np.flatnonzero(owners == plane)]
-        steps.append((index, rows, factorize(rows[:, index], ROUGH_PIVOT)))
+        steps.append((index, rows, factorize_roughly(rows[:, index])))
 
     def sweep(rhs: Array) -> Array:
         values = np.zeros(len(rhs))
@@ -97,10 +112,10 @@ def inverse_by_planes(matrix: sparse.csr_array, drifts: Sequence[Array]) -> Oper
 
 def swept_inverse(matrix: Any, sizes: Sequence[int], differential: Collection[int], scale: Array) -> Operator:
     """The same for a matrix that is already assembled. `scale` has the sizes of the vector's entries."""
-    scaled, owners = (matrix @ sparse.diags_array(scale)).tocsr(), np.repeat(np.arange(len(sizes)), sizes)
+    scaled, starts = (matrix @ sparse.diags_array(scale)).tocsr(), np.cumsum([0, *sizes])
 
     def part(rows: Group, columns: Group) -> Any:
-        return scaled[np.isin(owners, rows)][:, np.isin(owners, columns)]
+        return scaled[_entries(rows, starts)][:, _entries(columns, starts)]
 
     inverse = rough_inverse(groups_of(len(sizes), differential), part, sizes)
     return lambda rhs: scale * inverse(rhs)
