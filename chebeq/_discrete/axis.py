@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def coordinate(declared: State, s: Any) -> Array:
         return s
     with silently():
         y = np.log(s - declared.lower) - (np.log(declared.upper - s) if declared.coordinate == "logit" else 0)
-    return np.clip(y, -FAR, FAR)
+    return np.minimum(np.maximum(y, -FAR), FAR)
 
 
 def from_coordinate(declared: State, y: Any) -> Array:
@@ -77,6 +78,13 @@ def _map_derivatives(kind: str, clustered: bool, order: int) -> Program:
     return Program(x.d(*["y"] * k) for k in range(order + 1))
 
 
+def _add_product(sums: dict[int, Any], key: int, *factors: Any) -> None:
+    """Most factors are a plain 1, and most sums have one term. Neither is worth a pass over an array."""
+    others = [own for own in factors if isinstance(own, np.ndarray) or own != 1]
+    product = reduce(mul, others) if others else 1.0
+    sums[key] = sums[key] + product if key in sums else product
+
+
 def bell_factors(slopes: list[Any]) -> list[dict[int, Any]]:
     """Faà di Bruno: (d/ds)^k = Σ table[k][j] (d/dy)^j, given y′, y″, and so on."""
     table: list[dict[int, Any]] = [{0: 1.0}]
@@ -85,7 +93,7 @@ def bell_factors(slopes: list[Any]) -> list[dict[int, Any]]:
         for i, slope in enumerate(slopes[:k], 1):
             if isinstance(slope, np.ndarray) or slope != 0:
                 for j, factor in table[k - i].items():
-                    row[j + 1] = row.get(j + 1, 0) + math.comb(k - 1, i - 1) * slope * factor
+                    _add_product(row, j + 1, math.comb(k - 1, i - 1), slope, factor)
         table.append(row)
     return table
 
@@ -220,7 +228,7 @@ class Axis:
         factors: dict[int, Any] = {}
         for k, outer in bell_factors([self.coordinate_slope(s, k) for k in range(1, order + 1)])[order].items():
             for j, inner in by_x[k].items():
-                factors[j] = factors.get(j, 0) + outer * inner * (fade if k == 2 else 1.0)
+                _add_product(factors, j, outer, inner, fade if k == 2 else 1.0)
         return factors
 
     def coordinate_slope(self, s: Any, order: int) -> Any:
