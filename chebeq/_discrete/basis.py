@@ -9,6 +9,8 @@ from chebeq._model.program import Array
 
 def transform(matrix: Array, values: Array, axis: int) -> Array:
     """Apply a matrix along one axis of an array."""
+    if values.ndim == 2:  # the usual case, for which `dot` has the least overhead
+        return values.dot(matrix.T) if axis else matrix.dot(values)
     before, after = values.shape[:axis], values.shape[axis + 1 :]
     if not after:
         return (values.reshape(-1, values.shape[-1]) @ matrix.T).reshape(*before, len(matrix))

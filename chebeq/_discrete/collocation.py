@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from functools import cached_property
+from itertools import groupby
+from operator import itemgetter
 from string import ascii_lowercase
 
 import numpy as np
@@ -67,15 +69,15 @@ class Collocation(NodalProblem):
     def interpolation(self, axis: int, x: Array, order: int) -> tuple[Array, Array]:
         return by_series(self.basis, x, self.grid[axis], order)
 
-    def _stacked_derivatives(self, values: Array, needed: Sequence[Orders]) -> Array:
-        """These derivatives of all unknowns at once."""
-        stacked = np.empty((len(needed), *values.shape))
-        for place, orders in enumerate(needed):
-            own = values
+    def _stacked_derivatives(self, values: Array, needed: Mapping[Orders, list[int]]) -> Array:
+        """Each of these derivatives of the unknowns that it lists."""
+        parts = []
+        for orders, columns in needed.items():
+            own = values if len(columns) == len(values) else values.take(columns, axis=0)
             for axis, order in enumerate(orders):
                 own = transform(self._differentiation(axis, order), own, axis + 1) if order else own
-            stacked[place] = own
-        return stacked
+            parts.append(own)
+        return np.concatenate(parts)
 
     def dense(self, terms: Terms, rows: int) -> Array:
         grid, letters = self.grid, ascii_lowercase[: len(self.grid)]
@@ -111,11 +113,11 @@ class Collocation(NodalProblem):
                 terms[key] = terms.get(key, 0) - diagonal
 
         # One product of stacked arrays costs far less than a loop over the terms.
-        needed = sorted({key[2] for key in terms})
-        table = np.zeros((len(self.names), len(needed), *self.shape))
+        pairs = sorted({(orders, column) for _, column, orders in terms})
+        needed = {orders: [column for _, column in group] for orders, group in groupby(pairs, itemgetter(0))}
+        table = np.zeros((len(self.names), len(pairs), u.size // len(self.names)))
         for (row, column, orders), coefficient in terms.items():
-            table[row, needed.index(orders), column] = coefficient
-        table = table.reshape(len(self.names), -1, u.size // len(self.names))
+            table[row, pairs.index((orders, column))] = coefficient.ravel()
 
         def apply(vector: Array) -> Array:
             derivatives = self._stacked_derivatives(vector.reshape(self.shape), needed)
