@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ _NONE = np.float64(0)
 NEGLIGIBLE = 1e-13  # a coefficient this small beside the others is zero but for rounding
 
 
+@cache
 def face(side: Side) -> tuple[Any, ...]:
     """The index of an edge's nodes. It keeps the grid's dimensions."""
     return (*[slice(None)] * side[0], slice(-1, None) if side[1] else slice(0, 1))
@@ -78,6 +80,7 @@ class Flow:
     drift: list[Array]
     diffusion: list[Array]
     box: Box
+    _on_edges: dict[Side, tuple[Array, Array, Array]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(
@@ -85,7 +88,7 @@ class Flow:
     ) -> Flow:
         def slope(*by: str) -> Array:
             value = own.get(by, _NONE)
-            return value if value.shape == shape else value + np.zeros(shape)
+            return value if value.shape == shape else np.full(shape, value)
 
         own = {leaf.args[1]: value for leaf, value in slopes.items() if leaf.args[0] == name}
 
@@ -108,10 +111,15 @@ class Flow:
 
     def at(self, side: Side) -> tuple[Array, Array, Array]:
         """The diffusion, the outward drift and their common scale on an edge, in units of the axis's length."""
-        length = self.box[side[0]].length_at(side[1])
-        diffusion = self.diffusion[side[0]][face(side)] / length**2
-        outward = (2 * side[1] - 1) * self.drift[side[0]][face(side)] / length
-        return diffusion, outward, np.abs(outward) + np.abs(self.level[face(side)])
+        if side not in self._on_edges:
+            length, edge = self.box[side[0]].length_at(side[1]), face(side)
+            outward = self.drift[side[0]][edge] / ((2 * side[1] - 1) * length)
+            self._on_edges[side] = (
+                self.diffusion[side[0]][edge] / length**2,
+                outward,
+                abs(outward) + abs(self.level[edge]),
+            )
+        return self._on_edges[side]
 
     def diffuses(self, side: Side) -> Array:
         diffusion, _, scale = self.at(side)

@@ -55,6 +55,7 @@ class NodalProblem(Problem):
         self._lender: tuple[Slopes, Linear | None] | None = None
         self._factored_sizes: Slopes | None = None
         self._latest: tuple[Array, Inputs, dict[Pointwise | Program, Any]] | None = None
+        self._latest_key = b""
         self._samplings: dict[Any, Sampling] = {}
 
     @cached_property
@@ -115,14 +116,19 @@ class NodalProblem(Problem):
         self._samplings = dict([*self._samplings.items(), (key, found)][-_KEPT_SAMPLINGS:])
         return found
 
+    def _row_owners(self) -> Array:
+        """0 where the equation holds, or else the number of the condition that takes its place."""
+        owners = np.zeros(self.shape, int)
+        for number, (k, side, where, _) in enumerate(self.conditions, 1):
+            owners[k][face(side)][where] = number
+        return owners
+
     def links(self, u: Array) -> list[Link]:
         """The part of the linearization that `terms` leaves out: how the rows depend on values at other points."""
         links: list[Link] = []
         if self.system.is_local:
             return links
-        owners = np.zeros(self.shape, int)  # 0 where the equation holds, or else the number of the condition
-        for number, (k, side, where, _) in enumerate(self.conditions, 1):
-            owners[k][face(side)][where] = number
+        owners = self._row_owners()
         rows = [(k, 0, formula) for k, formula in enumerate(self.equations.values.formulas)]
         rows += [(own[0], number, own[3].values.formulas[0]) for number, own in enumerate(self.conditions, 1)]
         for k, number, formula in rows:
@@ -133,8 +139,9 @@ class NodalProblem(Problem):
         return links
 
     def inputs(self, u: Array) -> Inputs:
-        if self._latest is None or self._latest[0].tobytes() != u.tobytes():
-            self._latest = (own := u.copy()), self.leaves(own), {}
+        key = u.tobytes()
+        if self._latest is None or key != self._latest_key:
+            self._latest, self._latest_key = ((own := u.copy()), self.leaves(own), {}), key
         return self._latest[1]
 
     def partials(self, formulas: Pointwise, u: Array) -> list[tuple[int, Expr, Any]]:
@@ -312,13 +319,18 @@ class NodalProblem(Problem):
     def terms(self, u: Array) -> Terms:
         """The linearization of `residual`."""
         terms = self.terms_of(self.equations, u)
-        for k, side, where, condition in self.conditions:
-            for (row, _, _), coefficient in terms.items():
-                if row == k:
-                    coefficient[face(side)][where] = 0
+        if not self.conditions:
+            return terms
+        owners = self._row_owners()
+        replaced = list(map(np.flatnonzero, owners))
+        for (row, _, _), coefficient in terms.items():
+            coefficient.put(replaced[row], 0)
+        for number, (k, side, _, condition) in enumerate(self.conditions, 1):
+            edge, where = face(side), owners[k][face(side)] == number
             for (_, column, orders), coefficient in self.terms_of(condition, u).items():
-                target = terms.setdefault((k, column, orders), np.zeros(self.grid))
-                np.copyto(target[face(side)], coefficient[face(side)], where=where)
+                if (k, column, orders) not in terms:
+                    terms[k, column, orders] = np.zeros(self.grid)
+                np.copyto(terms[k, column, orders][edge], coefficient[edge], where=where)
         return terms
 
     def mass(self, u: Array) -> Array:
