@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy import special
 
 import chebeq
-from chebeq._model.expression import jet, state
+from chebeq._model.calculus import partials, quick_partials
+from chebeq._model.expression import jet, state, walk
 from chebeq._model.operations import COMPARISONS, LOGIC, OPERATIONS
 from chebeq._model.program import Program
 from chebeq._model.system import steady
@@ -48,6 +49,18 @@ def test_real_powers(x, power):
 
 def test_the_branch_not_taken_may_be_nan():
     assert at(np.where(X > 0, np.sqrt(X), 2 * X).d("x"), -1.0) == 2
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_quick_partials_are_the_same_in_fewer_terms(name):
+    v, w = jet("v"), jet("w")
+    inner = FUNCTIONS[name](v * w + X * v.d("x") / 9)
+    formula = np.exp(inner * w) * np.where(X > 1, np.sqrt(-v), inner - v) / (2 + X)
+    [plain], [quick] = partials([formula]), quick_partials([formula])
+    assert [leaf.args for leaf in quick] == [leaf.args for leaf in plain]
+    assert len(walk(quick.values())) < len(walk(plain.values()))
+    for leaf in plain:
+        assert at(quick[leaf], 0.6) == pytest.approx(at(plain[leaf], 0.6), rel=1e-13)
 
 
 def test_expm1_keeps_its_digits():

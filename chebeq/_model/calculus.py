@@ -1,14 +1,71 @@
 """Linearizing formulas in the unknowns."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Mapping, Sequence
 from functools import lru_cache
 
-from chebeq._model.expression import CACHE_SIZE, ONE, Expr, elsewhere_in, gradients, jets_in
+from chebeq._model.expression import (
+    CACHE_SIZE,
+    LEAVES,
+    ONE,
+    ZERO,
+    Expr,
+    Gradient,
+    apply,
+    as_expr,
+    branch_condition,
+    elsewhere_in,
+    gradients,
+    jets_in,
+    plus_product,
+    walk,
+)
+from chebeq._model.operations import COMPARISONS, LOGIC, SLOPES
 
 
 def partials(formulas: Sequence[Expr], by: Sequence[Expr] | None = None) -> list[dict[Expr, Expr]]:
     """Each formula's derivatives by the given leaves, which by default are the unknowns and their derivatives."""
     return [dict(own) for own in _partials(tuple(formulas), None if by is None else tuple(by))]
+
+
+def quick_partials(formulas: Sequence[Expr], by: Sequence[Expr] | None = None) -> list[dict[Expr, Expr]]:
+    """`partials` for evaluating only. From the formulas down, the chain rule mostly needs a quarter fewer terms."""
+    upward = partials(formulas, by)
+    if elsewhere_in(formulas):
+        return upward
+    found = _downward(formulas, {leaf for own in upward for leaf in own})
+    downward = [{leaf: new.get(leaf, ZERO) for leaf in old} for old, new in zip(upward, found, strict=True)]
+    return min(upward, downward, key=lambda rows: len(walk(slope for own in rows for slope in own.values())))
+
+
+def _downward(formulas: Sequence[Expr], leaves: Container[Expr]) -> list[Gradient]:
+    """A sweep stops at each switch, which selects its branch's gradient, since the other may be NaN."""
+    stops: dict[Expr, Gradient] = {}
+    for term in walk(formulas):
+        if term in leaves:
+            stops[term] = {term: ONE}
+        elif term.op in LEAVES or term.op in COMPARISONS + LOGIC or all(stops.get(arg) == {} for arg in term.args):
+            stops[term] = {}
+        elif (condition := branch_condition(term)) is not None:
+            first, second = (_swept(arg, stops) for arg in term.args[-2:])
+            stops[term] = {
+                leaf: apply("where", condition, first.get(leaf, ZERO), second.get(leaf, ZERO))
+                for leaf in first | second
+            }
+    return [_swept(formula, stops) for formula in formulas]
+
+
+def _swept(formula: Expr, stops: Mapping[Expr, Gradient]) -> Gradient:
+    """The gradient of a formula, from those of the terms at which the sweep stops."""
+    weights, gradient = {formula: ONE}, Gradient()
+    for term in reversed(walk([formula], stops)):
+        weight = weights.pop(term)
+        for arg, rule in zip(term.args, SLOPES[term.op], strict=True):
+            if stops.get(arg) != {}:
+                weights[arg] = plus_product(weights.get(arg, ZERO), as_expr(rule(term, *term.args)), weight)
+    for term, weight in weights.items():
+        for leaf, slope in stops[term].items():
+            gradient[leaf] = plus_product(gradient.get(leaf, ZERO), slope, weight)
+    return gradient
 
 
 def all_partials(formula: Expr) -> dict[Expr, Expr]:

@@ -333,7 +333,7 @@ def gradients(formulas: Sequence[Expr], seed: Callable[[Expr], Gradient]) -> lis
             for name, target in zip(states, targets, strict=True):
                 for key, inner in known[target].items():
                     slope = elsewhere(unknown, (*by, name), states, targets)
-                    gradient[key] = _plus_product(gradient.get(key, ZERO), slope, inner)
+                    gradient[key] = plus_product(gradient.get(key, ZERO), slope, inner)
         elif (condition := branch_condition(term)) is not None:
             # Select, and do not multiply by 0 or 1: the branch not taken may be NaN.
             first, second = (known[arg] for arg in term.args[-2:])
@@ -344,12 +344,12 @@ def gradients(formulas: Sequence[Expr], seed: Callable[[Expr], Gradient]) -> lis
                 if known[arg]:
                     slope = as_expr(rule(term, *term.args))
                     for key, inner in known[arg].items():
-                        gradient[key] = _plus_product(gradient.get(key, ZERO), slope, inner)
+                        gradient[key] = plus_product(gradient.get(key, ZERO), slope, inner)
         known[term] = {key: value for key, value in gradient.items() if value is not ZERO}
     return [known[formula] for formula in formulas]
 
 
-def _plus_product(total: Expr, slope: Expr, inner: Expr) -> Expr:
+def plus_product(total: Expr, slope: Expr, inner: Expr) -> Expr:
     if slope is _MINUS_ONE and total is not ZERO:
         return apply("subtract", total, inner)
     product = inner if slope is ONE else apply("multiply", slope, inner)

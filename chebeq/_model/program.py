@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from chebeq._model.calculus import partials
+from chebeq._model.calculus import quick_partials
 from chebeq._model.expression import CACHE_SIZE, Expr, jets_in
 from chebeq._model.routine import routine_for
 from chebeq._model.silence import is_silent, silently
@@ -91,6 +91,6 @@ class Pointwise:
 
 @lru_cache(CACHE_SIZE)
 def _nonzero_slopes(formulas: tuple[Expr, ...], also_by: tuple[Expr, ...]) -> tuple[list[tuple[int, Expr]], list[Expr]]:
-    found = partials(formulas, [*jets_in(formulas), *also_by])
+    found = quick_partials(formulas, [*jets_in(formulas), *also_by])
     keys = [(row, leaf) for row, gradient in enumerate(found) for leaf in gradient]
     return keys, [found[row][leaf] for row, leaf in keys]

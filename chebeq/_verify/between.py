@@ -12,7 +12,7 @@ from chebeq._discrete.approximant import Approximant, once_per_grid
 from chebeq._discrete.axis import coordinate
 from chebeq._discrete.points import Points, along
 from chebeq._measure.estimate import Estimate
-from chebeq._model.calculus import partials
+from chebeq._model.calculus import quick_partials
 from chebeq._model.expression import Expr, jet
 from chebeq._model.program import Array
 from chebeq._model.system import System
@@ -149,5 +149,5 @@ def _slopes(system: System) -> list[tuple[int, Expr, Expr]]:
     parts = [
         (row, f) for row, e in enumerate(system.equations.values()) for f in (e.residual, e.slack) if f is not None
     ]
-    slopes = partials([f for _, f in parts])
+    slopes = quick_partials([f for _, f in parts])
     return [(row, leaf, slope) for (row, _), own in zip(parts, slopes, strict=True) for leaf, slope in own.items()]
