@@ -18,7 +18,7 @@ from chebeq._discrete.curves import Curves
 from chebeq._discrete.grid_values import GridValues
 from chebeq._discrete.layout import End, Layout, Zone
 from chebeq._discrete.mesh import Mesh
-from chebeq._discrete.mesh_series import MeshSeries
+from chebeq._discrete.mesh_series import MeshSeries, orders_in
 from chebeq._discrete.points import ChainRule, Orders, Points, along
 from chebeq._model.expression import Expr, jet
 from chebeq._model.program import Array, Inputs, Program, with_functions
@@ -265,6 +265,24 @@ class Approximant:
             for k, value in enumerate(run(piece.inputs(points.select(which)))):
                 values[k, which] = value
         return values
+
+    def on_parts(self, s: Array) -> Callable[[Program, slice], Array]:
+        """`evaluate` on a mesh, for any parts of these states. They share one sum of the series."""
+        s, series, jets = _on_axis(self.axes[0], s), self._series, np.empty(0)
+
+        def evaluate(program: Program, part: slice) -> Array:
+            nonlocal jets
+            if len(jets) < (orders := orders_in(program.leaves)):
+                jets = series.jets(s, orders)
+            inputs, values = (
+                series.inputs_from(s[part], np.ascontiguousarray(jets[..., part])),
+                np.empty((len(program.formulas), len(s[part]))),
+            )
+            for k, value in enumerate(program(with_functions(inputs, self.elsewhere))):
+                values[k] = value
+            return values
+
+        return evaluate
 
     def elsewhere(self, leaf: Expr, *targets: Any) -> Array:
         """A "function" leaf at any states, which may lie beyond the box."""

@@ -22,6 +22,11 @@ from chebeq._model.silence import silently
 _KEPT_SETS, _KEPT_POINTS = 3, 2000  # an error bar comes back to the same few sets of sample points
 
 
+def orders_in(leaves: Sequence[Expr]) -> int:
+    """How many derivatives these leaves need, from the value up."""
+    return 1 + max([len(leaf.args[1]) for leaf in leaves if leaf.op == "jet"], default=-1)
+
+
 class MeshSeries:
     """`series` is by segment, unknown and coefficient. `by_slope` names those whose slopes are expanded on roots."""
 
@@ -46,8 +51,10 @@ class MeshSeries:
 
     def inputs(self, s: Array, leaves: Sequence[Expr]) -> Inputs:
         """The values of these leaves at states on the mesh."""
-        orders = 1 + max([len(leaf.args[1]) for leaf in leaves if leaf.op == "jet"], default=-1)
-        jets = self.jets(s, orders) if orders else s
+        orders = orders_in(leaves)
+        return self.inputs_from(s, self.jets(s, orders) if orders else s)
+
+    def inputs_from(self, s: Array, jets: Array) -> Inputs:
         return lambda leaf: s if leaf.op == "state" else jets[len(leaf.args[1]), self._index[leaf.args[0]]]
 
     def jets(self, s: Array, orders: int) -> Array:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from math import prod
 
 import numpy as np
@@ -14,7 +14,7 @@ from chebeq._discrete.points import Points, along
 from chebeq._measure.estimate import Estimate
 from chebeq._model.calculus import quick_partials
 from chebeq._model.expression import Expr, jet
-from chebeq._model.program import Array
+from chebeq._model.program import Array, Program
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
 
@@ -24,6 +24,7 @@ _MOST_OF_THE_DOMAIN = 0.75  # a region with this share of each state's points ne
 _POSITIONS = np.linspace(-1, 1, 64)[1:-1]  # on each segment
 _ALLOWANCE = 100.0  # how many times what the error bar explains a residual may be
 _DEEPEST = 20.0  # in a log or logit coordinate, beyond which states round to the edge
+_Evaluate = Callable[[Program], Array]
 
 
 class _Net:
@@ -32,11 +33,19 @@ class _Net:
     def __init__(self, solved: Approximant, lines: list[Array]) -> None:
         self._stride = stride = _COARSE // (2 if len(lines) == 1 else 1)
         self.fine = Points.grid(solved.axes, lines)
-        self.coarse = Points.grid(solved.axes, [line[stride // 2 :: stride] for line in lines])
+        self._picked = slice(stride // 2, None, stride)
+        self.coarse = Points.grid(solved.axes, [line[self._picked] for line in lines])
         self.gaps: dict[str, Array] = {}  # by state, between the two nodes around each coarse point
         for k, (axis, s, nodes) in enumerate(zip(solved.axes, self.coarse.s, _nodes(solved), strict=True)):
             cell = nodes[1:-1].searchsorted(s.ravel())
             self.gaps[axis.name] = along(k, nodes[cell + 1] - nodes[cell], len(lines))
+
+    def evaluators(self, solved: Approximant) -> tuple[_Evaluate, _Evaluate]:
+        """On the fine grid and on the coarse one."""
+        if not solved.meshed:
+            return partial(solved.evaluate, points=self.fine), partial(solved.evaluate, points=self.coarse)
+        on_parts = solved.on_parts(self.fine.s[0])
+        return lambda program: on_parts(program, slice(None)), lambda program: on_parts(program, self._picked)
 
     def largest_by_block(self, values: Array) -> Array:
         """NaN counts for nothing."""
@@ -82,11 +91,12 @@ def _nets(solved: Approximant, region: Sequence[Interval], domain: Sequence[Inte
 
 def _on_net(system: System, estimate: Estimate, tol: float, net: _Net) -> Points | None:
     solved, coarse = estimate.best, net.coarse
-    residuals = solved.evaluate(system.program(system.residuals()), net.fine)
+    on_fine, on_coarse = net.evaluators(solved)
+    residuals = on_fine(system.program(system.residuals()))
     np.abs(residuals, out=residuals)
     if residuals.max() <= _ALLOWANCE * tol * _least_stiffness(system, net):
         return None
-    sizes, stiffness = _sizes_and_stiffness(system, solved, net)
+    sizes, stiffness = _sizes_and_stiffness(system, on_coarse, net)
 
     def allowed(errors: Array) -> Array:
         return _ALLOWANCE * np.einsum("ij...,j...->i...", stiffness, errors)
@@ -117,14 +127,14 @@ def _lines(solved: Approximant, box: Sequence[Interval], count: int, on_segments
     return lines
 
 
-def _sizes_and_stiffness(system: System, solved: Approximant, net: _Net) -> tuple[Array, Array]:
+def _sizes_and_stiffness(system: System, on_coarse: _Evaluate, net: _Net) -> tuple[Array, Array]:
     """On the coarse grid, what each unknown's errors count against, and how they show.
 
     The second is by equation and unknown: the residual that an error of 1 makes if it comes and goes between two nodes.
     """
     names, terms = list(system.equations), system.remembered("slopes of parts", lambda: _slopes(system))
     program = system.program([*map(jet, names), *(slope for *_, slope in terms)])
-    values = np.fmin(np.abs(solved.evaluate(program, net.coarse)), np.inf)
+    values = np.fmin(np.abs(on_coarse(program)), np.inf)
     stiffness = np.zeros((len(names), len(names), *net.coarse.shape))
     for (row, leaf, _), slope in zip(terms, values[len(names) :], strict=True):
         name, by = leaf.args

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 
@@ -9,11 +10,10 @@ import numpy as np
 
 from chebeq._discrete.approximant import Approximant, MeshPiece
 from chebeq._discrete.meshing import zones_of
-from chebeq._discrete.points import Points
 from chebeq._discrete.regimes import margins, partition_from
 from chebeq._discrete.windows import largest_nearby
 from chebeq._measure.estimate import Estimate
-from chebeq._model.program import Array
+from chebeq._model.program import Array, Program
 from chebeq._model.switches import Regime
 from chebeq._model.system import System
 from chebeq._solve.level import Level, Step
@@ -35,14 +35,16 @@ def with_right_branches(task: Task, level: Level, estimate: Estimate) -> Step | 
     states, signs, is_wrong = [], [], False
     everywhere = level.solved.mesh.on_each(_POSITIONS)
     everywhere = everywhere if (everywhere[1:] > everywhere[:-1]).all() else np.unique(everywhere)
+    on_parts = level.solved.on_parts(everywhere)
     for k, piece in enumerate(level.solved.pieces):
         assert isinstance(piece, MeshPiece) and piece.regime is not None
         if piece.axes[0].bounds[1] - piece.axes[0].bounds[0] < _VANISHED * max(map(abs, piece.axes[0].bounds)):
             is_wrong = True
             continue
         start, stop = max(lower, piece.axes[0].bounds[0]), min(upper, piece.axes[0].bounds[1])
-        s = everywhere[everywhere.searchsorted(start, "right") : everywhere.searchsorted(stop)]
-        own, active = _margins(system, level.solved, piece.regime, s), system.active_switches(piece.regime)
+        part = slice(everywhere.searchsorted(start, "right"), everywhere.searchsorted(stop))
+        s, active = everywhere[part], system.active_switches(piece.regime)
+        own = _margins(system, on_parts, piece.regime, part)
         doubt: Array | None = None
         for row, switch in enumerate(system.switches):
             if switch in active:
@@ -69,13 +71,12 @@ def _doubt(system: System, level: Level, estimate: Estimate, zone: int, s: Array
     """How far the comparisons move each margin near these states."""
     others, regime = estimate.comparisons, level.layout.zones[zone].regime
     own, *compared = (
-        _margins(system, Approximant((solved.pieces[zone],), whole=solved), regime, s)
+        _margins(system, Approximant((solved.pieces[zone],), whole=solved).on_parts(s), regime, slice(None))
         for solved in (level.solved, others.finer, *others.perturbed, *others.truncated)
         if solved
     )
     return largest_nearby(np.abs(own - np.array(compared)).sum(axis=0), len(_POSITIONS) // 4)
 
 
-def _margins(system: System, solved: Approximant, regime: Regime, s: Array) -> Array:
-    points = Points.scattered(solved.axes, [s])
-    return margins(system, lambda formulas: solved.evaluate(system.program(formulas), points), regime)
+def _margins(system: System, on_parts: Callable[[Program, slice], Array], regime: Regime, part: slice) -> Array:
+    return margins(system, lambda formulas: on_parts(system.program(formulas), part), regime)
