@@ -127,6 +127,15 @@ class Mesh:
                 share = np.where(powers == ROOT, (np.sqrt(abs(s - self.anchors[k])) - first) / (last - first), share)
         return np.minimum(np.maximum(2 * share - 1, -1), 1)
 
+    def position(self, k: int, s: np.float64) -> float:
+        """The same for one state on a segment that is no root. Arithmetic on scalars is ten times quicker."""
+        lower, upper, anchor = self.breaks[k], self.breaks[k + 1], self.anchors[k]
+        if self.powers[k] == LOG:
+            share = np.log(abs((s - anchor) / (lower - anchor))) / np.log((upper - anchor) / (lower - anchor))
+        else:
+            share = (s - lower) / (upper - lower)
+        return float(min(max(2 * share - 1, -1), 1))
+
     def slopes(self, k: Array, s: Array, order: int) -> list[Array]:
         """The first `order` derivatives of the position by the state."""
         if not order:

@@ -59,6 +59,8 @@ class MeshSeries:
 
     def jets(self, s: Array, orders: int) -> Array:
         """At least so many derivatives by the state, from the value up: by order, unknown and point."""
+        if len(s) == 1 == orders and isinstance(self.basis, Chebyshev) and not self.mesh.has_roots:
+            return self._values_at(s[0])[None, :, None]
         if len(s) > _KEPT_POINTS:
             return self._jets(s, orders)
         key, recent = s.tobytes(), self._recent
@@ -69,6 +71,11 @@ class MeshSeries:
         jets.flags.writeable = False
         self._recent = ((key, jets), *recent[: _KEPT_SETS - 1])
         return jets
+
+    def _values_at(self, s: np.float64) -> Array:
+        k = int(self.mesh.breaks[1:-1].searchsorted(s))
+        with silently():
+            return self.series[k].dot(_polynomials_at(self.mesh.position(k, s), self.series.shape[2]))
 
     def _jets(self, s: Array, orders: int) -> Array:
         mesh = self.mesh
@@ -140,16 +147,21 @@ def _differentiation(n: int, orders: int) -> Array:
 
 def _polynomials(x: Array, n: int) -> Array:
     """The first n Chebyshev polynomials, by rows. Each pass doubles their number: T(m + j) = 2 T(m) T(j) − T(m − j)."""
-    if len(x) == 1:  # Python's own arithmetic is quicker for one point
-        terms, twice = [1.0, float(x[0])], 2 * float(x[0])
-        for _ in range(n - 2):
-            terms.append(twice * terms[-1] - terms[-2])
-        return np.array(terms[:n])[:, None]
+    if len(x) == 1:
+        return _polynomials_at(float(x[0]), n)[:, None]
     rows, m = np.empty((max(n, 2), len(x))), 1
     rows[0], rows[1] = 1, x
     while m < n - 1:
         count = min(m, n - 1 - m)
-        new = np.multiply(2 * rows[m], rows[1 : count + 1], rows[m + 1 : m + count + 1])
+        new = np.multiply(rows[m] + rows[m], rows[1 : count + 1], rows[m + 1 : m + count + 1])
         new -= rows[m - count : m][::-1]
         m += count
     return rows[:n]
+
+
+def _polynomials_at(x: float, n: int) -> Array:
+    """Python's own arithmetic is quicker for one point."""
+    terms, twice = [1.0, x], 2 * x
+    for _ in range(n - 2):
+        terms.append(twice * terms[-1] - terms[-2])
+    return np.array(terms[:n])
