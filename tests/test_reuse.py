@@ -136,7 +136,7 @@ def test_fused_code_gives_the_same_bits_and_leaves_its_inputs_alone():
     given = {x: np.linspace(1, 2, 3)[:, None], y: np.linspace(3, 4, 5)[None]}
     leaves = [given[leaf].copy() for leaf in routine.leaves]
     first, *_, last = (routine.run(routine.fixed_values((), True), leaves, None) for _ in range(20))
-    assert routine._fused and all(map(np.array_equal, first, last))
+    assert routine._fused[False] and all(map(np.array_equal, first, last))
     assert all(np.array_equal(own, given[leaf]) for own, leaf in zip(leaves, routine.leaves, strict=True))
 
 
@@ -144,7 +144,7 @@ def test_no_name_reaches_the_fused_code():
     program = Program([state("1/0") + jet("):\n 1/0", "x")])
     assert [program(everywhere(1)) for _ in range(20)][-1] == [2]
     with pytest.raises(KeyError):
-        Routine([node("print", state("x"))])._compiled()
+        Routine([node("print", state("x"))])._compiled(is_noisy=False)
 
 
 def test_a_start_from_equations_on_another_scale_is_not_taken_for_converged():

@@ -22,10 +22,11 @@ class Noise:
     """Multiplies values by factors near 1. Drawing those takes longer than the work, so it reads them from a store."""
 
     def __init__(self, random: np.random.Generator) -> None:
-        self._random, self._unused = random, _stored()
+        self._random, self._factors, self._used = random, _stored(), 0
 
     def __call__(self, value: Any) -> Any:
-        if value.size > len(self._unused):
+        start = self._used
+        if (stop := start + value.size) > _STORED:
             return value * self._random.uniform(1 - _SPREAD, 1 + _SPREAD, value.shape)
-        factors, self._unused = self._unused[: value.size], self._unused[value.size :]
-        return value * factors.reshape(value.shape)
+        factors, self._used = self._factors[start:stop], stop
+        return value * (factors if value.ndim == 1 else factors.reshape(value.shape))

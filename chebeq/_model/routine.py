@@ -93,8 +93,8 @@ class Routine:
         self._results = [register[formula] for formula in formulas]
         self._fixed_results = [fixed[formula] for formula in formulas if formula in fixed]
         self._given = len(fixed) + len(self.leaves)
-        self._runs = 0
-        self._fused: Callable[..., list[Any]] | None = None
+        self._runs = [0, 0]  # without noise and with it
+        self._fused: list[Callable[..., list[Any]] | None] = [None, None]
 
     def fixed_values(self, constants: Sequence[float], on_arrays: bool) -> list[Any]:
         """The terms that are the same at every point."""
@@ -109,12 +109,13 @@ class Routine:
         return arrays
 
     def run(self, fixed: list[Any], leaves: list[Any], noise: Callable[[Any], Any] | None) -> list[Any]:
-        if noise is None:
-            self._runs += 1
-            if self._fused is None and self._runs > _RUNS_BEFORE_FUSING:
-                self._fused = self._compiled()
-            if self._fused is not None:
-                return self._fused(*fixed, *leaves)
+        is_noisy = noise is not None
+        if (fused := self._fused[is_noisy]) is None:
+            self._runs[is_noisy] += 1
+            if self._runs[is_noisy] > _RUNS_BEFORE_FUSING:
+                fused = self._fused[is_noisy] = self._compiled(is_noisy)
+        if fused is not None:
+            return fused(noise, *fixed, *leaves)
         values = fixed + leaves + [None] * (self._size - len(fixed) - len(leaves))
         for op, result, args, _ in self._steps:
             function = _FUNCTIONS[op]
@@ -124,7 +125,7 @@ class Routine:
             values[result] = noise(value) if noise else value
         return [values[i] for i in self._results]
 
-    def _compiled(self) -> Callable[..., list[Any]]:
+    def _compiled(self, is_noisy: bool) -> Callable[..., list[Any]]:
         """The steps as one Python function.
 
         Its text is made of register numbers and keys of `OPERATIONS` alone, so a saved file can put no code in it.
@@ -134,10 +135,13 @@ class Routine:
             return [f"r{i:d}" for i in registers]
 
         calls = {op: _SYMBOLS.get(op) for op in OPERATIONS}
-        lines = [f"def fused({', '.join(names(range(self._given)))}):"]
+        lines = [f"def fused(noise, {', '.join(names(range(self._given)))}):"]
         for op, result, args, is_in_place in self._steps:
             call = calls[op] or f"{op}({', '.join(['{}'] * len(args))})"
-            line = _IN_PLACE[op] if is_in_place else f"r{result:d} = {call}"
+            if is_noisy:
+                line = f"r{result:d} = noise({call})"
+            else:
+                line = _IN_PLACE[op] if is_in_place else f"r{result:d} = {call}"
             lines.append(" " + line.format(*names(args)))
         lines.append(f" return [{', '.join(names(self._results))}]")
         scope: dict[str, Any] = {"__builtins__": {}, **OPERATIONS}
