@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -54,6 +54,12 @@ class _Slopes(NamedTuple):
     others: Array  # by entry, an axis of length 1, and kind
     rows: Array  # for each of those entries, the row that it is added to
     sites: Array  # and its site
+
+
+@cache
+def _orders_of_kinds(unknowns: int) -> Array:
+    """By kind of slot and order of derivative, 1 where they match."""
+    return np.eye(ORDERS + 1)[np.arange(ORDERS * unknowns + 1) // unknowns, :ORDERS]
 
 
 class Line(Problem):
@@ -145,15 +151,12 @@ class Line(Problem):
         if old is None or not self.system.is_local or old.others.shape != new.others.shape:
             return False
         # One unknown's slope may vanish at the solution, so each order of derivative counts as a whole.
-        orders = np.eye(ORDERS + 1)[np.arange(self.slots.kinds) // len(self.names), :ORDERS]
-        count, _, n = self.shape
-        change, size = (
-            (abs(own).reshape(-1, len(orders)) @ orders).reshape(count, n + 2, -1)[:, :n].sum(axis=1)
-            for own in (new.equations - old.equations, old.equations)
-        )
-        by_row = np.zeros((u.size, 2, ORDERS))
-        np.add.at(by_row, new.rows, abs(np.hstack([new.others - old.others, old.others])) @ orders)
-        return bool((change <= _NEAR * size).all() and (by_row[:, 0] <= _NEAR * by_row[:, 1]).all())
+        orders, (count, _, n) = _orders_of_kinds(len(self.names)), self.shape
+        excess = abs(new.equations - old.equations) - _NEAR * abs(old.equations)
+        by_segment = (np.ones(n) @ excess.reshape(count, n + 2, -1)[:, :n]).reshape(-1, len(orders)) @ orders
+        by_entry = (abs(new.others - old.others) - _NEAR * abs(old.others))[:, 0] @ orders
+        by_row = np.bincount((new.rows[:, None] * ORDERS + np.arange(ORDERS)).ravel(), by_entry.ravel())
+        return bool(by_segment.max() <= 0 and by_row.max(initial=0) <= 0)
 
     def choose_rows_like(self, like: Problem, u: Array) -> None:
         assert isinstance(like, Line)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chebeq._model.calculus import partials
+from chebeq._model.calculus import quick_partials
 from chebeq._model.expression import ZERO, Expr, jets_in, walk
 from chebeq._model.program import Array
 from chebeq._model.switches import inequalities_in
@@ -35,7 +35,7 @@ def _formulas(system: System) -> _Formulas:
     ]
     leaves = jets_in([*residuals, *rates, *paces])
     guesses = [system.equations[leaf.args[0]].guess.d(*leaf.args[1]) for leaf in leaves]
-    slopes = [slope for own in partials(residuals) for slope in own.values()]
+    slopes = [slope for own in quick_partials(residuals) for slope in own.values()]
     return _Formulas(leaves, guesses, [*leaves, *residuals, *slopes], rates, paces)
 
 
