@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 from itertools import pairwise
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ class MeshSeries:
         self._index = {name: k for k, name in enumerate(names)}
         self._sloped = [k for k, name in enumerate(names) if name in by_slope] if mesh.has_roots else []
         self._recent: tuple[tuple[bytes, Array], ...] = ()
-        self._derivatives: Array | None = None
+        self._tables: dict[int, Array] = {}
 
     @classmethod
     def of(cls, mesh: Mesh, basis: Basis, coefficients: Mapping[str, Array], by_slope: Collection[str]) -> MeshSeries:
@@ -101,26 +102,29 @@ class MeshSeries:
 
     def _by_position(self, x: Array, runs: list[tuple[int, slice]], orders: int) -> Array:
         _, unknowns, n = self.series.shape
-        values = np.empty((orders, unknowns, len(x)))
-        if isinstance(self.basis, Chebyshev):
-            table, polynomials = self._table(orders), _polynomials(x, n)
-            for segment, run in runs:  # one product for each order, so that its bits do not depend on the others
-                np.matmul(table[segment], polynomials[:, run], values[:, :, run])
-        else:
+        if not isinstance(self.basis, Chebyshev):
+            values = np.empty((orders, unknowns, len(x)))
             for segment, run in runs:
                 values[:, :, run] = [self.basis.along(self.series[segment], x[run], 1, j) for j in range(orders)]
-        return values
+            return values
+        # The orders always come in the same groups, so that the bits of one do not depend on which others are wanted.
+        values, polynomials = np.empty((ceil(orders / ORDERS), ORDERS * unknowns, len(x))), _polynomials(x, n)
+        for group, own in enumerate(values):
+            table = self._table(group)
+            for segment, run in runs:
+                np.matmul(table[segment], polynomials[:, run], own[:, run])
+        return values.reshape(len(values) * ORDERS, unknowns, len(x))[:orders]
 
-    def _table(self, orders: int) -> Array:
-        """The coefficients of the derivatives by the position: by segment, order and unknown."""
-        table = self._derivatives
-        if table is None or table.shape[1] < orders:
-            matrices = _differentiation(self.series.shape[2], max(orders, ORDERS))
-            table = self._derivatives = self.series[:, None] @ matrices
-        return table[:, :orders]
+    def _table(self, group: int) -> Array:
+        """The coefficients of a group of derivatives by the position: by segment, and then by order and unknown."""
+        if group not in self._tables:
+            count, _, n = self.series.shape
+            matrices = _differentiation(n, (group + 1) * ORDERS)[-ORDERS:]
+            self._tables[group] = (self.series[:, None] @ matrices).reshape(count, -1, n)
+        return self._tables[group]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_recent": (), "_derivatives": None}
+        return vars(self) | {"_recent": (), "_tables": {}}
 
 
 def _chained(jets: Array, slopes: list[Array]) -> Array:
