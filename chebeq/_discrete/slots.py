@@ -65,7 +65,8 @@ class Slots:
         self._shares = np.array([np.interp(self.mesh.breaks, self.places, own) for own in units]).T
         self._anchored, self._anchors_at = (self.mesh.anchors[:, None] == self.places).nonzero()
 
-        self._segments, self._roots = np.arange(count)[:, None], (self.mesh.powers == ROOT).nonzero()[0].tolist()
+        self._segments = np.arange(count).repeat(n + 2).reshape(count, -1)  # in full, since broadcasting is slower
+        self._roots = (self.mesh.powers == ROOT).nonzero()[0].tolist()
         self._sloped = [k for k, name in enumerate(self.names) if name in self.by_slope] if self._roots else []
         self._x, self._designs = self._at_sites(layout)
         [self._on_ends] = (abs(self._x.ravel()) == 1).nonzero()
