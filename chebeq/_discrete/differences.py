@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
@@ -32,12 +33,35 @@ RIM = 0.08  # the share of the nodes next to an artificial end that it may disto
 _DIRECT_LIMIT = 3000  # values, up to which one LU of all the unknowns is the quicker
 _SAME_LEAN = 0.02  # a smaller change in an upwind weight is no reason to solve again
 _LINKED_LU_LIMIT = 600  # values, up to which the fill from links costs less than GMRES
+_ONE = np.ones(1)
 _MIRROR = -1.0  # a ghost that steps back as far as the end stepped out
 
 
 def _are_equal(first: Array, second: Array) -> bool:
     """NaN equals itself. The bytes mostly tell, and far sooner."""
     return first.tobytes() == second.tobytes() or np.array_equal(first, second, equal_nan=True)
+
+
+@lru_cache(maxsize=32)
+def _ghost_of_power(power: float, *offsets: float) -> float:
+    """`offsets` are those of the last three nodes from the anchor. A survey mostly keeps its powers between steps."""
+    y = np.log(np.abs(offsets))
+    last, ghost = y[0] - y[1], (y[0] - y[1]) ** 2 / (y[1] - y[2])
+    beyond, before = exprel(power * np.array([ghost, -last]))
+    return float(ghost * beyond / (last * before))
+
+
+@lru_cache(maxsize=32)
+def _places(axis: int, n: int, dimensions: int) -> tuple[Array, Array, Array]:
+    """Which nodes along an axis are its first, its last, and neither."""
+    index = along(axis, np.arange(n), dimensions)
+    return index == 0, index == n - 1, (index > 0) & (index < n - 1)
+
+
+@lru_cache(maxsize=256)
+def _window(grid: tuple[int, ...], offsets: tuple[int, ...]) -> tuple[slice, ...]:
+    """Where the nodes' neighbours are, on a grid that is padded by two on every side."""
+    return tuple(slice(2 + offset, 2 + offset + n) for offset, n in zip(offsets, grid, strict=True))
 
 
 class UpwindDifferences(NodalProblem):
@@ -55,6 +79,7 @@ class UpwindDifferences(NodalProblem):
         self._stencils: dict[tuple[int, Orders], Stencil] = {}
         for key in product(range(len(self.names)), range(len(self.grid))):
             self._forward[key], self._ghosts[key] = np.ones(self.grid), np.full(self.grid, np.nan)
+        self._scaled = b"", np.empty(0)  # the latest vector whose scale was asked for, and that scale
         self._deltas = Deltas(self.system)
         self.equations = self.system.pointwise(self._deltas.residuals)
         self.chain.states |= dict.fromkeys(self._deltas.inputs, np.zeros(self.grid))
@@ -107,10 +132,8 @@ class UpwindDifferences(NodalProblem):
             return np.nan_to_num(steps.take([0], side[0]) / steps.take([1], side[0]), nan=1)
         if power is None:
             return np.where(self.flows[k].reaches(side), _MIRROR, np.nan)
-        y = np.log(np.abs(self.points.s[0][[-1, -2, -3] if side[1] else [0, 1, 2]] - self.ends[side[1]].anchor))
-        last, ghost = y[0] - y[1], (y[0] - y[1]) ** 2 / (y[1] - y[2])
-        beyond, before = exprel(power * np.array([ghost, -last]))
-        return float(ghost * beyond / (last * before))
+        offsets = self.points.s[0][:: 1 - 2 * side[1]][:3] - self.ends[side[1]].anchor
+        return _ghost_of_power(power, *offsets.tolist())
 
     def steps_over(self, k: int, side: Side) -> Array:
         """Where on a wall the boundary layer is thinner than a few cells."""
@@ -225,13 +248,12 @@ class UpwindDifferences(NodalProblem):
     def _along_grid(self, axis: int, drift: Array, diffusion: Array) -> Array:
         name, first = self.box[axis].name, tuple(int(k == axis) for k in range(len(self.box)))
         slope, bend = (dict(self.chain.expand((name,) * order)).get(first, 0.0) for order in (1, 2))
-        return drift * slope + diffusion * bend + np.zeros(self.grid)
+        return drift * slope + diffusion * bend
 
     def _line(self, k: int, axis: int, order: int, central: bool) -> dict[int, Array]:
         """The weights of one derivative along one axis."""
         n, ghosts = self.grid[axis], self._ghosts[k, axis]
-        index, h = along(axis, np.arange(n), len(self.grid)), 2 / (n - 1)
-        low, high, inside = index == 0, index == n - 1, (index > 0) & (index < n - 1)
+        (low, high, inside), h = _places(axis, n, len(self.grid)), 2 / (n - 1)
         has_ghost = ~np.isnan(ghosts)
         onward = np.where(has_ghost, ghosts, 0)
         if order == 2:
@@ -252,9 +274,9 @@ class UpwindDifferences(NodalProblem):
     def _stencil(self, k: int, orders: Orders) -> Stencil:
         if (k, orders) not in self._stencils:
             central = sum(map(bool, orders)) > 1
-            stencil: Stencil = {(): np.ones(self.grid)}
-            for axis, order in enumerate(orders):
-                line = self._line(k, axis, order, central) if order else {0: np.ones(1)}
+            lines = [self._line(k, axis, order, central) if order else {0: _ONE} for axis, order in enumerate(orders)]
+            stencil: Stencil = {(offset,): weights for offset, weights in lines[0].items()}
+            for line in lines[1:]:
                 stencil = {(*old, new): a * b for old, a in stencil.items() for new, b in line.items()}
             self._stencils[k, orders] = stencil
         return self._stencils[k, orders]
@@ -267,14 +289,19 @@ class UpwindDifferences(NodalProblem):
         result = np.zeros(self.grid)
         for offsets, weights in self._stencil(unknown, orders).items():
             if any(offsets):  # the weights sum to zero, and differences round less than values
-                window = tuple(slice(2 + offset, 2 + offset + n) for offset, n in zip(offsets, self.grid, strict=True))
-                result += weights * (padded[window] - values)
+                result += weights * (padded[_window(self.grid, offsets)] - values)
         return result
 
     def scale(self, u: Array) -> Array:
         """With one state, an unknown may grow or vanish along it, so each node goes by its neighbourhood."""
         if len(self.grid) > 1:
             return super().scale(u)
+        key, known = u.tobytes(), self._scaled
+        if key != known[0]:
+            known = self._scaled = key, self._local_scale(u)
+        return known[1]
+
+    def _local_scale(self, u: Array) -> Array:
         sizes = largest_nearby(np.abs(u).reshape(self.shape), max(3, self.grid[0] // 8))
         least = [
             [1e-100 * own.max() if is_scale_free(self.system, name) and own.max() > 1e-8 else 1]
@@ -291,7 +318,10 @@ class UpwindDifferences(NodalProblem):
         bands: Bands = {}
         for (row, column, orders), coefficient in self.terms(u).items():
             for offsets, weights in self._stencil(column, orders).items():
-                bands[row, column, offsets] = bands.get((row, column, offsets), 0) + coefficient * weights
+                if (key := (row, column, offsets)) in bands:
+                    bands[key] += coefficient * weights
+                else:
+                    bands[key] = coefficient * weights
         return bands
 
     def jacobian(self, u: Array) -> Any:
