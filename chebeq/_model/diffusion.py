@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import lru_cache
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -16,6 +16,9 @@ from chebeq._model.phases import by_phase
 from chebeq._model.program import Array
 from chebeq._model.space import Space
 from chebeq._names import as_in_code
+
+_Laws = tuple[tuple[str, Expr, tuple[Expr, ...]], ...]  # each state's name, drift and loadings
+_KEPT = 64  # uses of Itô's lemma. A sweep over a parameter that the motion does not hold repeats them at every point
 
 
 def vector(terms: Any, what: str) -> Array:
@@ -77,11 +80,9 @@ class Diffusion:
             name: row if len(row) else _array([ZERO] * self._shocks) for name, row in self._loadings.items()
         }
 
-    @cached_property
-    def _weights(self) -> dict[tuple[str, str], Expr]:
-        """What multiplies each second derivative in Itô's lemma."""
-        pairs = combinations_with_replacement(self._drift, 2)
-        return {(a, b): (0.5 if a == b else 1.0) * dot(self._loadings[a], self._loadings[b]) for a, b in pairs}
+    @property
+    def _laws(self) -> _Laws:
+        return tuple((name, drift, tuple(self._loadings[name])) for name, drift in self._drift.items())
 
     def drift_of(self, f: Term) -> Expr:
         """E[df]/dt by Itô's lemma, for any formula in the states and unknowns. It counts jumps and switches."""
@@ -97,13 +98,29 @@ class Diffusion:
         return by_phase([ZERO if new is old else new - old for new, old in pairs])
 
     def _between_jumps(self, f: Expr) -> Expr:
-        drift = f.d(TIME) + dot(self._drift.values(), (f.d(name) for name in self._drift))
-        for (a, b), weight in self._weights.items():
-            drift = drift + weight * f.d(a, b)
-        return drift
+        return _ito_drift(self._laws, f)
 
     def loadings_of(self, f: Term) -> Array:
         """The loading of df on each shock, as a vector."""
-        f = as_expr(f, "The argument of loadings_of")
-        slopes = [f.d(name) for name in self._loadings]
-        return _array([dot(by_state, slopes) for by_state in zip(*self._loadings.values(), strict=True)])
+        return _array(_ito_loadings(self._laws, as_expr(f, "The argument of loadings_of")))
+
+
+@lru_cache(_KEPT)
+def _weights(laws: _Laws) -> dict[tuple[str, str], Expr]:
+    """What multiplies each second derivative in Itô's lemma."""
+    pairs = combinations_with_replacement(laws, 2)
+    return {(a, b): (0.5 if a == b else 1.0) * dot(first, second) for (a, _, first), (b, _, second) in pairs}
+
+
+@lru_cache(_KEPT)
+def _ito_drift(laws: _Laws, f: Expr) -> Expr:
+    drift = f.d(TIME) + dot((own for _, own, _ in laws), (f.d(name) for name, _, _ in laws))
+    for (a, b), weight in _weights(laws).items():
+        drift = drift + weight * f.d(a, b)
+    return drift
+
+
+@lru_cache(_KEPT)
+def _ito_loadings(laws: _Laws, f: Expr) -> tuple[Expr, ...]:
+    slopes = [f.d(name) for name, _, _ in laws]
+    return tuple(dot(by_state, slopes) for by_state in zip(*(row for _, _, row in laws), strict=True))

@@ -59,7 +59,9 @@ def _forget(entry: _Entry, interned: dict[Any, _Entry] = _interned, lock: Any = 
 
 def _operator(op: str, reflected: bool = False) -> Callable[..., Any]:
     def method(self: Expr, other: Any) -> Any:
-        if type(other) is not Expr:
+        if type(other) is float and other == other:  # the usual number, which needs no checks
+            other = node("constant", other)
+        elif type(other) is not Expr:
             if isinstance(other, np.ndarray) and other.ndim:
                 return _by_item(partial(apply, op), (other, self) if reflected else (self, other))
             other = as_expr(other)
