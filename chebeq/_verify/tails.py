@@ -30,6 +30,7 @@ _BOTH_WAYS = np.concatenate([-_SLOPES[::-1], _SLOPES])
 _NEARER = 0.7 ** np.arange(90)
 _BACK, _SLACK = 0.999, 1e-9  # the step over which a power is measured, and the error that this leaves in it
 _CAPS = (100.0, 150.0)
+_NOUGHT = np.float64(0)
 _ZOOMS = 6
 _NEWTON_STEPS = 8
 
@@ -126,9 +127,9 @@ class _Far:
     def _values(
         self, formulas: list[Expr], jets: Mapping[Expr, Any], moved: Mapping[str, Any] | None = None
     ) -> list[Any]:
-        known, point = {**self.settled, **jets}, {**self.point, **(moved or {})}
+        known, point = {**self.settled, **jets}, {**self.point, **moved} if moved else self.point
         program = self.system.program(formulas)
-        return program(lambda leaf: point[leaf.args[0]] if leaf.op == "state" else known.get(leaf, 0.0))
+        return program(lambda leaf: point[leaf.args[0]] if leaf.op == "state" else known.get(leaf, _NOUGHT))
 
     def _rate(self, name: str, jets: Mapping[Expr, Any]) -> Any:
         """An unknown's rate of change. Its exponential would overflow, so that is capped at two levels.
@@ -204,7 +205,7 @@ class _Far:
 
         def rate(slope: Array, level: Array | None = None) -> Array:
             jets, is_solved = solved(slope, slope * self.distance if level is None else level)
-            values = self._rate(name, jets) + 0 * slope
+            values = self._rate(name, jets)
             return np.where(is_solved | np.isinf(values), values, np.nan)
 
         has_followers = sum(system.differential) > 1  # whose equations may hold this unknown
@@ -306,10 +307,15 @@ def _solved(matrices: Array, rows: Array) -> tuple[Array, Array]:
 
 
 def _root(rate: Callable[[Array], Array], precisely: bool = False) -> float | None:
-    """The smallest slope at which the rate changes sign. None if it surely does not, and NaN if that cannot be told."""
+    """The smallest slope at which the rate changes sign, if it is wanted `precisely`, or else NaN for any.
+
+    It is None if the rate surely keeps its sign, and NaN if that cannot be told.
+    """
     slopes, found = _BOTH_WAYS, None
     for _ in range(_ZOOMS):
         values = rate(slopes)
+        if not precisely and np.fmin.reduce(values) <= 0 < np.fmax.reduce(values):
+            return np.nan
         [told] = (~np.isnan(values)).nonzero()
         is_above = values[told] > 0
         [crossings] = (is_above[1:] != is_above[:-1]).nonzero()
@@ -317,8 +323,6 @@ def _root(rate: Callable[[Array], Array], precisely: bool = False) -> float | No
             nearest = crossings[abs(slopes[told[crossings]]).argmin()]
             around = slopes[told[nearest : nearest + 2]]
             found = float(around[0] + around[1]) / 2
-            if not precisely:
-                break
         elif told.size < len(slopes):
             return np.nan
         else:  # two roots may hide between the slopes that come closest
