@@ -97,13 +97,14 @@ class Falloff:
         fastest = _FASTEST / (y[-1] - y[0])
         rates = pulls = np.full((2, *self._problem.grid), fastest)
         for unknown, flow in self._problem.flows.items():
-            a, b, c = flow.diffusion[k], flow.drift[k], flow.level - discount
+            a, b, c = flow.diffusion[k], flow.drift[k], flow.level - discount if discount else flow.level
             if axis.declared.coordinate != "linear":
                 slope = axis.coordinate_slope(s, 1)
                 a, b = a * slope**2, b * slope + a * axis.coordinate_slope(s, 2)
             inward, a = np.array([b, -b]), np.abs(a)
-            root = np.sqrt(np.maximum(b * b - 4 * a * c, 0))
-            own = np.where(inward < 0, 2 * c / (inward - root), (inward + root) / (2 * a))
+            # Whichever way the drift points, the root that it favours has this sum, and the other follows from it.
+            total = abs(b) + np.sqrt(np.maximum(b * b - 4 * a * c, 0))
+            own = np.where(inward < 0, -2 * c / total, total / (a + a))
             if jumps := self._problem.jumps_along(unknown, k, self._u):
                 level = np.minimum(c + sum(rate for rate, _ in jumps), 0)
                 own = np.array(

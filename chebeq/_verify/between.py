@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -36,9 +37,16 @@ class _Net:
         self._picked = slice(stride // 2, None, stride)
         self.coarse = Points.grid(solved.axes, [line[self._picked] for line in lines])
         self.gaps: dict[str, Array] = {}  # by state, between the two nodes around each coarse point
+        self._cells: dict[tuple[str, ...], Any] = {}
         for k, (axis, s, nodes) in enumerate(zip(solved.axes, self.coarse.s, _nodes(solved), strict=True)):
             cell = nodes[1:-1].searchsorted(s.ravel())
             self.gaps[axis.name] = along(k, nodes[cell + 1] - nodes[cell], len(lines))
+
+    def cell(self, by: tuple[str, ...]) -> Any:
+        """The product of the gaps along these states."""
+        if by not in self._cells:
+            self._cells[by] = prod(self.gaps[s] for s in by)
+        return self._cells[by]
 
     def evaluators(self, solved: Approximant) -> tuple[_Evaluate, _Evaluate]:
         """On the fine grid and on the coarse one."""
@@ -93,8 +101,8 @@ def _on_net(system: System, estimate: Estimate, tol: float, net: _Net) -> Points
     solved, coarse = estimate.best, net.coarse
     on_fine, on_coarse = net.evaluators(solved)
     residuals = on_fine(system.program(system.residuals()))
-    np.abs(residuals, out=residuals)
-    if residuals.max() <= _ALLOWANCE * tol * _least_stiffness(system, net):
+    worst = np.abs(residuals, out=residuals).max()
+    if worst <= _ALLOWANCE * tol * _least_stiffness(system, net):
         return None
     sizes, stiffness = _sizes_and_stiffness(system, on_coarse, net)
 
@@ -102,7 +110,7 @@ def _on_net(system: System, estimate: Estimate, tol: float, net: _Net) -> Points
         return _ALLOWANCE * np.einsum("ij...,j...->i...", stiffness, errors)
 
     least = allowed(tol * sizes)
-    if residuals.max() <= least.min() or not (net.largest_by_block(residuals) > least).any():
+    if worst <= least.min() or not (net.largest_by_block(residuals) > least).any():
         return None
     flat = Points.scattered(solved.axes, [np.broadcast_to(s, coarse.shape).ravel() for s in coarse.s])
     bars = estimate.bound(system.program(map(jet, system.equations)), flat).reshape(sizes.shape)
@@ -138,7 +146,7 @@ def _sizes_and_stiffness(system: System, on_coarse: _Evaluate, net: _Net) -> tup
     stiffness = np.zeros((len(names), len(names), *net.coarse.shape))
     for (row, leaf, _), slope in zip(terms, values[len(names) :], strict=True):
         name, by = leaf.args
-        stiffness[row, names.index(name)] += slope / prod(net.gaps[s] for s in by)
+        stiffness[row, names.index(name)] += slope / net.cell(by)
     return np.maximum(1, values[: len(names)]), stiffness
 
 
@@ -150,7 +158,7 @@ def _least_stiffness(system: System, net: _Net) -> float:
     states, rows = dict(zip(system.states, net.coarse.s, strict=True)), [np.float64(0)] * len(system.equations)
     slopes = system.program(slope for *_, slope in terms)(lambda leaf: states[leaf.args[0]])
     for (row, leaf, _), slope in zip(terms, slopes, strict=True):
-        rows[row] = rows[row] + abs(slope) / prod(net.gaps[s] for s in leaf.args[1])
+        rows[row] = rows[row] + abs(slope) / net.cell(leaf.args[1])
     return float(reduce(np.minimum, rows).min())
 
 
