@@ -13,6 +13,7 @@ from chebeq._model.expression import CACHE_SIZE, LEAVES, TWO, Expr, walk
 from chebeq._model.operations import OPERATIONS
 
 _INPUTS = ("state", "jet", "function")
+_KEPT_MODELS = 8
 _RUNS_BEFORE_FUSING = 8  # compiling costs as much as a few dozen runs save, so a routine must first show that it recurs
 # Python's operators are ten times quicker than numpy's functions on numpy's scalars, and give the same bits.
 _SYMBOLS = {"add": "{} + {}", "subtract": "{} - {}", "multiply": "{} * {}", "divide": "{} / {}", "negative": "-{}"}
@@ -49,6 +50,13 @@ def _spans(terms: Sequence[Expr], fixed: Container[Expr]) -> dict[Expr, frozense
     return spans
 
 
+@lru_cache(_KEPT_MODELS)
+def _converted(constants: tuple[float, ...]) -> tuple[list[Any], list[Any]]:
+    """As numpy's scalars, and as arrays, which numpy would otherwise make of them at every use with an array."""
+    scalars = list(map(np.float64, constants))
+    return scalars, list(map(np.asarray, scalars))
+
+
 class Routine:
     """Values sit in numbered registers: first the terms that are the same at every point, then the leaves."""
 
@@ -60,6 +68,7 @@ class Routine:
         self._parameters = [term.args[0] for term in parameters]
         # An impulse is zero wherever it can be evaluated.
         self._numbers = [np.float64(term.args[0] if term.op == "constant" else 0) for term in numbers]
+        self._number_arrays = list(map(np.asarray, self._numbers))
         self._derived = []
         for term in terms:
             if term.op not in LEAVES and all(arg in fixed for arg in term.args):
@@ -98,12 +107,14 @@ class Routine:
 
     def fixed_values(self, constants: Sequence[float], on_arrays: bool) -> list[Any]:
         """The terms that are the same at every point."""
-        values: list[Any] = [np.float64(constants[i]) for i in self._parameters] + self._numbers
+        scalars, as_arrays = _converted(tuple(constants))
+        values = [*map(scalars.__getitem__, self._parameters), *self._numbers]
         for function, args in self._derived:
             values.append(function(*map(values.__getitem__, args)))
         if not on_arrays:
             return values
-        arrays = list(map(np.asarray, values))  # or else numpy would make an array of each scalar at every use
+        arrays = [*map(as_arrays.__getitem__, self._parameters), *self._number_arrays]
+        arrays += map(np.asarray, values[len(arrays) :])
         for i in self._fixed_results:
             arrays[i] = values[i]
         return arrays
