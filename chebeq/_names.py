@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 def as_in_code(name: Any) -> Any:
     """The name as Python reads it in `s.name` or `name=value`."""
-    return unicodedata.normalize("NFKC", name) if isinstance(name, str) else name
+    return unicodedata.normalize("NFKC", name) if isinstance(name, str) and not name.isascii() else name
 
 
 def as_known(name: Any, known: Collection[str]) -> Any:

@@ -91,6 +91,7 @@ def snapshot(model: M) -> M:
     widened = {
         name: value.item() if isinstance(value, np.generic) else value.astype(float)
         for name, value in parameter_values(model).items()
+        if type(value) is not float
         if isinstance(value, (np.floating, np.integer)) or (isinstance(value, np.ndarray) and value.dtype.kind == "f")
         if value.dtype != np.float64
     }
@@ -102,17 +103,27 @@ def snapshot(model: M) -> M:
 
 
 def check_parameters(model: Model) -> None:
-    for name, field in parameter_fields(model).items():
-        value, limits = getattr(model, name), field.metadata
-        if "choices" in limits and value not in limits["choices"]:
-            raise unknown_name(name, value, limits["choices"])
-        if not _is_number(field.default):
+    kind: type = type(model)
+    for field, choices, is_number, bounds in _limits_of(kind):
+        value = getattr(model, field.name)
+        if choices is not None and value not in choices:
+            raise unknown_name(field.name, value, choices)
+        if not is_number:
             continue
         if not _is_number(value) or not math.isfinite(value):
             raise _bad_parameter(field, f"a finite number, such as its default {field.default}, not {value!r}")
-        for bound, limit in limits.items():
-            if bound in _BOUNDS and not _BOUNDS[bound](value, limit):
+        for bound, limit in bounds:
+            if not _BOUNDS[bound](value, limit):
                 raise _bad_parameter(field, f"{bound.replace('_', ' ')} {limit:g}, not {value}")
+
+
+@lru_cache(_KEPT_CLASSES)
+def _limits_of(kind: Any) -> list[tuple[dataclasses.Field[Any], Any, bool, list[tuple[str, float]]]]:
+    """Each parameter with its choices, whether it is a number, and its bounds."""
+    return [
+        (f, f.metadata.get("choices"), _is_number(f.default), [own for own in f.metadata.items() if own[0] in _BOUNDS])
+        for f in parameter_fields(kind).values()
+    ]
 
 
 def _is_number(value: Any) -> bool:
