@@ -20,7 +20,7 @@ from chebeq._model.program import Array
 # (equation, unknown) → at each node, its own weight and then those of the nodes behind and ahead along each axis.
 # A pair with no derivatives has only the first.
 Blocks = dict[tuple[int, int], Array]
-_LARGEST_BAND = 60_000  # nodes × the band's width, up to which a banded LU stays in cache and beats a sparse one
+_LARGEST_BAND = 100_000  # nodes × the band's width, up to which a banded LU with its solves beats a sparse one
 _LEAN = 0.4  # the share of the upwinding that would make the equation monotone. More than this slows GMRES
 
 
