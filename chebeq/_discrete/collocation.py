@@ -69,13 +69,19 @@ class Collocation(NodalProblem):
     def interpolation(self, axis: int, x: Array, order: int) -> tuple[Array, Array]:
         return by_series(self.basis, x, self.grid[axis], order)
 
-    def _stacked_derivatives(self, values: Array, needed: Mapping[Orders, list[int]]) -> Array:
+    def _stacked_derivatives(self, values: Array, needed: Mapping[Orders, tuple[int, ...]]) -> Array:
         """Each of these derivatives of the unknowns that it lists."""
-        parts = []
+        parts, known = (
+            [],
+            dict[tuple[tuple[int, ...], Orders], Array](),
+        )  # by unknowns and first orders, which several share
         for orders, columns in needed.items():
-            own = values if len(columns) == len(values) else values.take(columns, axis=0)
+            if (own := known.get((columns, ()))) is None:
+                own = known[columns, ()] = values if len(columns) == len(values) else values.take(columns, axis=0)
             for axis, order in enumerate(orders):
-                own = transform(self._differentiation(axis, order), own, axis + 1) if order else own
+                if order and (key := (columns, orders[: axis + 1])) not in known:
+                    known[key] = transform(self._differentiation(axis, order), own, axis + 1)
+                own = known[key] if order else own
             parts.append(own)
         return np.concatenate(parts)
 
@@ -114,7 +120,7 @@ class Collocation(NodalProblem):
 
         # One product of stacked arrays costs far less than a loop over the terms.
         pairs = sorted({(orders, column) for _, column, orders in terms})
-        needed = {orders: [column for _, column in group] for orders, group in groupby(pairs, itemgetter(0))}
+        needed = {orders: tuple(column for _, column in group) for orders, group in groupby(pairs, itemgetter(0))}
         table = np.zeros((len(self.names), len(pairs), u.size // len(self.names)))
         for (row, column, orders), coefficient in terms.items():
             table[row, pairs.index((orders, column))] = coefficient.ravel()
