@@ -26,7 +26,7 @@ from chebeq._model.calculus import partials_elsewhere
 from chebeq._model.expression import ZERO, Expr, apply, jet
 from chebeq._model.horizons import only_condition
 from chebeq._model.program import Array, Inputs, Pointwise, Program, with_functions
-from chebeq._model.structure import signed_terms, staying_condition
+from chebeq._model.structure import is_steering, signed_terms, staying_condition
 from chebeq._model.system import Side, System
 
 # A linear operator: (equation, unknown, derivative by x) → its coefficient at each node.
@@ -266,7 +266,9 @@ class NodalProblem(Problem):
 
     def _staying_rows(self, k: int) -> list[Condition]:
         """A state constraint binds where the drift would leave, until the drift just inside turns away from it."""
-        flow, rows = self.flows[k], []
+        flow, rows = self.flows[k], list[Condition]()
+        if not is_steering(self.system, self.names[k]):
+            return rows
         for side in all_sides(self.box):
             if (condition := self._staying(k, side)) is not None:
                 axis, end = side
@@ -286,6 +288,8 @@ class NodalProblem(Problem):
         ]
 
     def _prescribed_rows(self, k: int) -> list[Condition]:
+        if not self.system.conditions:
+            return []
         return [
             (k, side, np.ones(self.grid, bool)[face(side)], self.system.pointwise([condition]))
             for side in all_sides(self.box)
