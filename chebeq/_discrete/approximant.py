@@ -125,12 +125,11 @@ class MeshPiece(Piece):
         return Points.scattered(self.axes, [self.mesh.on_each(self.basis.nodes(self.shape[0]))])
 
 
-def _rows_of(inputs: Inputs, rows: slice, leaf: Expr) -> Array:
-    """A leaf on some rows of a grid. It may be the same on all of them."""
+def _on_rows(inputs: Inputs, rows: slice) -> Inputs:
+    """The leaves on some rows of a grid. One may be the same on all of them."""
     if isinstance(inputs, GridValues):
-        return inputs(leaf, rows)
-    values = inputs(leaf)
-    return values[rows] if len(values) > 1 else values
+        return partial(inputs, rows=rows)
+    return lambda leaf: values[rows] if len(values := inputs(leaf)) > 1 else values
 
 
 def _on_axis(axis: Axis, s: Array) -> Array:
@@ -245,7 +244,7 @@ class Approximant:
             inputs, chunks = self.pieces[0].inputs(points), max(round(prod(points.shape) / (2 * _CHUNK)), 1)
             rows = max(ceil(points.shape[0] / chunks), 1)
             for chunk in (slice(i, i + rows) for i in range(0, points.shape[0], rows)):
-                own = inputs if rows >= points.shape[0] else partial(_rows_of, inputs, chunk)
+                own = inputs if rows >= points.shape[0] else _on_rows(inputs, chunk)
                 for k, value in enumerate(run(own)):
                     values[k, chunk] = value
             return values

@@ -10,12 +10,13 @@ import numpy as np
 from chebeq._discrete.axis import Axis
 from chebeq._discrete.basis import transform
 from chebeq._discrete.chebyshev import polynomials, series_derivative
-from chebeq._discrete.points import Points
+from chebeq._discrete.points import Orders, Points, along
 from chebeq._model.expression import Expr
 from chebeq._model.program import Array
 from chebeq._model.silence import silently
 
 _KEPT_LINES = 48  # a solve comes back to about twenty, and the next point of a sweep to the same ones
+_KEPT_FRAMES = 16
 _KEPT_ENTRIES = 16_000  # in one matrix. Larger ones would hold much memory, and their products outweigh making them
 
 
@@ -42,33 +43,58 @@ class _Line:
 _kept_line = lru_cache(_KEPT_LINES)(_Line)
 
 
+class _Frame:
+    """Fixed points along every axis, for series of one shape."""
+
+    def __init__(
+        self, axes: tuple[Axis, ...], shape: Orders, keys: tuple[tuple[bytes, bytes], ...], is_grid: bool
+    ) -> None:
+        self.is_grid, self._names = is_grid, [axis.name for axis in axes]
+        self._lines = [
+            (_kept_line if n * len(y) <= 8 * _KEPT_ENTRIES else _Line)(axis, n, s, y)
+            for axis, n, (s, y) in zip(axes, shape, keys, strict=True)
+        ]
+        self._order = sorted(range(len(axes)), key=shape.__getitem__, reverse=True)  # the shortest last
+        self.states = {
+            name: (k, along(k, line.states, len(axes)) if is_grid else line.states)
+            for k, (name, line) in enumerate(zip(self._names, self._lines, strict=True))
+        }
+        self._steps: dict[tuple[str, ...], list[tuple[int, int, Array]]] = {}
+
+    def steps(self, by: tuple[str, ...]) -> list[tuple[int, int, Array]]:
+        """For a derivative, each axis in its turn, with the order along it and the matrix for that."""
+        if by not in self._steps:
+            orders = [by.count(name) for name in self._names]
+            self._steps[by] = [(k, orders[k], self._lines[k].matrix(orders[k])) for k in self._order]
+        return self._steps[by]
+
+
+_kept_frame = lru_cache(_KEPT_FRAMES)(_Frame)
+
+
 class GridValues:
     """The leaves' values on a grid, whose coordinates are those of these axes. A single point is a grid too."""
 
     def __init__(self, axes: Sequence[Axis], coefficients: Mapping[str, Array], points: Points) -> None:
-        shape, self._names = next(iter(coefficients.values())).shape, [axis.name for axis in axes]
-        self._coefficients, self._points = coefficients, points
-        self._lines = [
-            (_kept_line if n * y.size <= _KEPT_ENTRIES else _Line)(axis, n, *keys)
-            for axis, n, y, keys in zip(axes, shape, points.y, points.keys, strict=True)
-        ]
-        *self._first, self._last = sorted(range(len(axes)), key=shape.__getitem__, reverse=True)  # the shortest last
+        shape, keys = next(iter(coefficients.values())).shape, tuple(points.keys)
+        is_small = max(shape) * max(map(np.size, points.y)) <= _KEPT_ENTRIES
+        frame = (_kept_frame if is_small else _Frame)(tuple(axes), shape, keys, points.y[0].ndim > 1)
+        self._coefficients, self._frame = coefficients, frame
         self._sums: dict[tuple[str | int, ...], Array] = {}  # along the first few axes, which derivatives share
 
     def __call__(self, leaf: Expr, rows: slice = slice(None)) -> Array:
         """On these rows along the first axis, so that a large grid can be taken in parts that stay in cache."""
-        lines, names, last = self._lines, self._names, self._last
         if leaf.op == "state":
-            k = names.index(leaf.args[0])
-            return lines[k].states.reshape(self._points.s[k].shape)[slice(None) if k else rows]
+            k, states = self._frame.states[leaf.args[0]]
+            return states if k else states[rows]
         name, by = leaf.args
+        *first, (last, _, matrix) = self._frame.steps(by)
         values = self._coefficients[name]
         key: tuple[str | int, ...] = (name,)
-        for k in self._first:
-            key += (order := by.count(names[k]),)
+        for k, order, own in first:
+            key += (order,)
             if key not in self._sums:
-                self._sums[key] = transform(lines[k].matrix(order), values, k)
+                self._sums[key] = transform(own, values, k)
             values = self._sums[key]
-        matrix = lines[last].matrix(by.count(names[last]))
         values = transform(matrix, values[rows], last) if last else transform(matrix[rows], values, 0)
-        return values if self._points.y[0].ndim > 1 else values.ravel()
+        return values if self._frame.is_grid else values.ravel()
