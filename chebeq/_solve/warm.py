@@ -45,10 +45,11 @@ class Memory:
     step: Sequence[float] = ()  # how the parameters moved to get here
     before: tuple[tuple[Array, ...], ...] = ()  # the vectors before that move and any like it, the latest first
 
-    def history(self, task: Task, k: int) -> list[Array]:
-        """One level's vectors, the latest first, as far back as the parameters moved as they do to this task."""
+    def histories(self, task: Task) -> list[list[Array]]:
+        """Each level's vectors, the latest first, as far back as the parameters moved as they do to this task."""
         is_sweep = _is_alike(_parameter_step(self.parameters, task.system.parameters), self.step)
-        return [self.levels[k].u, *(vectors[k] for vectors in self.before if is_sweep and k < len(vectors))]
+        before = self.before if is_sweep else ()
+        return [[level.u, *[own[k] for own in before if k < len(own)]] for k, level in enumerate(self.levels)]
 
 
 def remembered(task: Task, levels: Sequence[Level | None], earlier: Memory | None) -> Memory | None:
@@ -75,7 +76,7 @@ def _is_same_grid(old: Level, new: Level) -> bool:
 
 def _is_alike(step: Sequence[float], earlier: Sequence[float]) -> bool:
     pairs = zip(step, earlier, strict=False)
-    return len(step) == len(earlier) and all(abs(new - old) <= _SAME_STEP * abs(old) for new, old in pairs)
+    return len(step) == len(earlier) and all(abs(a - b) <= _SAME_STEP * abs(b) for a, b in pairs if a != b)
 
 
 def reusable_box(task: Task, previous: Estimate) -> Box | None:
@@ -130,7 +131,7 @@ def repeated_mesh(task: Task, previous: Estimate, memory: Memory | None) -> Leve
     start = Start(previous.best, like=memory.levels[0].problem, accuracy=Accuracy.for_comparison(task.tol))
     if memory.before:
         with suppress(Breakdown):
-            return solve_level(task, layout, replace(start, vector=_forecast(memory.history(task, 0))))
+            return solve_level(task, layout, replace(start, vector=_forecast(memory.histories(task)[0])))
     return solve_level(task, layout, start)
 
 
@@ -144,12 +145,13 @@ def repeated_grids(
     old_best, others = previous.best, previous.comparisons
     like = [*(level.problem for level in memory.levels), None] if memory else [None] * 3
     accuracy = Accuracy.for_comparison(task.tol)
-    forecast = _forecast(memory.history(task, 0)) if memory else None
+    histories = memory.histories(task) if memory else []
+    forecast = _forecast(histories[0]) if memory else None
     level = solve_level(task, old_best.layout, Start(old_best, like=like[0], accuracy=accuracy, vector=forecast))
     level.problem.check_edges(level.u)
 
     def start_for(old: Approximant, k: int) -> Start:
-        history = memory.history(task, k) if memory and like[k] and memory.levels[k].solved is old else []
+        history = histories[k] if memory and like[k] and memory.levels[k].solved is old else []
         if len(history) > _LEAST_FOR_OWN_FORECAST:
             return Start(old, like=like[k], accuracy=accuracy, vector=_forecast(history))
         return Start(old.shifted(level.solved, old_best), like=like[k], accuracy=accuracy)
@@ -162,12 +164,15 @@ def repeated_grids(
 
 def _forecast(history: Sequence[Array]) -> Array:
     """A sweep in equal steps goes on as it went: by Newton's backward differences, for as long as they shrink."""
-    latest = np.array(history[0])
+    vectors = np.array(history)
+    latest, count, least = vectors[0], 0, np.inf
     if len(history) == 1:
         return latest
-    differences = _backward_differences(len(history) - 1) @ (np.array(history[1:]) - latest)
-    sizes = [np.inf, *(differences * differences).sum(axis=1).tolist()]
-    count = len(list(takewhile(lambda pair: pair[1] < pair[0], pairwise(sizes))))
+    differences = _backward_differences(len(history) - 1) @ (vectors[1:] - latest)
+    for size in np.einsum("ij,ij->i", differences, differences).tolist():
+        if not size < least:
+            break
+        count, least = count + 1, size
     return latest + differences[:count].sum(axis=0)
 
 
