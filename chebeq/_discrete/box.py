@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -46,7 +47,7 @@ def choose_region(system: System, domain: Mapping[str, Interval], given: Mapping
     for name, (lower, upper) in full_domain(system, domain).items():
         declared = system.states[name]
         low, high = given.get(name) or declared.typical or (lower, upper)
-        if name in given and not (lower <= low and high <= upper and np.isfinite([low, high]).all()):
+        if name in given and not (lower <= low and high <= upper and math.isfinite(low) and math.isfinite(high)):
             raise InputError(f"The region of {name} must be finite, and inside its domain ({lower:g}, {upper:g}).")
         if name in domain and name not in given:
             inset = _REGION_INSET * (upper - lower if np.isfinite(upper - lower) else high - low)
@@ -55,7 +56,7 @@ def choose_region(system: System, domain: Mapping[str, Interval], given: Mapping
             low, high = (low if low > lower else least), (high if high < upper else most)
             if not low < high:  # the box misses the typical range
                 low, high = least, most
-        if not np.isfinite([low, high]).all():
+        if not (math.isfinite(low) and math.isfinite(high)):
             raise InputError(f"The domain of {name} misses its typical range. Give it two finite ends, or a region.")
         region.append((float(low), float(high)))
     return region

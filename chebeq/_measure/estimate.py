@@ -229,8 +229,10 @@ class Estimate:
             # On one grid, it sees the same layer as the other treatment of the walls does, which then counts once.
             counted = moved if self.is_local and not self.best.layout.zones else 0
             resolution = np.maximum(resolution, (least * gap(values, evaluated(others.finer)).T).T - counted)
-        resolution += moved
-        walls = self.safety * sum((gap(values, evaluated(other)) for other in others.truncated), zero)
+        if moves:
+            resolution += moved
+        cuts = [gap(values, evaluated(other)) for other in others.truncated]
+        walls = self.safety * sum(cuts, zero) if cuts else zero
         return Spread(points, size, resolution, walls, factor, window)
 
     def bound(self, program: Program, points: Points, values: Array | None = None) -> Array:
