@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import chebeq
+from chebeq._discrete.noise import Noise
 from chebeq._model import expression
 from chebeq._model.encoding import decode_system, encode_system
 from chebeq._model.expression import jet, node, state
@@ -203,3 +204,17 @@ def test_a_formula_that_nothing_holds_is_forgotten():
     assert node(key[0], *key[1]) is formula
     del formula
     assert key not in expression._interned
+
+
+def test_fused_code_draws_the_same_noise():
+    x = state("x")
+    routine, leaves = Routine([(x * 3 + 1) * x - np.exp(x) / 7]), [np.linspace(1, 2, 6).reshape(2, 3)]
+    fixed = routine.fixed_values((), True)
+    first, *_, last = (routine.run(fixed, leaves, Noise(np.random.default_rng(0))) for _ in range(20))
+    assert routine._fused[True] and np.array_equal(first, last)
+    assert not np.array_equal(last, routine.run(fixed, leaves, None))
+
+
+def test_one_state_alone_gets_the_value_that_it_has_among_others():
+    theta, etas = chebeq.solve(ITheory())["theta"], [0, 1e-12, 1e-4, 0.3, 0.7, 0.999, 1]
+    assert [theta(eta=eta) for eta in etas] == pytest.approx(theta(eta=etas), rel=1e-14)
