@@ -16,7 +16,7 @@ from chebeq._discrete.grid_elsewhere import applied, by_series, matrix_of
 from chebeq._discrete.nodal import NodalProblem, Terms
 from chebeq._discrete.points import Orders
 from chebeq._discrete.preconditioner import ThreePoint
-from chebeq._discrete.problem import Linear
+from chebeq._discrete.problem import Linear, Operator
 from chebeq._model.program import Array
 
 DENSE_LIMIT = 520  # the number of values up to which a dense LU is faster than GMRES
@@ -69,21 +69,27 @@ class Collocation(NodalProblem):
     def interpolation(self, axis: int, x: Array, order: int) -> tuple[Array, Array]:
         return by_series(self.basis, x, self.grid[axis], order)
 
-    def _stacked_derivatives(self, values: Array, needed: Mapping[Orders, tuple[int, ...]]) -> Array:
-        """Each of these derivatives of the unknowns that it lists."""
-        parts, known = (
-            [],
-            dict[tuple[tuple[int, ...], Orders], Array](),
-        )  # by unknowns and first orders, which several share
+    def _stacked_derivatives(self, needed: Mapping[Orders, tuple[int, ...]]) -> Operator:
+        """It gives each of these derivatives of the unknowns that it lists. They share their first steps."""
+        groups = list(dict.fromkeys(needed.values()))
+        places: dict[tuple[tuple[int, ...], Orders], int] = {(own, ()): k for k, own in enumerate(groups)}
+        steps, wanted = list[tuple[int, Array, int]](), list[int]()
         for orders, columns in needed.items():
-            if (own := known.get((columns, ()))) is None:
-                own = known[columns, ()] = values if len(columns) == len(values) else values.take(columns, axis=0)
-            for axis, order in enumerate(orders):
-                if order and (key := (columns, orders[: axis + 1])) not in known:
-                    known[key] = transform(self._differentiation(axis, order), own, axis + 1)
-                own = known[key] if order else own
-            parts.append(own)
-        return np.concatenate(parts)
+            place = places[columns, ()]
+            for axis in (axis for axis, order in enumerate(orders) if order):
+                if (key := (columns, orders[: axis + 1])) not in places:
+                    places[key] = len(places)
+                    steps.append((place, self._differentiation(axis, orders[axis]), axis + 1))
+                place = places[key]
+            wanted.append(place)
+
+        def stacked(values: Array) -> Array:
+            parts = [values if len(own) == len(values) else values.take(own, axis=0) for own in groups]
+            for source, matrix, axis in steps:
+                parts.append(transform(matrix, parts[source], axis))
+            return np.concatenate([parts[k] for k in wanted])
+
+        return stacked
 
     def dense(self, terms: Terms, rows: int) -> Array:
         grid, letters = self.grid, ascii_lowercase[: len(self.grid)]
@@ -121,12 +127,13 @@ class Collocation(NodalProblem):
         # One product of stacked arrays costs far less than a loop over the terms.
         pairs = sorted({(orders, column) for _, column, orders in terms})
         needed = {orders: tuple(column for _, column in group) for orders, group in groupby(pairs, itemgetter(0))}
+        stacked = self._stacked_derivatives(needed)
         table = np.zeros((len(self.names), len(pairs), u.size // len(self.names)))
         for (row, column, orders), coefficient in terms.items():
             table[row, pairs.index((orders, column))] = coefficient.ravel()
 
         def apply(vector: Array) -> Array:
-            derivatives = self._stacked_derivatives(vector.reshape(self.shape), needed)
+            derivatives = stacked(vector.reshape(self.shape))
             rows = np.einsum("ikn,kn->in", table, derivatives.reshape(table.shape[1:])).ravel()
             return rows + applied(links, vector.reshape(self.shape)) if links else rows
 
