@@ -51,14 +51,15 @@ def band_inverse(band: Array, half: int) -> Operator:
     return lambda rhs: dgbtrs(factors, half, half, rhs, pivots.copy())[0]
 
 
-def dominant_band_inverse(band: Array, half: int) -> Operator:
+def dominant_band_inverse(band: Array, half: int) -> Operator | None:
     """The same if entry (i, j) is band[i, 2 half + j − i], for a matrix whose diagonal mostly leads its rows.
 
     Its transpose then needs no pivoting, so that the factors are plain bands, and twice as quick to solve with.
+    None if it does need some, since a solve with the transpose's factors is then twice as slow.
     """
     factors, pivots = _factorized(band, half)
     if (pivots != np.arange(len(pivots))).any():
-        return lambda rhs: dgbtrs(factors, half, half, rhs, pivots.copy(), trans=1)[0]
+        return None
     upper, lower = np.asfortranarray(factors[half : 2 * half + 1]), np.asfortranarray(factors[2 * half :])
     return lambda rhs: dtbsv(half, lower, dtbsv(half, upper, rhs, trans=1), lower=1, trans=1, diag=1, overwrite_x=1)
 

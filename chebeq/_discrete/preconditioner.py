@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from chebeq._discrete.bands import dominant_band_inverse
+from chebeq._discrete.bands import band_inverse, dominant_band_inverse
 from chebeq._discrete.nodal import Terms
 from chebeq._discrete.points import along
 from chebeq._discrete.problem import Operator, check_row_sizes
@@ -123,16 +123,28 @@ def _banded_inverse(block: Array) -> Operator:
     shape, half = entries.shape[1:], size // max(grid)
     strides = [prod(shape[k + 1 :]) for k in range(len(grid))]
     strides[0], strides[longest] = strides[longest], strides[0]
-    band = np.zeros((size, 3 * half + 1))
-    for offset, own in zip([0, *(step * stride for stride in strides for step in (-1, 1))], entries, strict=True):
-        band[:, 2 * half + offset] = own.ravel()
-    solve = dominant_band_inverse(band, half)
+    offsets = [0, *(step * stride for stride in strides for step in (-1, 1))]
+    solve = _inverse_of_diagonals(list(zip(offsets, entries.reshape(len(entries), -1), strict=True)), half)
 
     def inverse(rhs: Array) -> Array:
         turned = (rhs.reshape(grid) / sizes).swapaxes(0, longest)
         return solve(turned.ravel()).reshape(shape).swapaxes(0, longest).ravel()
 
     return inverse
+
+
+def _inverse_of_diagonals(diagonals: list[tuple[int, Array]], half: int) -> Operator:
+    """Each diagonal has its offset, and its entry in every row."""
+    size = len(diagonals[0][1])
+    band = np.zeros((size, 3 * half + 1))
+    for offset, entries in diagonals:
+        band[:, 2 * half + offset] = entries
+    if solve := dominant_band_inverse(band, half):
+        return solve
+    band = np.zeros((size + 2 * half, 3 * half + 1))  # with room for the neighbours that are off the grid
+    for offset, entries in diagonals:
+        band[half + offset : half + offset + size, 2 * half - offset] = entries
+    return band_inverse(band[half:-half], half)
 
 
 @lru_cache(maxsize=4)
