@@ -15,10 +15,11 @@ from chebeq._model.program import Array
 from chebeq._solve.pseudo_time import check_bounded
 
 _FIRST_STEP, _LEAST_STEP, _LONG_STEP, _ENDLESS = 0.1, 1e-6, 10.0, 1e4  # in the model's unit of time
-_ADJUSTMENT_TIME = 1.0  # of the controls
+_CONTROLS_LAG, _PRICES_LAG = 1.0, 0.3  # the times that they take to adjust
 _GROWTH, _LATER_GROWTH, _RETREAT = 1.8, 6.0, 3.0
 _KEPT_SHARE = 0.3  # of a denominator, or of the base of a root, in one step
 _SMALL_STEP, _AT_REST = 5e-2, 3e-3
+_RESTLESS_SHARE = 0.01
 _MOST_STEPS = 50
 
 
@@ -35,20 +36,30 @@ def relaxed(problem: NodalProblem, u: Array, positive: frozenset[str]) -> Array:
                 raise Breakdown("steps in pseudo-time left the range where the equations have a value")
         u, time = u + step, time + interval
         check_bounded(problem.by_unknown(u), problem.by_unknown(step), time, positive)
-        if (size := np.abs(step / problem.scale(u)).max()) < _AT_REST and interval > _ENDLESS / 10:
+        sizes = np.abs(step / problem.scale(u))
+        if (size := sizes.max()) < _AT_REST and interval > _ENDLESS / 10:
+            return u
+        # Where an equation jumps, a few nodes may have no root on either side.
+        if interval > _ENDLESS and size < _SMALL_STEP and np.mean(sizes > _AT_REST) < _RESTLESS_SHARE:
             return u
         interval *= _GROWTH if interval < _LONG_STEP and size > _SMALL_STEP else _LATER_GROWTH
     raise Breakdown("steps in pseudo-time did not come to rest")
 
 
 def _mass(problem: NodalProblem, u: Array, directions: dict[int, float]) -> Array:
-    """A control's equation points the way that it does at the start, and `directions` keeps that."""
-    mass = problem.mass(u)
+    """A control's equation points the way that it does at the start, and `directions` keeps that.
+
+    A price, whose equation holds no derivative, must be quicker than a control that responds to its slope, or the two
+    chase each other. If it did not lag at all, its slope would jump wherever a constraint comes to bind.
+    """
+    mass, slopes = problem.mass(u), problem.partials(problem.equations, u)
+    controls = {k for k, leaf, _ in slopes if leaf.op == "jet" and leaf.args[1]}
     rows = problem.by_unknown(mass)
-    for k, leaf, slope in problem.partials(problem.equations, u):
+    for k, leaf, slope in slopes:
         if k not in problem.flows and leaf is jet(problem.names[k]):
             direction = directions.setdefault(k, 1.0 if np.median(slope) > 0 else -1.0)
-            rows[problem.names[k]][...] = -direction * _ADJUSTMENT_TIME * np.abs(slope)
+            lag = _CONTROLS_LAG if k in controls else _PRICES_LAG
+            rows[problem.names[k]][...] = -direction * lag * np.abs(slope)
     return mass
 
 
