@@ -15,6 +15,7 @@ from chebeq._discrete.box import Box, artificial_walls, far_edges, move_walls, s
 from chebeq._discrete.differences import UpwindDifferences
 from chebeq._discrete.falloff import Falloff
 from chebeq._discrete.method import METHODS, by_dimension
+from chebeq._discrete.points import Points, along
 from chebeq._discrete.problem import Breakdown
 from chebeq._model.program import Array
 from chebeq._model.structure import staying_condition
@@ -35,6 +36,15 @@ _CROWDING = 1.8  # toward an edge that may be a state constraint
 
 class _Rough(UpwindDifferences):
     """With no more upwinding than it needs."""
+
+    def start(self, previous: Approximant | None) -> Array:
+        """Beyond an earlier survey, controls and prices stay level. Their slopes say little where they have kinks."""
+        u = super().start(previous)
+        if previous and set(previous.unknowns) >= set(self.names):
+            lines = (np.clip(y.ravel(), *axis.y_bounds) for y, axis in zip(self.points.y, previous.axes, strict=True))
+            level = previous.continued(self.names, Points.grid(self.box, list(lines)))
+            u = np.where(along(0, np.array(self.system.differential), level.ndim), u.reshape(self.shape), level)
+        return u.ravel()
 
     def _upwind(self, k: int, axis: int, drift: Array) -> Array:
         forward = super()._upwind(k, axis, drift)
