@@ -45,11 +45,11 @@ class Curved(Patchwork):
         # For each curve, the last node before it, and the one on which its switch's margin is set to zero.
         self.before = [(self.box[across].breaks.index(y) + 1) * line.n - 1 for y in self.curves.breaks]
         self._sides = list(self.before)
-        self._zones = np.searchsorted(self.curves.zone_breaks(self.box[across]), self._middles(across))
+        self._zones = np.searchsorted(self.curves.breaks, self._middles(across))
         self.followed = self.curves.follows(self._middles(base))
         pinned = {switch.key: switch for switch in self.switches}
         for key in pinned:
-            is_on = np.array([key in regime for regime in regimes]).take(self._zones - 1, mode="clip")
+            is_on = np.array([key in regime for regime in regimes])[self._zones]
             is_pinned = self.followed[[switch.key == key for switch in self.switches]].all(axis=0)
             self.chain.states[_PIN.format(key)] = along(across, 2.0 * is_on - 1, 2) * along(base, is_pinned, 2)
         formulas = system.remembered(
@@ -71,7 +71,7 @@ class Curved(Patchwork):
         line, [(_, stretch)] = self.lines[across], self.chain.expand((axis.name,))
         kinks = line.delta_of_kink * line.jumps(slopes)
         kinks = np.where(kinks == 0, 0, kinks * np.ravel(stretch))
-        shares = slopes * (self.points.s[across].ravel() - origins)
+        shares = slopes * (axis.inside(self.points.s[across]).ravel() - origins)
         return [[along(across, row, 2) for row in part] for part in (shares, slopes, kinks)]
 
     @contextmanager
@@ -267,7 +267,8 @@ class Curved(Patchwork):
         """For each curve, how the values at the nodes change when it moves by 1 and the functions stay put."""
         inputs, across = self.inputs(u), self.box[self.curves.across].name
         slopes = np.array([inputs(jet(name, across)) for name in self.names])
-        return np.nan_to_num([slopes * share for share in self._shares[0]], posinf=0, neginf=0)
+        assert self._shear
+        return np.nan_to_num([slopes * share for _, share in self._shear[0].moves(())], posinf=0, neginf=0)
 
     def _with_carried(self, vector: Array, carried: Array) -> Array:
         moves = np.expand_dims(self.places(vector), (1, 2 + self.curves.across))

@@ -13,7 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from chebeq._discrete.axis import HARD, NATURAL, SOFT, Axis
+from chebeq._discrete.axis import HARD, SOFT, Axis
 from chebeq._model.expression import jet
 from chebeq._model.program import Array, Pointwise
 from chebeq._model.switches import Regime, Switch
@@ -22,7 +22,6 @@ from chebeq._model.variables import Interval
 
 FIELD, STATE = "field", "state"  # in `by_true_states`: any function, and the true state, of the reference states
 ACROSS, BASE = "across", "base"
-_RIGID = 9.0  # in a logit. Beyond it, a state near 1 keeps only twelve digits of its distance from there
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +54,8 @@ class Curves:
         limits = []
         for side, edge in enumerate((axis.declared.lower, axis.declared.upper)):
             is_scaled = axis.ends[side] in (SOFT, HARD) and axis.declared.coordinate != "linear"
-            rigid = rigid_from(axis, side)
-            limits.append(float(axis.state_at(np.array(rigid))) if rigid else edge if is_scaled else axis.bounds[side])
+            limits.append(edge if is_scaled else axis.bounds[side])
         return limits
-
-    def zone_breaks(self, axis: Axis) -> Array:
-        """The coordinates between the zones. The first zone and the last never move, and may be empty."""
-        return np.array([rigid_from(axis, 0) or -np.inf, *self.breaks, rigid_from(axis, 1) or np.inf])
 
     def shares(self, axis: Axis) -> tuple[Array, Array]:
         """By zone and curve, the share of the curve's move that a point makes is slope × (its state − origin)."""
@@ -69,9 +63,9 @@ class Curves:
         knots, count = np.array([lower, *self.references(axis), upper]), len(self.breaks)
         if np.isinf(upper):
             knots[-1] = axis.declared.lower
-        origins, slopes = np.zeros((2, count + 3, count))
+        origins, slopes = np.zeros((2, count + 1, count))
         for k in range(count):
-            for zone, other in ((k + 1, knots[k]), (k + 2, knots[k + 2])):
+            for zone, other in ((k, knots[k]), (k + 1, knots[k + 2])):
                 origins[zone, k], slopes[zone, k] = other, 1 / (knots[k + 1] - other)
         return origins, slopes
 
@@ -79,12 +73,6 @@ class Curves:
         """The width of each zone, for each column of places."""
         lower, upper = (np.full((1, places.shape[1]), limit) for limit in self.limits(axis))
         return np.diff(np.concatenate([lower, places, upper]), axis=0)
-
-
-def rigid_from(axis: Axis, side: int) -> float | None:
-    """The coordinate beyond which nodes are too close to an edge to move, since their states would round."""
-    is_close = axis.ends[side] == NATURAL and axis.declared.is_singular(side) and axis.bounds[side] != 0
-    return (2 * side - 1) * _RIGID if is_close else None
 
 
 @cache

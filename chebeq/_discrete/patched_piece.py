@@ -15,7 +15,7 @@ from chebeq._discrete.basis import transform
 from chebeq._discrete.curves import Curves
 from chebeq._discrete.piecewise import Piecewise
 from chebeq._discrete.points import ChainRule, Orders, Points
-from chebeq._discrete.shear import PLACE, Shear
+from chebeq._discrete.shear import PLACE, Shear, moved
 from chebeq._model.expression import jet
 from chebeq._model.program import Array, Inputs, Program
 from chebeq._model.variables import Interval
@@ -58,7 +58,7 @@ class PatchedPiece(Piece):
         if self.curves:
             axis, y = self.axes[self.curves.across], points.y[self.curves.base]
             moves = self.places_at(y.ravel()).T - self.curves.references(axis)
-            origins, slopes = (table[[1, -2]] for table in self.curves.shares(axis))
+            origins, slopes = (table[[0, -1]] for table in self.curves.shares(axis))
             ends[self.curves.across] = [
                 end + (moves @ (slopes[side] * (end - origins[side]))).reshape(y.shape) * (kind in (SOFT, HARD))
                 for side, (end, kind) in enumerate(zip(axis.bounds, axis.ends, strict=True))
@@ -86,17 +86,18 @@ class PatchedPiece(Piece):
     def _sheared_inputs(self, points: Points, curves: Curves) -> Inputs:
         assert self.places is not None
         across, base, axis = curves.across, curves.base, self.axes[curves.across]
-        s, y_base, series = points.s[across], points.y[base], self.places
+        s, y_base, series = axis.inside(points.s[across]), points.y[base], self.places
         design = cache(lambda order: self.lines[base].design(self.axes[base].unit(y_base).ravel(), order))
         places, straight = (series @ design(0).T).reshape(-1, *y_base.shape), curves.references(axis)
-        cuts, (lower, upper) = curves.zone_breaks(axis), curves.limits(axis)
-        zones = (s > places).sum(axis=0) + ((s > lower) | np.isinf(cuts[0])) + ((s > upper) & np.isfinite(cuts[-1]))
+        zones = (s > places).sum(axis=0)
         origins, slopes = (np.moveaxis(table[zones], -1, 0) for table in curves.shares(axis))
         stretches = slopes * (places.T - straight).T
-        reference = s - (stretches * (s - origins)).sum(axis=0) / (1 + stretches.sum(axis=0))
+        reference, rounding = moved(axis, s, -(stretches * (s - origins)).sum(axis=0) / (1 + stretches.sum(axis=0)))
         reference = np.clip(reference, *axis.bounds)
-        y = np.where(stretches.any(axis=0), coordinate(axis.declared, reference), points.y[across])
-        own = np.concatenate([[-2], np.where(np.isinf(cuts), 2 * np.sign(cuts), axis.unit(cuts)), [2]])
+        y = coordinate(axis.declared, reference)
+        if isinstance(rounding, np.ndarray):  # the coordinate keeps the digits that the state loses
+            y += np.where(zones == 0, -1, 1) * np.log(rounding) + (points.y[across] - coordinate(axis.declared, s))
+        own = np.array([-2, *axis.unit(np.array(curves.breaks)), 2])
         x = np.clip(axis.unit(y), own[zones] + _HAIR, own[zones + 1] - _HAIR)
         rows = cache(lambda order: self.lines[across].rows(x, order))
         lines = np.arange(y_base.size).reshape(*y_base.shape, 1)

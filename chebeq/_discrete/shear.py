@@ -4,15 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
-from chebeq._discrete.axis import Axis
+import numpy as np
+
+from chebeq._discrete.axis import NATURAL, Axis
 from chebeq._discrete.curves import ACROSS, BASE, FIELD, Curves, by_true_states
 from chebeq._model.expression import Expr, jet, state
 from chebeq._model.program import Array, Inputs, Pointwise
 
 PLACE = "@place {}"  # a curve's place, as an unknown that depends on the base alone
+
+
+def moved(axis: Axis, s: Array, move: Any) -> tuple[Array, Any]:
+    """s + move, and the factor by which rounding has changed its distance from a natural edge.
+
+    A share near 1 keeps few digits of that distance. The equations multiply slopes by it, so the slopes must be taken
+    by the rounded distance too.
+    """
+    new, factor = axis.inside(s + move), 1.0
+    for side, edge in enumerate(axis.bounds):
+        if axis.ends[side] == NATURAL and axis.declared.is_singular(side):
+            factor = factor * (new - edge) / (s - edge + move)
+    return new, factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +42,21 @@ class Shear:
     def _names(self, by: Sequence[str]) -> list[str]:
         return [self.axes[self.curves.across if own == ACROSS else self.curves.base].name for own in by]
 
+    @cached_property
+    def _moved(self) -> tuple[Array, Any]:
+        """The true state, and the factor by which rounding has changed its distance from a natural edge."""
+        axis = self.axes[self.curves.across]
+        moves = (self.reference(jet(PLACE.format(k))) - own for k, own in enumerate(self.curves.references(axis)))
+        return moved(axis, self.reference(state(axis.name)), sum(map(np.multiply, self.shares[0], moves)))
+
     def moves(self, by: Sequence[str]) -> list[tuple[Expr, Any]]:
         """A derivative of the true state is a sum of factors times derivatives of the places, and the plain part."""
         order, base = by.count(ACROSS), self._names([BASE] * by.count(BASE))
         shares = self.shares[order] if order < len(self.shares) else ()
-        return [(jet(PLACE.format(k), *base), share) for k, share in enumerate(shares)]
+        return [(jet(PLACE.format(k), *base), share * self._moved[1]) for k, share in enumerate(shares)]
 
     def _true_state(self, by: tuple[str, ...]) -> Any:
-        axis = self.axes[self.curves.across]
-        total = self.reference(state(axis.name)) if not by else float(by == (ACROSS,))
+        axis, total = self.axes[self.curves.across], self._moved[1] if by == (ACROSS,) else 0.0
         for (leaf, share), straight in zip(self.moves(by), self.curves.references(axis), strict=False):
             total = total + share * (self.reference(leaf) - (0 if BASE in by else straight))
         return total
@@ -61,7 +82,7 @@ class Shear:
         @cache
         def value(leaf: Expr) -> Array:
             if leaf.op == "state":
-                return axis.inside(true_state(())) if leaf.args[0] == axis.name else self.reference(leaf)
+                return self._moved[0] if leaf.args[0] == axis.name else self.reference(leaf)
             if not leaf.args[1]:
                 return self.reference(leaf)
             formula, inputs = metric(leaf)

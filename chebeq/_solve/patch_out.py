@@ -77,7 +77,7 @@ def _patched(task: Task, found: Survey, curves: Curves | None) -> Layout:
     for k, axis in enumerate(axes):
         needed = [] if curves and k == curves.across else straight_kinks(problem, k)
         if curves:
-            needed += list(curves.zone_breaks(axis)) if k == curves.across else np.ravel(curves.followed).tolist()
+            needed += list(curves.breaks) if k == curves.across else np.ravel(curves.followed).tolist()
         held = [side for (_, (own, side)), where in problem.held.items() if own == k and where.any()]
         wanted, longest = _landmarks(axis, _grows(found, k)), _LONGEST
         if len(axes) > 2:
