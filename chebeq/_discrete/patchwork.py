@@ -50,7 +50,9 @@ class Patchwork(NodalProblem):
             moving = layout.curves.breaks if layout.curves and layout.curves.across == len(self.lines) else ()
             stiff = tuple(map(axis.breaks.index, moving))
             trusted = (0, 0) if inverted(system, axis.name) else axis.trusted  # those ends have a condition
-            self.lines.append(replace(Piecewise.of(axis, n), trusted=trusted, stiff=stiff))
+            self.lines.append(
+                replace(Piecewise.of(axis, n), trusted=trusted, stiff=stiff, is_sheared=bool(layout.curves))
+            )
         super().__init__(system, layout.box, tuple(len(line.nodes) for line in self.lines), basis)
         # By axis, for each unknown and node: 1 if its slope looks across a join, as the drift leads that way.
         self.looks = [self._both_ways(k) for k in range(len(self.box))]

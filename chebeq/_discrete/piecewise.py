@@ -18,6 +18,7 @@ from chebeq._discrete.chebyshev import Chebyshev, end_curvature, to_series
 from chebeq._model.program import Array
 
 _PENALTY = 2.0  # on a jump in the value, in the second derivative. Stability needs more than a quarter
+_SHEARED_PENALTY = 30.0  # between curves, where a jump also leaks into the derivatives along the join
 # On a moving curve, a jump that is left would act on the curve's own curvature, and Newton's method would fail.
 _STIFFER = 1e3
 
@@ -30,6 +31,7 @@ class Piecewise:
     n: int
     trusted: tuple[int, int] = (0, 0)  # as for an axis
     stiff: tuple[int, ...] = ()  # the inner breaks, by number, at which value and slope must match far more closely
+    is_sheared: bool = False
 
     @classmethod
     def of(cls, axis: Axis, n: int) -> Piecewise:
@@ -114,7 +116,8 @@ class Piecewise:
     def curvature(self, values: Array, derivative: Callable[[Array, int], Array] | None = None) -> Array:
         """The second derivative with its delta functions."""
         is_exact, derivative = derivative is None, derivative or self.own_derivative
-        penalty = _PENALTY * np.abs(self._stiffened) / (self.widths + self.widths[self.twins])
+        penalty = np.where(self.is_stiff, _PENALTY * _STIFFER, _SHEARED_PENALTY if self.is_sheared else _PENALTY)
+        penalty = penalty * np.abs(self.delta) / (self.widths + self.widths[self.twins])
         kinks = self.delta_of_kink * self.jumps(derivative(values, 1))
         curvature = derivative(values, 2) + kinks + penalty * self.jumps(values)
         for side in (side for side in (0, 1) if is_exact and 0 < self.trusted[side] < self.n):
