@@ -91,7 +91,7 @@ def survey(task: Task, box: Box, near: Approximant | None) -> Survey:
     for _ in range(0 if failure else _WIDENINGS):
         if (wider := _deeper(task, problem, u, rough, edges)) == rough:
             break
-        wide, v, again = _rough_solution(task, wider, problem.approximant(u))
+        wide, v, again = _rough_solution(task, wider, problem.approximant(u), is_optional=True)
         if isinstance(again, Runaway):
             raise again
         if again:
@@ -109,7 +109,7 @@ def survey(task: Task, box: Box, near: Approximant | None) -> Survey:
 def sharpened(task: Task, found: Survey, k: int) -> Survey:
     """The survey again, with far more nodes along one state, to place a curve that cuts it."""
     grid = tuple(_SHARPER * n if j == k else n for j, n in enumerate(found.problem.grid))
-    problem, u, failure = _solved_on(task, found.problem.box, grid, found.solved)
+    problem, u, failure = _solved_on(task, found.problem.box, grid, found.solved, is_optional=True)
     return found if failure else replace(found, problem=problem, u=u)
 
 
@@ -133,16 +133,16 @@ def _crowded(system: System, axis: Axis) -> Axis:
 
 
 def _rough_solution(
-    task: Task, box: Box, near: Approximant | None
+    task: Task, box: Box, near: Approximant | None, is_optional: bool = False
 ) -> tuple[UpwindDifferences, Array, Breakdown | None]:
     """Or the guess, with the reason why it could not be improved on."""
     box = tuple(_crowded(task.system, axis) for axis in box)
     nodes = by_dimension(_NODES, len(box)) * (_FEWER_FOR_SYSTEMS if len(task.system.equations) > 2 else 1)
-    return _solved_on(task, box, (round(nodes * (0.6 if len(box) > 3 else 1)),) * len(box), near)
+    return _solved_on(task, box, (round(nodes * (0.6 if len(box) > 3 else 1)),) * len(box), near, is_optional)
 
 
 def _solved_on(
-    task: Task, box: Box, grid: tuple[int, ...], near: Approximant | None
+    task: Task, box: Box, grid: tuple[int, ...], near: Approximant | None, is_optional: bool
 ) -> tuple[UpwindDifferences, Array, Breakdown | None]:
     def build(system: System) -> UpwindDifferences:
         return _Rough(system, box, grid, METHODS["fd"].basis)
@@ -153,7 +153,7 @@ def _solved_on(
     problem.choose_rows(u)
     problem.check_start(u)
     try:
-        u = rough_root(task, build, problem, u)
+        u = rough_root(task, build, problem, u, is_optional and bool(task.system.switches))
         problem.choose_rows(u)
         return problem, u, None
     except Runaway as failure:

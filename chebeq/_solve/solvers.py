@@ -54,12 +54,17 @@ def solve_discrete(task: Task, layout: Layout, start: Start) -> tuple[Problem, A
     return problem, _first_success(task, problem, _attempts(task, build, problem, start, bool(layout.zones)))
 
 
-def rough_root(task: Task, build: Builder, problem: Problem, u: Array) -> Array:
-    """For a survey, time steps come first, since they lead to the root that the economics picks."""
+def rough_root(task: Task, build: Builder, problem: Problem, u: Array, is_hurried: bool = False) -> Array:
+    """For a survey, time steps come first, since they lead to the root that the economics picks.
+
+    In a hurry only the quick march is tried, as the other ways may use up all the work.
+    """
     named = _named(task, build, problem, u, _ROUGH)
     if task.solver != "auto":
         return _first_success(task, problem, [named.get(task.solver, named["newton"])])
     attempts: list[Attempt] = [named["relaxed"]] * (len(task.system.states) > 1)
+    if is_hurried:
+        return _first_success(task, problem, attempts)
     attempts += [
         partial(_with_branches_settled, task, problem, named["pseudo-time"]),
         named["newton"],
