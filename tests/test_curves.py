@@ -87,6 +87,17 @@ def test_differences_find_the_same_curve():
     assert np.abs(curve(x=X) - np.sin(X) / 2).max() < 0.2  # a cell and a half
 
 
+def test_a_curve_that_turns_as_it_meets_an_edge():
+    share = chebeq.State(0, 1, typical=(0.1, 0.9), coordinate="logit", edges=("natural", "natural"))
+    case = cases.obstacle(
+        lambda x, y: y - 0.3 + 1.5 * (1 - x) ** 2, {"x": share, "y": cases.LINE}, cases.share_and_factor
+    )
+    solution = chebeq.solve(case.model, tol=1e-6)
+    at, y = spread_over(solution.region, 15), np.linspace(-0.8, 0.25, 8)
+    assert_covers(solution["v"], case.exact(*at.values()), at, 1e-6)
+    assert_covers(solution.free_boundaries["stop"], 1 - np.sqrt((0.3 - y) / 1.5), {"y": y}, 1e-3)
+
+
 def test_two_agents_without_short_sales_match_their_own_first_order_conditions():
     model = BrunnermeierSannikov.from_calibration("crisis")
     solution, sigma = chebeq.solve(model, tol=1e-5), np.array([0.045, 0.05, 0.055])

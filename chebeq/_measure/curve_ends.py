@@ -3,69 +3,128 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chebeq._discrete.axis import HARD, SOFT, coordinate
+from chebeq._discrete.axis import HARD, SOFT
 from chebeq._discrete.curved import Curved
 from chebeq._discrete.falloff import Falloff
 from chebeq._discrete.layout import Layout
 from chebeq._model.program import Array
+from chebeq._model.variables import Interval
 from chebeq._solve.task import Task
 
 _MOST_NARROWING = 0.2  # of a zone in one move, since the curve may bend
 _LONGEST_MOVE = 0.7  # of the last segment on which the curve is followed
-_SHORTEST_MOVE = 1e-4  # in the position
-_STEEPEST = 12.0  # in positions. A curve that gets this steep is about to turn back
+_SHORTEST_MOVE = 1e-4  # of that segment
+_TOWARD_A_FOLD = 0.6  # of the way, in one move
+_NEAR_A_FOLD = 4.0  # a series converges slowly on a segment that is longer than so many times its distance from one
+_WEDGES = (1e-4, 3e-2)  # the least and the most that is left of a zone, in typical ranges
+_THIN = 6.0  # times the least room. Outside the region, a wedge that is this short along the base may stay
 
 
-def extended(task: Task, layout: Layout, problem: Curved, u: Array, falloff: Falloff) -> Layout | None:
-    """The layout with each curve followed a step further where that matters, along its tangent.
+@dataclass(frozen=True)
+class _Tip:
+    """Where a curve stops being followed. Distances are along the base's coordinate, and outward."""
 
-    The kink that is left beyond its end fills a wedge, whose effect goes as the square of its width.
+    curve: int
+    side: int
+    y: float
+    place: float
+    slope: float
+    fold: float  # the distance at which a parabola through the tip turns back, if it does
+    room: float  # across, up to the end or the curve that it is heading for
+    segment: float  # the length of the last one on which it is followed
+    least: Interval  # the room and the distance that a wedge may have here
+
+    @property
+    def outward(self) -> int:
+        return 2 * self.side - 1
+
+    def rise(self, distance: Array) -> Array:
+        return 2 * self.slope * distance / (1 + np.sqrt(np.maximum(1 - distance / self.fold, 0)))
+
+    def distance_for(self, rise: float) -> float:
+        """To where the curve has moved this far, or to the fold if that comes first."""
+        straight = rise / max(abs(self.slope), 1e-300)
+        return self.fold if straight > 2 * self.fold else straight * (1 - straight / (4 * self.fold))
+
+
+def extended(task: Task, layout: Layout, problem: Curved, u: Array, falloff: Falloff, share: float) -> Layout | None:
+    """The layout with each curve followed further where that matters, by this share of a full move.
+
+    The kink that is left beyond a tip fills a wedge, whose effect goes as the square of its width.
     """
     curves, old = layout.curves, problem.curves
     assert curves and curves.guess
-    base, across, line = layout.box[curves.base], problem.box[curves.across], problem.lines[curves.base]
-    places, y, y_ends = problem.places(u), problem.points.y[curves.base].ravel(), base.y_bounds
-    least = np.clip(math.sqrt(task.tol or 0), 1e-4, 1e-2) * np.ptp(across.declared.typical or across.bounds)
-    followed, breaks, slopes = [list(ends) for ends in old.followed], set(base.breaks), {}
-    for k, side in ((k, side) for k in range(len(followed)) for side in (0, 1) if np.isfinite(followed[k][side])):
-        node, outward = np.flatnonzero(problem.followed[k])[-side], 2 * side - 1
-        if falloff.nearby.take(node, curves.base)[problem.before[k]] > task.depth:
-            continue
-        slope = line.own_derivative(places[k], 1)[node] / problem.box[curves.base].stretch_at(y[node])
-        toward = int(slope * outward > 0)
-        room = curves.room(across, places)[k + toward, node]
-        is_end = k + toward in (0, len(followed))
-        if is_end and across.ends[toward] in (SOFT, HARD) and across.declared.coordinate == "linear":
-            room -= across.typical[1] / 2
-        length = abs(y[node] - y[node - outward * (line.n - 1)])
-        move = min((room - max(_MOST_NARROWING * room, 0.7 * least)) / max(abs(slope), 1e-300), _LONGEST_MOVE * length)
-        rise = np.ptp(across.unit(coordinate(across.declared, places[k, [node - outward, node]])))
-        is_turning = (
-            rise > _STEEPEST * abs(line.nodes[node] - line.nodes[node - outward]) and move >= _LONGEST_MOVE * length
+    base, followed, moved = layout.box[curves.base], [list(ends) for ends in old.followed], list[_Tip]()
+    breaks = set(base.breaks)
+    for tip in _tips(task, problem, u, falloff):
+        start, others = (
+            followed[tip.curve][tip.side],
+            np.ravel(followed[: tip.curve] + followed[tip.curve + 1 :]).tolist(),
         )
-        if room < least or is_turning or move < _SHORTEST_MOVE * length:
+        if not (move := share * _move(task, problem, tip)):
             continue
-        start, new = followed[k][side], float(y[node] + outward * move)
-        others = [own for j, ends in enumerate(followed) for own in ends if j != k]
-        if move < _LONGEST_MOVE * length / 2 and start not in others:
+        if _NEAR_A_FOLD * tip.fold < tip.segment / 2:
+            breaks.add(tip.y - tip.outward * _NEAR_A_FOLD * tip.fold)
+        elif move < _LONGEST_MOVE * tip.segment / 2 and tip.fold > tip.segment and start not in others:
             breaks.discard(start)
-        breaks -= {own for own in breaks if 0 < outward * (own - start) < 1.3 * move and own not in others}
-        reaches_end = outward * (y_ends[side] - new) < move / 2
-        followed[k][side], slopes[k, side] = outward * np.inf if reaches_end else new, slope
+        breaks -= {own for own in breaks if 0 < tip.outward * (own - start) < 1.3 * move and own not in others}
+        new = tip.y + tip.outward * move
+        reaches_end = tip.outward * (base.y_bounds[tip.side] - new) < move / 2
+        followed[tip.curve][tip.side] = tip.outward * np.inf if reaches_end else new
         breaks |= set() if reaches_end else {new}
-    if not slopes:
+        moved.append(tip)
+    if not moved:
         return None
     known = curves.guess
 
     def guess(y: Array) -> Array:
         found = np.array([known(np.clip(y, *ends))[k] for k, ends in enumerate(old.followed)])
-        for (k, side), slope in slopes.items():
-            found[k] += slope * (np.minimum, np.maximum)[side](y - old.followed[k][side], 0)
+        for tip in moved:
+            found[tip.curve] += tip.rise(np.maximum(tip.outward * (y - tip.y), 0))
         return found
 
+    curves = replace(curves, followed=tuple((a, b) for a, b in followed), guess=guess)
     box = tuple(replace(axis, breaks=tuple(sorted(breaks))) if axis is base else axis for axis in layout.box)
-    return replace(layout, box=box, curves=replace(curves, followed=tuple((a, b) for a, b in followed), guess=guess))
+    return replace(layout, box=box, curves=curves)
+
+
+def _tips(task: Task, problem: Curved, u: Array, falloff: Falloff) -> list[_Tip]:
+    """Those that are near enough to matter."""
+    curves, places, tips = problem.curves, problem.places(u), []
+    base, across, line = problem.box[curves.base], problem.box[curves.across], problem.lines[curves.base]
+    y = problem.points.y[curves.base].ravel()
+    for k, side in np.argwhere(np.isfinite(curves.followed)).tolist():
+        node, outward = np.flatnonzero(problem.followed[k])[-side], 2 * side - 1
+        depth = falloff.nearby.take(node, curves.base)[problem.before[k]]
+        if depth > task.depth:
+            continue
+        inner = node - outward * (line.n // 3)
+        slope, before = (outward * line.own_derivative(places[k], 1)[j] / base.stretch_at(y[j]) for j in (node, inner))
+        # On a parabola, the inverse square of the slope is linear, and zero at the fold.
+        steepening = (slope / before) ** 2 - 1 if slope * before > 0 else 0
+        fold = abs(y[node] - y[inner]) / steepening if steepening > 0 else math.inf
+        toward = int(slope > 0)
+        room = curves.room(across, places)[k + toward, node]
+        is_end = k + toward in (0, len(places))
+        if is_end and across.ends[toward] in (SOFT, HARD) and across.declared.coordinate == "linear":
+            room -= across.typical[1] / 2
+        segment = abs(y[node] - y[node - outward * (line.n - 1)])
+        share = np.clip(math.sqrt((task.tol or 0) * math.exp(depth)), *_WEDGES)
+        least = share * np.ptp(across.declared.typical or across.bounds), share * 2 * base.typical[1]
+        tips.append(_Tip(k, side, float(y[node]), places[k, node], slope, float(fold), room, segment, least))
+    return tips
+
+
+def _move(task: Task, problem: Curved, tip: _Tip) -> float:
+    """How much further to follow a curve, or zero."""
+    (least, shortest), (low, high) = tip.least, task.region[problem.curves.across]
+    is_outside = not low - tip.room / 2 < tip.place < high + tip.room / 2
+    if tip.room < least or tip.fold < shortest / 4 or (is_outside and tip.distance_for(tip.room) < _THIN * shortest):
+        return 0.0
+    rise = tip.room - max(_MOST_NARROWING * tip.room, 0.7 * least)
+    move = min(tip.distance_for(rise), _TOWARD_A_FOLD * tip.fold, _LONGEST_MOVE * tip.segment)
+    return float(move) if move >= _SHORTEST_MOVE * tip.segment else 0.0

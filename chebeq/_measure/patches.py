@@ -23,6 +23,7 @@ from chebeq._measure.reading import fewer
 from chebeq._measure.series import report_error
 from chebeq._measure.source import Cause, Source
 from chebeq._measure.splitting import excess, split
+from chebeq._model.variables import Interval
 from chebeq._solve.level import Level, Step, solve_level
 from chebeq._solve.newton import FULL, Accuracy
 from chebeq._solve.solvers import Start
@@ -37,6 +38,7 @@ _CLOSER = 0.9  # the share of its distance that a bare end has in the comparison
 _COMPARED_TO = 1e-3  # of the tolerance. Outputs magnify what is left in a comparison
 _NO_RATE = 20.0  # a safety factor above this means that the differences did not fall
 _ROUNDING_LOSS, _ROUNDING_ERROR = 1e-10, 1e-9  # terms that stop falling below both are rounding
+_SHORTER_MOVE = 0.4  # of a curve's tip, if the full one fails
 _MOST_MOVES = 6  # after which ends that are still too shallow are measured by another solve
 _ATTEMPTS = 2  # at halving the error, before it counts as having stopped falling
 
@@ -90,6 +92,7 @@ class Patches(FixedDegree):
         assert task.tol is not None
         self._allowed, self._depth, self._moves = _ALLOWED_LOSS * task.tol, task.depth, 0
         self._errors, self._worst = list[float](), list[float]()
+        self._moved_from: tuple[Interval, ...] = ()  # where the curves were followed before their last move
 
     def _accuracy(self, degree: int) -> Accuracy:
         is_final = degree >= patch_degree(self.task)
@@ -107,8 +110,8 @@ class Patches(FixedDegree):
             return step
         moved = deepened(task.system, layout, falloff, self._depth, self._moves < _MOST_MOVES)
         self._moves += moved is not layout
-        if isinstance(problem, Curved):
-            moved = extended(task, moved, problem, level.u, falloff) or moved
+        if step := self._extension(level, moved, falloff):
+            return step
         if (moved := graded(moved, problem, task.tol or 1)) is not layout:
             self._worst = []
             step, unmoved = self._step(level, moved, falloff), staying(layout, moved)
@@ -121,6 +124,18 @@ class Patches(FixedDegree):
             return step
         self._worst = []
         return self._step(level, replace(layout, grid=(degree,) * len(layout.box)), falloff)
+
+    def _extension(self, level: Level, layout: Layout, falloff: Falloff) -> Step | None:
+        """Follow the curves further. A move that fails is tried again shorter, and then no more."""
+        problem = level.problem
+        if not isinstance(problem, Curved) or problem.curves.followed == self._moved_from:
+            return None
+        full, short = (extended(self.task, layout, problem, level.u, falloff, share) for share in (1, _SHORTER_MOVE))
+        if not (full and short and (step := self._step(level, full, falloff))):
+            return None
+        self._worst, self._moved_from = [], problem.curves.followed
+        short = replace(short, box=bare_ends.trusting(short.box, falloff, short.grid[0]))
+        return replace(step, otherwise=Step(short, step.start, otherwise=Step(layout, step.start)))
 
     def _step(self, level: Level, layout: Layout, falloff: Falloff) -> Step | None:
         layout = replace(layout, box=bare_ends.trusting(layout.box, falloff, layout.grid[0]))
