@@ -91,13 +91,17 @@ def find_curves(
     lengths = np.array([_lengths(problem, region, across, graphs) for across, _, graphs in found]).T
     first, second = lengths[0] if lengths[0].any() else lengths[1]
     loose = [sum(_loose_ends(problem, region, across, graph) for graph in graphs) for across, _, graphs in found]
+    # A cut across a state with two finite edges leaves the box as it is, where artificial ends would have to give way.
+    is_bounded = np.isfinite([axis.declared.upper - axis.declared.lower for axis in problem.box])
+    is_easier = is_bounded & ~is_bounded[::-1]
     whole, broken = list[Curves](), list[Curves]()
     for across, regimes, graphs in found[::-1] if second > _CLEARLY_MORE * first else found:
         if graphs:
             read = np.asarray(signs.any(axis=(0, 1 + across)))
-            is_whole = not loose[across] and (1 + _CLEARLY_MORE) * lengths[0][across] >= lengths[0].sum()
+            is_long = (1 + _CLEARLY_MORE) * lengths[0][across] >= lengths[0].sum()
+            is_whole = not loose[across] and (is_long or is_easier[across])
             (whole if is_whole else broken).append(_curves(problem, across, regimes, graphs, read))
-    return whole, broken
+    return sorted(whole, key=lambda curves: not is_easier[curves.across]), broken
 
 
 def refitted(curves: Curves, problem: NodalProblem, u: Array, falloff: Falloff, depth: float) -> Curves:
@@ -196,7 +200,7 @@ def _graphs(
 def _curves(
     problem: NodalProblem, across: int, regimes: Sequence[Regime], graphs: Sequence[_Graph], read: Array
 ) -> Curves:
-    """A curve that crosses the outermost line that was read goes on to the end."""
+    """A curve that crosses the outermost line that was read goes on to the end, unless it is about to leave."""
     axis, base = problem.box[across], problem.points.y[1 - across].ravel()
     goes_on = all(set(own.ends) == {HARD} and own.declared.coordinate != "logit" for own in problem.box)
     fits, followed, breaks = [], list[Interval](), []
@@ -207,8 +211,12 @@ def _curves(
                 y, graph.places, min(_SMOOTHING_DEGREE, len(y) // 3, 1 + int(np.abs(np.diff(graph.cells)).sum()) // 3)
             )
         )
-        first, last = np.flatnonzero(read)[[0, -1]]
-        followed.append((-np.inf if graph.lines[0] == first else y[0], np.inf if graph.lines[-1] == last else y[-1]))
+        ahead = fits[-1](y[[0, -1]]) + np.diff(graph.places)[[0, -1]] / np.diff(y)[[0, -1]] * (
+            base[[0, -1]] - y[[0, -1]]
+        )
+        is_clear = goes_on | ((axis.y_bounds[0] < ahead) & (ahead < axis.y_bounds[1]))
+        is_endless = is_clear & (graph.lines[[0, -1]] == np.flatnonzero(read)[[0, -1]])
+        followed.append((-np.inf if is_endless[0] else y[0], np.inf if is_endless[1] else y[-1]))
         breaks.append(float(coordinate(axis.declared, np.median(from_coordinate(axis.declared, graph.places)))))
 
     def guess(y: Array) -> Array:
