@@ -55,6 +55,15 @@ def test_a_kink_in_three_states_has_honest_bars_and_names_the_limit():
     assert_right(case, failure.value.solution, np.inf)
 
 
+def test_a_constraint_in_three_bounded_states_needs_no_typical_ranges():
+    def shares(s):
+        risks = {name: 0.6 * s[name] * (1 - s[name]) * row for name, row in zip("xyz", np.eye(3), strict=True)}
+        return chebeq.Diffusion(**{name: (0.5 - s[name], list(risk)) for name, risk in risks.items()})
+
+    case = cases.obstacle(lambda x, y, z: x + y / 2 - z / 3 - 0.5, dict.fromkeys("xyz", chebeq.State(0, 1)), shares)
+    assert_right(case, chebeq.solve(case.model, tol=3e-2), 3e-2)
+
+
 def test_a_borrowing_limit_binds_only_at_low_incomes():
     solution = chebeq.solve(cases.saver(), tol=1e-6, region={"a": (0.5, 6)})
     c, low = solution["c"], np.array([-0.4, -0.2])

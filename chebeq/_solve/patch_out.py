@@ -30,7 +30,8 @@ _LONGEST = 0.8  # of a first segment, in the position, which runs from −1 to 1
 _MOST_TRAVEL = 0.15  # of a curve across, over one first segment of the base
 _FOLDS = 2.5  # the length of a first segment in a logarithm, over which a power of the state is resolved
 _GROWTH = 100.0  # an unknown whose size changes by more along an axis needs even segments all the way
-_KINK_ERROR = 1e-4  # what is left next to a kink that no break follows, after some splitting
+_KINK_ERROR = 1e-1  # what is left next to a kink that no break follows, unless many splits are paid for
+_FIRST_DEPTH = 9.0  # of a curve's base. Far out, a survey places the curve too poorly, so it is followed there later
 _SLIVER = 0.06  # no break is put this close to a needed one
 _GRADING = 0.15  # of the segment next to a state constraint. From a survey, Newton's method fails on a shorter one
 
@@ -60,9 +61,12 @@ def first_patches(task: Task, found: Survey, curves: Curves | None, near: Approx
 
 
 def _patched(task: Task, found: Survey, curves: Curves | None) -> Layout:
-    problem, depth, falloff = found.problem, task.depth, Falloff(found.problem, found.u, task.region)
+    problem, falloff = found.problem, Falloff(found.problem, found.u, task.region)
     axes = list(bare_ends.bared(set_walls(found.box, artificial_walls(found.box), SOFT)))
     for k, side in artificial_walls(found.box):
+        depth = task.depth
+        if curves and k == curves.base:
+            depth = min(depth, max(_FIRST_DEPTH, kink_depth(problem, found.u, falloff) + bare_ends.DEPTH_SLACK))
         distance = bare_ends.distance_for(axes[k], side, falloff.approach(k, side), depth)
         distance = min(distance, bare_ends.distance_of(axes[k], side))  # a start is poor beyond the survey
         if curves and k == curves.across:
@@ -70,10 +74,7 @@ def _patched(task: Task, found: Survey, curves: Curves | None) -> Layout:
         axes[k] = bare_ends.at_distance(axes[k], side, distance)
     axes = list(covering(tuple(axes), task.cover))
     if curves:
-        low, high = axes[curves.base].y_bounds
-        margin = _SLIVER * min(high - low, 100)
-        ends = ((a if a > low + margin else -np.inf, b if b < high - margin else np.inf) for a, b in curves.followed)
-        curves = replace(curves, followed=tuple(ends))
+        curves = _without_slivers(curves, axes[curves.base])
     for k, axis in enumerate(axes):
         needed = [] if curves and k == curves.across else straight_kinks(problem, k)
         if curves:
@@ -85,7 +86,16 @@ def _patched(task: Task, found: Survey, curves: Curves | None) -> Layout:
         elif curves and k == curves.base and not _grows(found, k):
             wanted, longest = np.zeros(0), _base_length(curves, axes)
         axes[k] = _with_breaks(axis, needed, wanted, held, longest)
+    if not any(axis.breaks for axis in axes):  # without a break, the layout would stand for one series
+        axes[0] = _with_breaks(axes[0], [], np.zeros(0), [], 1.0)
     return Layout(bare_ends.trusting(tuple(axes), falloff, FIRST_DEGREE), (FIRST_DEGREE,) * len(axes), curves=curves)
+
+
+def _without_slivers(curves: Curves, base: Axis) -> Curves:
+    """A curve that stops just short of an end of the base is followed all the way."""
+    low, high = base.from_unit((1 - 2 * _SLIVER) * np.array([-1, 1]))
+    ends = ((a if a > low else -np.inf, b if b < high else np.inf) for a, b in curves.followed)
+    return replace(curves, followed=tuple(ends))
 
 
 def _beyond(curves: Curves, axis: Axis, base: Axis, side: int) -> float:
