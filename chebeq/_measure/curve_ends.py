@@ -69,7 +69,8 @@ def extended(task: Task, layout: Layout, problem: Curved, u: Array, falloff: Fal
             continue
         if _NEAR_A_FOLD * tip.fold < tip.segment / 2:
             breaks.add(tip.y - tip.outward * _NEAR_A_FOLD * tip.fold)
-        elif move < _LONGEST_MOVE * tip.segment / 2 and tip.fold > tip.segment and start not in others:
+        # A short segment would magnify the ripples that the tip leaves in the curve.
+        if move < _LONGEST_MOVE * tip.segment / 2 and start not in others:
             breaks.discard(start)
         breaks -= {own for own in breaks if 0 < tip.outward * (own - start) < 1.3 * move and own not in others}
         new = tip.y + tip.outward * move
