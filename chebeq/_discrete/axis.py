@@ -134,7 +134,8 @@ class Axis:
             kind, width = "rational", _RATIONAL_WIDTH
             if self.declared.coordinate == "log":
                 centre = float(coordinate(self.declared, (self.declared.typical or self.bounds)[1]))
-            centre, width = self.focus or (centre, width)
+            if self.focus and math.isfinite(self.focus[1]):
+                centre, width = self.focus
         elif self.focus:
             kind, centre, width = ("sinh", *self.focus) if math.isfinite(self.focus[1]) else (kind, centre, width)
         elif {SOFT, HARD} & set(self.ends):
@@ -212,7 +213,7 @@ class Axis:
 
     def stretch_at(self, y: float) -> float:
         """The coordinate's derivative by the position."""
-        return 1 / float(self._unit(np.float64(y), 1)[1])
+        return 1 / float(self._unit(np.float64(y), 1)[1]) if math.isfinite(y) else math.inf
 
     @cached_property
     def end_stretches(self) -> tuple[float, ...]:
