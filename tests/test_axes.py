@@ -18,6 +18,6 @@ def test_a_bare_end_may_move_deep_toward_a_natural_edge():
 
 
 def test_the_stretch_at_one_end_does_not_need_the_other_to_be_finite():
-    axis, step = Axis("x", SHARE, (1e-3, 1), (SOFT, NATURAL)), 1e-7
-    [slope] = np.diff(axis.from_unit(np.array([-1, -1 + step]))) / step
-    assert axis.end_stretches[0] == pytest.approx(slope, rel=1e-5)
+    axis, step = Axis("x", SHARE, (0, 1 - 1e-6), (NATURAL, SOFT), focus=(0, 5)), 1e-8
+    [slope] = np.diff(axis.from_unit(np.array([1 - step, 1]))) / step
+    assert axis.end_stretches[1] == pytest.approx(slope, rel=1e-5)

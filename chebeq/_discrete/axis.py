@@ -212,8 +212,9 @@ class Axis:
         return kind, constants["centre"], constants["width"] if kind != "linear" else math.inf
 
     def stretch_at(self, y: float) -> float:
-        """The coordinate's derivative by the position."""
-        return 1 / float(self._unit(np.float64(y), 1)[1]) if math.isfinite(y) else math.inf
+        """The coordinate's derivative by the position, which is infinite on a natural edge."""
+        slope = float(self._unit(np.float64(y), 1)[1])
+        return 1 / slope if slope else math.inf
 
     @cached_property
     def end_stretches(self) -> tuple[float, ...]:
