@@ -345,8 +345,7 @@ class NodalProblem(Problem):
                 masses[k] = flow.sign
             elif only_condition(self.system, flow.name) is not None:  # it may run against time
                 masses[k] = flow.sign * np.abs(masses[k])
-        for k, side, where, _ in self.conditions:
-            masses[k][face(side)][where] = 0
+        masses[self._row_owners() > 0] = 0
         return masses.ravel()
 
     def guarded(self, u: Array) -> Array:

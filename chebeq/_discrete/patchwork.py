@@ -147,9 +147,7 @@ class Patchwork(NodalProblem):
                 blocks[k] += self.flows[k].sign * damping(self.lines, axis, speeds)
         if not any(block.nnz for block in blocks):
             return None
-        is_equation = np.ones(self.shape)
-        for k, side, where, _ in self.conditions:
-            is_equation[k][face(side)][where] = 0
+        is_equation = (self._row_owners() == 0) * 1.0
         matrix = sparse.diags_array(is_equation.ravel()) @ sparse.block_diag(blocks, "csr")
         matrix.resize(size, size)
         return matrix
