@@ -77,15 +77,18 @@ class Piecewise:
     @cached_property
     def delta_of_kink(self) -> Array:
         """The same for the curvature and the twin's slope. The shorter segment takes more of it."""
-        return self._stiffened * self.widths[self.twins] / (self.widths + self.widths[self.twins])
+        stiffened = self.delta * np.where(self.is_stiff, _STIFFER, 1)
+        return stiffened * self.widths[self.twins] / (self.widths + self.widths[self.twins])
 
     @cached_property
     def is_stiff(self) -> Array:
         return np.isin(np.minimum(self.twins, self.twins - self.facing) // self.n, self.stiff) & (self.facing != 0)
 
     @cached_property
-    def _stiffened(self) -> Array:
-        return self.delta * np.where(self.is_stiff, _STIFFER, 1)
+    def _penalty(self) -> Array:
+        """What a node's curvature gains for each unit by which its twin's value exceeds its own."""
+        factors = np.where(self.is_stiff, _PENALTY * _STIFFER, _SHEARED_PENALTY if self.is_sheared else _PENALTY)
+        return factors * np.abs(self.delta) / (self.widths + self.widths[self.twins])
 
     def jumps(self, values: Array) -> Array:
         return values[..., self.twins] - values
@@ -116,10 +119,8 @@ class Piecewise:
     def curvature(self, values: Array, derivative: Callable[[Array, int], Array] | None = None) -> Array:
         """The second derivative with its delta functions."""
         is_exact, derivative = derivative is None, derivative or self.own_derivative
-        penalty = np.where(self.is_stiff, _PENALTY * _STIFFER, _SHEARED_PENALTY if self.is_sheared else _PENALTY)
-        penalty = penalty * np.abs(self.delta) / (self.widths + self.widths[self.twins])
         kinks = self.delta_of_kink * self.jumps(derivative(values, 1))
-        curvature = derivative(values, 2) + kinks + penalty * self.jumps(values)
+        curvature = derivative(values, 2) + kinks + self._penalty * self.jumps(values)
         for side in (side for side in (0, 1) if is_exact and 0 < self.trusted[side] < self.n):
             last, weights = self.split(values)[..., -side, :], end_curvature(self.n, self.trusted[side], side)
             curvature[..., -side] = (last - last[..., :1]) @ weights / self.halves[-side] ** 2
