@@ -9,6 +9,7 @@ import numpy as np
 
 from chebeq._discrete.axis import HARD, SOFT
 from chebeq._discrete.curved import Curved
+from chebeq._discrete.curves import Curves
 from chebeq._discrete.falloff import Falloff
 from chebeq._discrete.layout import Layout
 from chebeq._model.program import Array
@@ -18,6 +19,7 @@ from chebeq._solve.task import Task
 _MOST_NARROWING = 0.2  # of a zone in one move, since the curve may bend
 _LONGEST_MOVE = 0.7  # of the last segment on which the curve is followed
 _SHORTEST_MOVE = 1e-4  # of that segment
+_SHORTER_MOVE = 0.4  # of the full one, for when that fails
 _TOWARD_A_FOLD = 0.6  # of the way, in one move
 _NEAR_A_FOLD = 4.0  # a series converges slowly on a segment that is longer than so many times its distance from one
 _WEDGES = (1e-4, 3e-2)  # the least and the most that is left of a zone, in typical ranges
@@ -51,22 +53,25 @@ class _Tip:
         return self.fold if straight > 2 * self.fold else straight * (1 - straight / (4 * self.fold))
 
 
-def extended(task: Task, layout: Layout, problem: Curved, u: Array, falloff: Falloff, share: float) -> Layout | None:
-    """The layout with each curve followed further where that matters, by this share of a full move.
+def extensions(task: Task, layout: Layout, problem: Curved, u: Array, falloff: Falloff) -> list[Layout]:
+    """The layout with each curve followed further where that matters, by a full move and by a shorter one. Or none.
 
     The kink that is left beyond a tip fills a wedge, whose effect goes as the square of its width.
     """
-    curves, old = layout.curves, problem.curves
+    moves = [(tip, move) for tip in _tips(task, problem, u, falloff) if (move := _move(task, problem, tip))]
+    if not moves:
+        return []
+    return [_extended(layout, problem.curves, moves, share) for share in (1, _SHORTER_MOVE)]
+
+
+def _extended(layout: Layout, old: Curves, moves: list[tuple[_Tip, float]], share: float) -> Layout:
+    curves = layout.curves
     assert curves and curves.guess
-    base, followed, moved = layout.box[curves.base], [list(ends) for ends in old.followed], list[_Tip]()
+    base, followed = layout.box[curves.base], [list(ends) for ends in old.followed]
     breaks = set(base.breaks)
-    for tip in _tips(task, problem, u, falloff):
-        start, others = (
-            followed[tip.curve][tip.side],
-            np.ravel(followed[: tip.curve] + followed[tip.curve + 1 :]).tolist(),
-        )
-        if not (move := share * _move(task, problem, tip)):
-            continue
+    for tip, full_move in moves:
+        start, move = followed[tip.curve][tip.side], share * full_move
+        others = [own for k, ends in enumerate(followed) for own in ends if k != tip.curve]
         if _NEAR_A_FOLD * tip.fold < tip.segment / 2:
             breaks.add(tip.y - tip.outward * _NEAR_A_FOLD * tip.fold)
         # A short segment would magnify the ripples that the tip leaves in the curve.
@@ -77,14 +82,11 @@ def extended(task: Task, layout: Layout, problem: Curved, u: Array, falloff: Fal
         reaches_end = tip.outward * (base.y_bounds[tip.side] - new) < move / 2
         followed[tip.curve][tip.side] = tip.outward * np.inf if reaches_end else new
         breaks |= set() if reaches_end else {new}
-        moved.append(tip)
-    if not moved:
-        return None
     known = curves.guess
 
     def guess(y: Array) -> Array:
         found = np.array([known(np.clip(y, *ends))[k] for k, ends in enumerate(old.followed)])
-        for tip in moved:
+        for tip, _ in moves:
             found[tip.curve] += tip.rise(np.maximum(tip.outward * (y - tip.y), 0))
         return found
 

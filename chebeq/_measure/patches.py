@@ -15,7 +15,7 @@ from chebeq._discrete.curved import Curved
 from chebeq._discrete.falloff import Falloff
 from chebeq._discrete.layout import Grid, Layout
 from chebeq._discrete.patchwork import Patchwork
-from chebeq._measure.curve_ends import extended
+from chebeq._measure.curve_ends import extensions
 from chebeq._measure.estimate import Comparisons, Estimate
 from chebeq._measure.grids import affordable
 from chebeq._measure.patch_ends import deepened, graded, staying
@@ -38,7 +38,6 @@ _CLOSER = 0.9  # the share of its distance that a bare end has in the comparison
 _COMPARED_TO = 1e-3  # of the tolerance. Outputs magnify what is left in a comparison
 _NO_RATE = 20.0  # a safety factor above this means that the differences did not fall
 _ROUNDING_LOSS, _ROUNDING_ERROR = 1e-10, 1e-9  # terms that stop falling below both are rounding
-_SHORTER_MOVE = 0.4  # of a curve's tip, if the full one fails
 _MOST_MOVES = 6  # after which ends that are still too shallow are measured by another solve
 _ATTEMPTS = 2  # at halving the error, before it counts as having stopped falling
 
@@ -130,8 +129,10 @@ class Patches(FixedDegree):
         problem = level.problem
         if not isinstance(problem, Curved) or problem.curves.followed == self._moved_from:
             return None
-        full, short = (extended(self.task, layout, problem, level.u, falloff, share) for share in (1, _SHORTER_MOVE))
-        if not (full and short and (step := self._step(level, full, falloff))):
+        if not (layouts := extensions(self.task, layout, problem, level.u, falloff)):
+            return None
+        full, short = layouts
+        if (step := self._step(level, full, falloff)) is None:
             return None
         self._worst, self._moved_from = [], problem.curves.followed
         short = replace(short, box=bare_ends.trusting(short.box, falloff, short.grid[0]))
