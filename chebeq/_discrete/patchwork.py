@@ -113,7 +113,7 @@ class Patchwork(NodalProblem):
         return previous.evaluate(program, flat).ravel()
 
     def choose_rows(self, u: Array) -> bool:
-        with self._apart():  # a start's jumps would distort the drifts
+        with self.apart():  # a start's jumps would distort the drifts
             changed, terms = super().choose_rows(u), self.terms_of(self.equations, u)
         looks = []
         for k, line in enumerate(self.lines):
@@ -236,7 +236,7 @@ class Patchwork(NodalProblem):
         return region
 
     @contextmanager
-    def _apart(self) -> Iterator[None]:
+    def apart(self) -> Iterator[None]:
         """Meanwhile each patch is by itself, and so there are no delta functions."""
         self._is_apart, self._latest = True, None
         try:
@@ -245,7 +245,7 @@ class Patchwork(NodalProblem):
             self._is_apart, self._latest = False, None
 
     def evaluate_apart(self, formulas: list[Expr], u: Array) -> Array:
-        with self._apart():
+        with self.apart():
             return self.evaluate(formulas, u)
 
     def fields(self, u: Array) -> Array:
