@@ -116,3 +116,66 @@ def test_two_agents_without_short_sales_match_their_own_first_order_conditions()
     assert np.abs(shortfall(eta=edge - 0.05, sigma=sigma)).max() < 1e-4
     assert np.all(solution["psi"](eta=edge - 0.05, sigma=sigma) < 0.99)
     assert shortfall(**at).min() > 1e-3
+
+
+@dataclass(frozen=True)
+class Capped(chebeq.Model):
+    """A price heads for 1 − x + 0.3 y along x, up to a cap of 1. It comes from the cap where `lag` is above zero."""
+
+    lag: float = 0.0
+    turn: float = 0.0
+    states = dict.fromkeys("xy", chebeq.State(-np.inf, np.inf, typical=(-1, 1)))
+    unknowns = {"v": chebeq.Unknown(), "price": chebeq.Unknown(), "share": chebeq.Unknown()}
+
+    def equations(self, s, u):
+        motion = chebeq.Diffusion(x=(-0.5 * s.x, [0.4, 0]), y=(-0.5 * s.y, [0, 0.4]))
+        slope = u.price.d("x")
+        wanted = 1 - s.x + 0.3 * s.y - (self.lag + self.turn * s.y) * slope
+        return chebeq.Equations(
+            motion,
+            v=slope**2 + motion.drift_of(u.v) - u.v,
+            price=u.price - u.share,
+            share=chebeq.Constraint(1 - u.share, wanted - u.share, name="cap"),
+            outputs={"bend": slope.d("x")},
+        )
+
+    def exact(self, x, y):
+        t, lag = x - 0.3 * y, self.lag + self.turn * y
+        layer = np.exp(-np.maximum(t, 0) / np.abs(lag)) * (lag > 0)
+        return np.minimum(1, 1 - np.maximum(t, np.minimum(lag, 0)) + lag * (1 - layer)), -layer / lag * (t > 0)
+
+
+def assert_honest_beside_the_cap(model, solution):
+    y, offsets = np.linspace(-1, 1, 20)[:, None], np.geomspace(1e-6, 0.5, 30)
+    at = {"x": 0.3 * y + np.concatenate([-offsets[::-1], offsets]), "y": y}
+    for name, exact in zip(("price", "bend"), model.exact(**at), strict=True):
+        bars = solution[name].error(**at)
+        assert np.all(np.abs(solution[name](**at) - exact) <= bars)
+        assert bars[:, [0, -1]].max() < 1e-6
+
+
+def test_a_kink_that_turns_into_a_layer_has_wide_bars_there_and_nowhere_else(tmp_path):
+    model = Capped(turn=1e-4)
+    with pytest.warns(chebeq.ChebeqWarning, match=r"cap is a thin layer .* y in \[-?0\.\d+, 0\.9\d+\]"):
+        chebeq.solve(model, tol=1e-3).save(tmp_path / "capped.npz")
+    solution = chebeq.load(tmp_path / "capped.npz")
+    assert_honest_beside_the_cap(model, solution)
+    curve, y = solution.free_boundaries["cap"], np.array([-0.8, 0.8])
+    assert np.all(np.abs(curve(y=y) - (0.3 * y - [8e-5, 0])) < curve.error(y=y))
+    assert curve.error(y=-0.8) < 1e-8
+
+
+def test_what_a_layer_does_to_the_values_elsewhere_is_in_their_bars():
+    """The value depends on x − 0.3 y alone, and its mean under the stationary law is that of its flow."""
+    lag, deviation = 1e-4, 0.4 * np.hypot(1, 0.3)
+    with pytest.warns(chebeq.ChebeqWarning, match="thin layer"):
+        solution = chebeq.solve(Capped(lag=lag), tol=1e-2, region={"x": (-2, 2)})
+    flow = 0.5 - 1.5 * lag / (np.sqrt(2 * np.pi) * deviation)  # (1 − e^(−t/lag))² sums to 1.5 lag less than 1 does
+    assert_bounded(chebeq.stationary(solution).mean("v"), flow, 1e-3)
+
+
+def test_a_layer_that_fills_much_of_the_region_is_a_failure():
+    model = Capped(turn=1e-3)
+    with pytest.warns(chebeq.ChebeqWarning), pytest.raises(chebeq.ConvergenceError, match="Leave that") as caught:
+        chebeq.solve(model, tol=1e-2, region={"x": (-0.3, 0.3)})
+    assert_honest_beside_the_cap(model, caught.value.solution)

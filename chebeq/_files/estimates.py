@@ -15,6 +15,7 @@ from chebeq._discrete.layout import End
 from chebeq._discrete.mesh import Mesh
 from chebeq._discrete.patched_piece import PatchedPiece
 from chebeq._discrete.spline import Spline
+from chebeq._measure.blur import Blur
 from chebeq._measure.estimate import Comparisons, Estimate
 from chebeq._model.encoding import decode_state, encode_state, pair
 from chebeq._model.program import Array
@@ -52,6 +53,10 @@ def encode_estimate(estimate: Estimate, arrays: dict[str, Array]) -> Data:
         ends = [vars(end) | {"powers": dict(end.powers), "held": sorted(end.held)} for end in a.ends]
         return {"pieces": list(map(piece, a.pieces)), "boundaries": a.boundaries, "ends": ends}
 
+    def blur(b: Blur) -> Data:
+        table = store(np.array([b.y, b.widths, b.tilts, *b.kinks.values()]))
+        return {"curve": b.curve, "unknowns": list(b.kinks), "table": table}
+
     others = estimate.comparisons
     return {
         "best": solved(estimate.best),
@@ -59,6 +64,7 @@ def encode_estimate(estimate: Estimate, arrays: dict[str, Array]) -> Data:
         "finer": others.finer and solved(others.finer),
         "truncated": list(map(solved, others.truncated)),
         "perturbed": list(map(solved, others.perturbed)),
+        "blurs": list(map(blur, others.blurs)),
         "reference": estimate.reference and encode_estimate(estimate.reference, arrays),
         "domain": others.domain,
         "region": estimate.region,
@@ -102,6 +108,10 @@ def decode_estimate(data: Data, arrays: Mapping[str, Array]) -> Estimate:
         boundaries = {name: tuple(s) for name, s in a["boundaries"].items()}
         return Approximant(tuple(map(piece, a["pieces"])), boundaries, ends)
 
+    def blur(b: Data) -> Blur:
+        y, widths, tilts, *kinks = arrays[b["table"]]
+        return Blur(b["curve"], y, widths, tilts, dict(zip(b["unknowns"], kinks, strict=True)))
+
     comparisons = Comparisons(
         coarser=tuple(map(solved, data["coarser"])),
         carry=data["carry"],
@@ -109,6 +119,7 @@ def decode_estimate(data: Data, arrays: Mapping[str, Array]) -> Estimate:
         truncated=tuple(map(solved, data["truncated"])),
         perturbed=tuple(map(solved, data["perturbed"])),
         domain=tuple(map(pair, data["domain"])),
+        blurs=tuple(map(blur, data.get("blurs", ()))),
     )
     return Estimate(
         best=solved(data["best"]),

@@ -7,6 +7,7 @@ fields goes in the function below that table. Keys without a rule are ignored.
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
@@ -209,6 +210,7 @@ def _estimate_rules(states: Sequence[str], unknowns: Sequence[str]) -> Data:
         "finer": OrNull(solved),
         "truncated": [solved],
         "perturbed": [solved],
+        "blurs": IfPresent([{"curve": whole(0, sys.maxsize), "unknowns": [one_of(unknowns)], "table": str}]),
         "reference": OrNull({"reference": one_of([None])}),
         "domain": [_RANGE],
         "region": (_RANGE,) * len(states),
@@ -239,6 +241,10 @@ class _Estimates:
         for kind in ("coarser", "truncated", "perturbed"):
             solved |= {f"{kind}[{index}]": own for index, own in enumerate(data[kind])}
         sizes = [self._check_approximant(own, unknowns, f"{where}.{kind}") for kind, own in solved.items()]
+        for blur in data.get("blurs", ()):
+            curves, rows = data["best"]["pieces"][0].get("curves"), self._take(blur["table"])[:-1]
+            has_curve = curves and blur["curve"] < len(curves["breaks"])
+            require(has_curve and rows == (3 + len(unknowns),), f"{where}.blurs", "do not fit")
         # An error bar evaluates every output of each of these between the nodes of the best one.
         samples = [max(2 * max(nodes), _FEWEST_SAMPLES) for nodes in zip(*(nodes for nodes, _ in sizes), strict=True)]
         work = math.prod(samples) * len(self._model["outputs"]), max(samples) * max(width for _, width in sizes)

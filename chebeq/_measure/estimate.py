@@ -19,6 +19,7 @@ from chebeq._discrete.axis import coordinate
 from chebeq._discrete.points import Points
 from chebeq._discrete.problem import Breakdown
 from chebeq._errors import ConvergenceError
+from chebeq._measure.blur import Blur
 from chebeq._measure.spread import Spread, gap, largest, size_of
 from chebeq._model.expression import CACHE_SIZE, Expr
 from chebeq._model.program import Array, Program
@@ -66,6 +67,7 @@ class Comparisons:
     truncated: tuple[Approximant, ...] = ()  # with the artificial ends made worse
     perturbed: tuple[Approximant, ...] = ()  # by typical rounding errors, or by another treatment of the walls
     domain: tuple[Interval, ...] = ()  # where they all hold, if that is less than the solution's box
+    blurs: tuple[Blur, ...] = ()  # layers along curves, which all of them miss alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -291,7 +293,7 @@ class Estimate:
                 jumps[:, close] += gap(
                     *(self.best.evaluate(program, Points.scattered(self.best.axes, own)) for own in states)
                 )
-        return jumps
+        return sum((blur.bound(self.best, program, points) for blur in self.comparisons.blurs), jumps)
 
     @cached_property
     def boundary_errors(self) -> dict[str, Sequence[float]]:

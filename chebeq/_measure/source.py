@@ -17,6 +17,7 @@ class Cause(Enum):
     ROUNDING = auto()
     SLOW = auto()  # finer grids do not help enough, or cannot be afforded
     ENDS = auto()  # the artificial ends still matter
+    BLUR = auto()  # a curve's kink is really a thin layer
     WORK = auto()  # the limit on work was reached
     FAILURE = auto()  # a discrete problem could not be solved
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.axis import coordinate
 from chebeq._discrete.crossings import crossing_places, grid_slack
 from chebeq._discrete.regimes import margins
 from chebeq._errors import InputError
@@ -63,7 +64,17 @@ class Boundary:
         compared = [*others.coarser[:1], *others.truncated, *others.perturbed, *filter(None, [others.finer])]
         places, factor = best[:, middle], np.where((s < low) | (s > high), _OUTSIDE_FACTOR, 1) * estimate.safety
         error = factor * sum(map(moved, compared)) + ROUNDING * np.maximum(1, np.abs(places))
+        error += self._blurred(given, nearby, best)
         return places, error + grid_slack(estimate.best, given, s, places) + (np.inf if estimate.missed else 0)
+
+    def _blurred(self, given: int, nearby: Array, places: Array) -> Array:
+        """How far a layer may move the boundary, given its places on nearby lines."""
+        curves, blurs = self._estimate.best.pieces[0].curves, self._estimate.comparisons.blurs
+        if not (curves and blurs):
+            return np.zeros(len(places))
+        is_base, axis = given == curves.base, self._estimate.best.axes[curves.base]
+        y = coordinate(axis.declared, np.nan_to_num(nearby if is_base else places))
+        return np.max([blur.shift(y, is_base) for blur in blurs], axis=0).max(axis=1)
 
     def _checked(self, state: Any) -> tuple[int, Array]:
         if not isinstance(state, dict) or len(state) != 1:

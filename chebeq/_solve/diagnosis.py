@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from chebeq._discrete.box import artificial_walls
@@ -28,6 +30,7 @@ def broken_assumptions(task: Task, estimate: Estimate) -> list[str]:
         notes.append(
             f"{show_grid(task.grid)} nodes do not resolve {system.name}, so its error bars are rough. Use more."
         )
+    notes += _blurs(task, estimate)
     if system.warn_if:
         points = estimate.best.sample_grid(estimate.domain)
         tests = estimate.best.evaluate(system.program(system.warn_if.values()), points) > 0
@@ -37,6 +40,19 @@ def broken_assumptions(task: Task, estimate: Estimate) -> list[str]:
             if where.any()
         ]
     return notes
+
+
+def _blurs(task: Task, estimate: Estimate) -> Iterator[str]:
+    system, best, curves = task.system, estimate.best, estimate.best.pieces[0].curves
+    for blur in estimate.comparisons.blurs:
+        tol = task.tol or sum(estimate.errors(system.ready_program))
+        points, share = blur.above(tol, best, system.ready_program, estimate.reached_region)
+        if curves and share:
+            name, place = curves.switches(system)[blur.curve].name, points.extent(list(system.states), True)
+            yield (
+                f"In {system.name}, the boundary {name} is a thin layer and no sharp kink, within {place}. The grid "
+                f"does not resolve it, so the error bars next to it are above {tol:.1g}, in {share:.2%} of the region."
+            )
 
 
 def _missed(estimate: Estimate) -> str:
@@ -70,6 +86,8 @@ def shortfall(task: Task, outcome: Outcome) -> str:
             f"{system.name} has no reliable error bar: {_missed(estimate)} Use the default method if this is another. "
             f"Or widen any narrow feature there, or confine the states to a domain around it.{BEST_SO_FAR}"
         )
+    if outcome.cause is Cause.BLUR:
+        return f"{' '.join(_blurs(task, estimate))} Leave that stretch out of the region, or raise tol.{BEST_SO_FAR}"
     error, spread = sum(estimate.errors(system.ready_program)), estimate.spread(system.ready_program)
     if task.tol is None or error <= task.tol:
         verdict = f"has no reliable error bar: the error seems to be {error:.1e}, but may be more"

@@ -17,6 +17,7 @@ from chebeq._discrete.layout import Layout
 from chebeq._discrete.method import by_dimension
 from chebeq._discrete.nodal import NodalProblem
 from chebeq._discrete.problem import Breakdown, Exhausted
+from chebeq._measure.find_blurs import Blurs
 from chebeq._measure.grids import Grids
 from chebeq._measure.patches import FixedDegree, Patches
 from chebeq._measure.series import Series
@@ -57,7 +58,7 @@ def solve_several(task: Task, near: Approximant | None, box: Box | None) -> tupl
                 if outcome.cause is None:
                     return outcome, memory
                 outcomes.append(outcome)
-                if outcome.cause is Cause.ROUNDING:
+                if outcome.cause in (Cause.ROUNDING, Cause.BLUR):
                     break
         except Breakdown as failure:
             outcomes.append(Outcome(cause=Cause.FAILURE, failure=failure))
@@ -124,7 +125,7 @@ def on_series(
 
 
 def on_patches(task: Task, level: Level) -> Outcome:
-    return refine(task, level, [Patches(task), Walls(task)])
+    return refine(task, level, [Patches(task), Walls(task), Blurs(task)])
 
 
 def on_fixed_patches(task: Task, near: Approximant | None) -> Outcome:
@@ -140,7 +141,7 @@ def on_fixed_patches(task: Task, near: Approximant | None) -> Outcome:
     level = solve_level(
         task, layout if layout.is_patched else replace(layout, box=faded(layout.box)), Start(outcome.estimate.best)
     )
-    return refine(task, level, [FixedDegree(task), Walls(task)])
+    return refine(task, level, [FixedDegree(task), Walls(task), Blurs(task)])
 
 
 def _error(task: Task, outcome: Outcome) -> float:

@@ -115,8 +115,10 @@ def _on_net(system: System, estimate: Estimate, tol: float, net: _Net) -> Points
     flat = Points.scattered(solved.axes, [np.broadcast_to(s, coarse.shape).ravel() for s in coarse.s])
     bars = estimate.bound(system.program(map(jet, system.equations)), flat).reshape(sizes.shape)
     bad = np.any(np.isfinite(residuals) & (residuals > net.on_fine(allowed(np.maximum(tol * sizes, bars)))), axis=0)
-    places = [np.broadcast_to(s, bad.shape)[bad] for s in net.fine.s]
-    return Points.scattered(solved.axes, places) if bad.any() else None
+    missed = Points.scattered(solved.axes, [np.broadcast_to(s, bad.shape)[bad] for s in net.fine.s])
+    for blur in estimate.comparisons.blurs:  # the bar allows for these strips already
+        missed = missed.select(blur.distances(solved, missed) > 1)
+    return missed if missed.s[0].size else None
 
 
 def _lines(solved: Approximant, box: Sequence[Interval], count: int, on_segments: list[Array]) -> list[Array]:

@@ -1,0 +1,88 @@
+"""A stretch of a curve along which the kink is really a thin layer.
+
+A price whose slope enters an algebraic equation carries information along characteristics. Where those run into the
+curve from the free side, the price has a kink. Where they leave it toward that side, the price is smooth on the curve,
+and turns within a layer. The patches hold a kink there too, which is right but for that layer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.points import Points
+from chebeq._measure.spread import size_of
+from chebeq._model.program import Array, Pointwise, Program
+from chebeq._model.silence import silently
+from chebeq._model.variables import Interval
+
+_SAFETY = 2.0  # on the layer's height and on its width, which are known only to first order
+_REACH = 80.0  # widths from the curve, beyond which a layer is below rounding
+_PROBES = np.geomspace(0.5, _REACH, 25)  # the distances, in widths, at which its effect on the region is sampled
+
+
+@dataclass(frozen=True, eq=False)
+class Blur:
+    """The arrays have an entry for each of the base's coordinates in `y`, which holds up to the next."""
+
+    curve: int
+    y: Array
+    widths: Array  # in the state across, and zero where the kink is sharp
+    tilts: Array  # the size of the curve's slope
+    kinks: Mapping[str, Array]  # the size of the jump in each unknown's slope across
+
+    def cells(self, y: Array) -> Array:
+        return np.maximum(self.y.searchsorted(y, "right") - 1, 0)
+
+    def distances(self, solved: Approximant, points: Points) -> Array:
+        """From the curve, in widths of the layer."""
+        curves = solved.pieces[0].laid_out
+        assert curves and curves.guess
+        y = points.y[curves.base]
+        with silently():
+            return np.abs(points.s[curves.across] - curves.guess(y)[self.curve]) / self.widths[self.cells(y)]
+
+    def bound(self, solved: Approximant, program: Program, points: Points) -> Array:
+        """How far the layer may move each formula at scattered points."""
+        curves, bound = solved.pieces[0].curves, np.zeros((len(program.formulas), *points.shape))
+        distances = self.distances(solved, points)
+        if not (curves and (near := distances < _REACH).any()):
+            return bound
+        cells, base = self.cells(points.y[curves.base][near]), solved.axes[curves.base].name
+        widths = self.widths[cells]
+        clear = widths * np.maximum(distances[near] - 1, 0)  # the true curve is up to one width away
+        fade = _SAFETY * np.exp(-clear / (_SAFETY * widths))
+        formulas = Pointwise(program.formulas, constants=program.constants)
+        for row, leaf, slope in formulas.partials(solved.pieces[0].inputs(points.select(near))):
+            name, by = leaf.args
+            # Toward its end a layer gets ever thinner, so higher derivatives are bounded by the distance alone.
+            with silently():
+                shape = ((len(by) - 1) / clear) ** (len(by) - 1) if len(by) > 1 else widths ** (1 - len(by))
+                height = np.abs(slope) * self.kinks[name][cells] * self.tilts[cells] ** by.count(base)
+                bound[row, near] += np.where(height > 0, height * shape * fade, 0)
+        return bound
+
+    def above(
+        self, tol: float, solved: Approximant, program: Program, region: Sequence[Interval]
+    ) -> tuple[Points, float]:
+        """Points of the region at which the layer may put a formula off by more than `tol`, and the share they fill."""
+        curves = solved.pieces[0].laid_out
+        assert curves and curves.guess
+        base, distances = solved.axes[curves.base].state_at(self.y), np.concatenate([-_PROBES[::-1], _PROBES])[:, None]
+        across = curves.guess(self.y)[self.curve] + distances * self.widths
+        states = [across, base + 0 * across][:: 1 - 2 * curves.across]
+        inside = [(low <= s) & (s <= high) for s, (low, high) in zip(states, region, strict=True)]
+        is_read = np.all(inside, axis=0) & (self.widths > 0)
+        points = Points.scattered(solved.axes, [s[is_read] for s in states])
+        is_above = np.any(self.bound(solved, program, points) > tol * size_of(solved.evaluate(program, points)), axis=0)
+        areas = np.gradient(across, axis=0) * np.gradient(base)
+        return points.select(is_above), float(areas[is_read][is_above].sum() / np.ptp(region, axis=1).prod())
+
+    def shift(self, y: Array, is_across: bool) -> Array:
+        """How far the true curve may be from the one that the patches follow, across it or along the base."""
+        widths, tilts = (own[self.cells(y)] for own in (self.widths, self.tilts))
+        with silently():
+            return _SAFETY * np.where(is_across | (widths == 0), widths, widths / tilts)
