@@ -169,7 +169,7 @@ def test_what_a_layer_does_to_the_values_elsewhere_is_in_their_bars():
     """The value depends on x − 0.3 y alone, and its mean under the stationary law is that of its flow."""
     lag, deviation = 1e-4, 0.4 * np.hypot(1, 0.3)
     with pytest.warns(chebeq.ChebeqWarning, match="thin layer"):
-        solution = chebeq.solve(Capped(lag=lag), tol=1e-2, region={"x": (-2, 2)})
+        solution = chebeq.solve(Capped(lag=lag), tol=1e-3, region={"x": (-2, 2)})
     flow = 0.5 - 1.5 * lag / (np.sqrt(2 * np.pi) * deviation)  # (1 − e^(−t/lag))² sums to 1.5 lag less than 1 does
     assert_bounded(chebeq.stationary(solution).mean("v"), flow, 1e-3)
 

@@ -23,6 +23,7 @@ from chebeq._solve.output import checked_states
 # (a solution, the index of the state that is given, its values) → the other state, or NaN where there is none
 Locate = Callable[[Approximant, int, Array], Array]
 _NEARBY = np.linspace(-0.08, 0.08, 9)  # shares of the region, over which a difference counts, since it crosses zero
+_ROUNDING = 50 * ROUNDING  # a place is the root of a margin that holds slopes, which round worse than values
 _OUTSIDE_FACTOR = 4.0  # convergence is least regular outside the region
 
 
@@ -63,7 +64,7 @@ class Boundary:
 
         compared = [*others.coarser[:1], *others.truncated, *others.perturbed, *filter(None, [others.finer])]
         places, factor = best[:, middle], np.where((s < low) | (s > high), _OUTSIDE_FACTOR, 1) * estimate.safety
-        error = factor * sum(map(moved, compared)) + ROUNDING * np.maximum(1, np.abs(places))
+        error = factor * sum(map(moved, compared)) + _ROUNDING * np.maximum(1, np.abs(places))
         error += self._blurred(given, nearby, best)
         return places, error + grid_slack(estimate.best, given, s, places) + (np.inf if estimate.missed else 0)
 
