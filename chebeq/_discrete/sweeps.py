@@ -15,6 +15,7 @@ from chebeq._model.program import Array
 
 Group = Sequence[int]
 _TRIAL_SWEEPS, _LEFT_AFTER_TRIAL = 2, 0.3  # of an error, if one unknown at a time is to do
+_ALIKE = 0.9  # the share of a plane's values that stands for the next one's. With all, a plane alone may be singular
 
 
 def groups_of(unknowns: int, differential: Collection[int]) -> list[list[int]]:
@@ -94,20 +95,31 @@ def inverse_by_planes(matrix: sparse.csr_array, drifts: Sequence[Array]) -> Oper
         votes = np.sign(np.moveaxis(drifts[k], k, 0)).reshape(grid[k], -1).mean(axis=1)
         potential += along(k, votes.cumsum() - votes / 2, len(grid))
         planes = planes * grid[k] + along(k, np.arange(grid[k]), len(grid))
-    numbers, firsts = np.unique(planes, return_index=True)
-    owners, steps = np.resize(planes, matrix.shape[0]), []
+    # The sweep keeps its values plane by plane. With each node's unknowns side by side, the factors fill in less.
+    nodes = np.lexsort((planes.ravel(), -potential.ravel()))
+    order = (nodes[:, None] + np.arange(0, matrix.shape[0], planes.size)).ravel()
     matrix.eliminate_zeros()
-    for plane in numbers[np.argsort(-potential.flat[firsts], kind="stable")]:
-        rows = matrix[index := np.flatnonzero(owners == plane)]
-        steps.append((index, rows, factorize_roughly(rows[:, index])))
+    matrix, size = matrix[order][:, order], len(order) // (planes.max() + 1)
+    spans = [slice(start, start + size) for start in range(0, len(order), size)]
+    steps = [(span, matrix[span, : span.start], factorize_roughly(_own_part(matrix, span, size))) for span in spans]
 
     def sweep(rhs: Array) -> Array:
-        values = np.zeros(len(rhs))
-        for index, rows, inverse in steps:
-            values[index] = inverse(rhs[index] - rows @ values)
-        return values
+        values, result = rhs[order], np.empty(len(rhs))
+        for span, before, inverse in steps:
+            values[span] = inverse(values[span] - before @ values[: span.start])
+        result[order] = values
+        return result
 
     return sweep
+
+
+def _own_part(matrix: sparse.csr_array, plane: slice, size: int) -> sparse.csr_array:
+    """A plane's block. The planes still to come are taken to be much like it, since zero is a poor guess for them."""
+    rows = matrix[plane, plane.start :]
+    entries = np.where(rows.indices < size, 1, _ALIKE) * rows.data
+    block = sparse.csr_array((entries, rows.indices % size, rows.indptr), shape=(size, size))
+    block.sum_duplicates()
+    return block
 
 
 def swept_inverse(matrix: Any, sizes: Sequence[int], differential: Collection[int], scale: Array) -> Operator:
