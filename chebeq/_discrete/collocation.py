@@ -25,6 +25,9 @@ _SAME_POINT = 1e-9  # a smaller relative change leaves the Jacobian as it is, an
 # A bare end magnifies errors in a layer, which three-point differences do not see. Unless GMRES goes this much further,
 # it leaves that layer in a solution, and a comparison that starts from it then has the same one and hides it.
 _AT_A_BARE_END = 30.0
+# With more than two states, GMRES gains a digit in about twenty iterations however often it starts again, and a new
+# Newton step costs only about two. So short steps lose little, and none solves for what the next would change.
+_SHORT_STEP = 2e-2
 
 
 class Collocation(NodalProblem):
@@ -140,6 +143,7 @@ class Collocation(NodalProblem):
         signs = {k: flow.sign for k, flow in self.flows.items()}
         inverse = reuse.inverse if reuse else ThreePoint(terms, self.x, signs).inverse()
         has_bare_end = any(any(axis.bare) for axis in self.box)
-        linear = Linear(inverse, apply, understatement=_AT_A_BARE_END if has_bare_end else 1.0)
+        understatement, step_rtol = _AT_A_BARE_END if has_bare_end else 1.0, _SHORT_STEP if len(self.grid) > 2 else 0.0
+        linear = Linear(inverse, apply, understatement=understatement, step_rtol=step_rtol)
         self._linearized = (u.copy(), linear) if shift is None else None
         return linear

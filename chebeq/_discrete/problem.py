@@ -113,6 +113,7 @@ class Linear:
     apply: Operator | None = None
     scale: Array | float = 1.0  # the sizes of the unknowns, if they differ widely
     understatement: float = 1.0  # the factor by which the preconditioned residual may fall short of the error
+    step_rtol: float = 0.0  # beyond which a new Newton step gains more than further iterations on this one
 
     def solve(
         self, rhs: Array, rtol: float = 1e-12, atol: float = 0.0, effort: Effort | None = None, start: Any = None

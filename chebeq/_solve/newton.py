@@ -17,7 +17,6 @@ _SMALL_STEP, _PATIENCE = 1e-3, 2  # so many steps this small that do not shrink 
 _MOST_ROUNDS = 12  # of making the choices again
 # On a large grid, slopes make the equations so nonlinear that a step leaves this many times its square.
 _LARGE, _RESTLESS = 5000, 30.0
-_HUGE, _LOOSE = 50_000, 2e-2  # with so many values, GMRES takes nearly all the time, and early steps may be this rough
 _NEARLY_ENOUGH = 10.0  # times the accuracy asked for. A step that small may stall, since GMRES is inexact
 _QUICK = 0.1  # a step that leaves this share of the error is worth repeating with the same factorization
 
@@ -96,7 +95,7 @@ def newton(
         estimate = root_mean_square(rough / scale)
         enough = enough or accuracy.enough(rough / scale)
         # Nothing is gained by solving far more exactly than the linearization is right.
-        rtol = min(_LOOSE if u.size > _HUGE else 1e-3, max(estimate * (_RESTLESS if u.size > _LARGE else 1), 1e-8))
+        rtol = max(min(1e-3, estimate * (_RESTLESS if u.size > _LARGE else 1)), 1e-8, linear.step_rtol)
         step = -linear.solve(rows, rtol, 0.05 * enough * u.size**0.5, problem.effort, start=rough)
         sizes.append(size := np.abs(step / scale).max())
         if not np.isfinite(size):
