@@ -11,6 +11,7 @@ class Pace:
     bar_per_loss: float  # the usual ratio of the bar to what cutting the series short does to the outputs
     aim: float  # the share of the allowed loss that a new grid aims at
     most_growth: float  # of the nodes along an axis. Beyond it a forecast is a guess, and the map may still change
+    roughest: float  # that a level is solved to, in case its last terms are far smaller than was forecast
     masked: float = 0.0  # an axis with less than this share of another's loss may only echo it, and waits
     longest_move: float = math.inf  # times an end's distance
     shallower: float = 0.0  # by how much the ends lack the task's depth, until the comparison shows that they need it
@@ -20,12 +21,13 @@ class Pace:
 
 
 # With two states, spare nodes cost less than another solve.
-GENEROUS = Pace(bar_per_loss=4.0, aim=0.1, most_growth=2.4)
+GENEROUS = Pace(bar_per_loss=4.0, aim=0.1, most_growth=2.4, roughest=1e-8)
 # With more states they cost far more, and a wide box has remote corners that no affordable grid resolves.
 THRIFTY = Pace(
     bar_per_loss=16.0,
     aim=1.0,
     most_growth=1.7,
+    roughest=1e-6,
     masked=0.1,
     longest_move=1.3,
     shallower=7.0,

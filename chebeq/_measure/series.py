@@ -34,7 +34,6 @@ _FEW_NODES = 14  # up to which another map cannot gain much
 _LAYERS_ACROSS = 5.0  # nodes crowd toward a wall once its layer is thinner than this share of the axis
 _FOCUS_SHARE = 0.125  # of the axis, for the compression around a wall that faces an artificial end
 _CLEARLY_WORSE = 30.0  # how many times the comparison's last terms an earlier level's must be, to show a rate
-_ROUGHEST = 1e-8  # that a level is solved to, since its last terms must show
 _FARTHEST_BACK = 3.5  # and it must not have had fewer nodes by more than this factor
 _BRISK_FALL = 0.05  # terms that keep more than this share over their last fifth widen the bar in proportion
 _MOST_CAUTION = 10.0  # but by no more than this factor, which terms that do not fall at all would pass
@@ -119,7 +118,7 @@ class Series(Source):
         cautious = replace(layout, box=bare_ends.faded(level.layout.box))
         finer = next_after(task, cautious) or cautious
         afresh = Step(finer, Start(level.origin or level.solved), otherwise=Step(finer, Start(may_be_crude=True)))
-        accuracy = Accuracy(min(max(0.03 * max(last_terms), FULL.floor), _ROUGHEST))
+        accuracy = Accuracy(min(max(0.03 * max(last_terms), FULL.floor), self._pace.roughest))
         return Step(
             layout, Start(level.solved, accuracy=accuracy), follows=level, otherwise=None if self._has_rival else afresh
         )
