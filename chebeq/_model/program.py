@@ -36,7 +36,10 @@ _NUMPY = (np.ndarray, np.generic, Function)
 
 
 class Program:
-    """Formulas ready to evaluate. A system's formulas need its `constants`, so get those from `System.program`."""
+    """Formulas ready to evaluate. A system's formulas need its `constants`, so get those from `System.program`.
+
+    Two are equal if they have the same formulas and agree on the constants that those use.
+    """
 
     def __init__(self, formulas: Iterable[Expr], constants: Sequence[float] = ()) -> None:
         self.formulas, self.constants = list(formulas), constants
@@ -67,6 +70,16 @@ class Program:
         if on_arrays not in self._fixed:
             self._fixed[on_arrays] = routine.fixed_values(self.constants, on_arrays)
         return routine.run(self._fixed[on_arrays], leaves, noise)
+
+    @property
+    def _key(self) -> tuple[Any, ...]:
+        return self._routine, *map(self.constants.__getitem__, self._routine.parameters)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return id(self._routine)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, (self.formulas, self.constants)

@@ -65,7 +65,7 @@ class Routine:
         parameters = [term for term in terms if term.op == "parameter"]
         numbers = [term for term in terms if term.op in LEAVES and term.op not in (*_INPUTS, "parameter")]
         fixed = {term: i for i, term in enumerate([*parameters, *numbers])}
-        self._parameters = [term.args[0] for term in parameters]
+        self.parameters = [term.args[0] for term in parameters]
         # An impulse is zero wherever it can be evaluated.
         self._numbers = [np.float64(term.args[0] if term.op == "constant" else 0) for term in numbers]
         self._number_arrays = list(map(np.asarray, self._numbers))
@@ -108,12 +108,12 @@ class Routine:
     def fixed_values(self, constants: Sequence[float], on_arrays: bool) -> list[Any]:
         """The terms that are the same at every point."""
         scalars, as_arrays = _converted(tuple(constants))
-        values = [*map(scalars.__getitem__, self._parameters), *self._numbers]
+        values = [*map(scalars.__getitem__, self.parameters), *self._numbers]
         for function, args in self._derived:
             values.append(function(*map(values.__getitem__, args)))
         if not on_arrays:
             return values
-        arrays = [*map(as_arrays.__getitem__, self._parameters), *self._number_arrays]
+        arrays = [*map(as_arrays.__getitem__, self.parameters), *self._number_arrays]
         arrays += map(np.asarray, values[len(arrays) :])
         for i in self._fixed_results:
             arrays[i] = values[i]
