@@ -9,15 +9,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from chebeq._errors import NoSolutionError
 from chebeq._model.calculus import partials
-from chebeq._model.expression import ZERO, Expr, apply, elsewhere_in, jet, jets_in, substitute
-from chebeq._model.program import Array
+from chebeq._model.expression import ONE, ZERO, Expr, apply, elsewhere_in, jet, jets_in, substitute
+from chebeq._model.program import Array, Program
 from chebeq._model.structure import order_in
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
@@ -27,11 +27,13 @@ _DISTANCES = (1e9, 1e7, 1e5)  # in half-widths of the typical range. A verdict m
 _LOG_DISTANCES = (60.0, 40.0, 20.0)  # the same, for a state that moves geometrically
 _SLOPES = np.geomspace(1e-13, 1e40, 107)  # by half-width, each of which is tried with both signs
 _BOTH_WAYS = np.concatenate([-_SLOPES[::-1], _SLOPES])
+_GLANCED = (_SLOPES[-1], -_SLOPES[-1], _SLOPES[0])  # which mostly show both signs, and one at a time cost little
 _NEARER = 0.7 ** np.arange(90)
 _BACK, _SLACK = 0.999, 1e-9  # the step over which a power is measured, and the error that this leaves in it
 _CAPS = (100.0, 150.0)
 _NOUGHT = np.float64(0)
 _ZOOMS = 6
+_KEPT_ENDS = 16  # a sweep mostly leaves the motion as it is
 _NEWTON_STEPS = 8
 
 
@@ -73,13 +75,8 @@ class _Far:
         (low, high), is_endless = self._typical(self.state), math.isinf(end)
         half = (high - low) / 2
         motion = self.system.program([self.system.drift[self._index], self.system.variances[self._index]])
-        # A state moves geometrically if its variance grows as its square. Its log is then what the price is affine in.
-        laws = []
-        for s in (centre + self.outward * half * d if is_endless else centre / d for d in _DISTANCES[:2]):
-            drift, variance = motion(partial(self._probe, s))
-            laws.append((abs(drift / s), abs(variance / (s * s))))
-        rates = [own[1] or own[0] for own in laws]
-        self.is_log = bool(0.5 < rates[0] / rates[1] < 2) and bool(laws[0][1] or not is_endless)
+        places = tuple(centre + self.outward * half * d if is_endless else centre / d for d in _DISTANCES[:2])
+        self.is_log = _is_geometric(motion, tuple(self.point.items()), self.state, places, is_endless)
         self.is_valid = self.is_log or is_endless
         self.distance = (_LOG_DISTANCES if self.is_log else _DISTANCES)[self.which]
         if self.is_log:
@@ -95,10 +92,6 @@ class _Far:
 
     def _typical(self, name: str) -> Interval:
         return self.system.states[name].typical or self.domain[name]
-
-    def _probe(self, s: float, leaf: Expr) -> float:
-        """A state at the far point, with 1 for every unknown and slope."""
-        return 1.0 if leaf.op == "jet" else s if leaf.args[0] == self.state else self.point[leaf.args[0]]
 
     def first_infinite(self) -> str | None:
         system = self.system
@@ -132,15 +125,18 @@ class _Far:
         return program(lambda leaf: point[leaf.args[0]] if leaf.op == "state" else known.get(leaf, _NOUGHT))
 
     def _rate(self, name: str, jets: Mapping[Expr, Any]) -> Any:
-        """An unknown's rate of change. Its exponential would overflow, so that is capped at two levels.
+        formulas = self.system.remembered(("capped rates", name), lambda: _rates(self.system, name))
+        return _uncapped(self._values(formulas, jets))
 
-        If the two disagree, a term goes on growing with it, and decides the sign.
-        """
-        values = self._values(self.system.remembered(("capped rates", name), lambda: _rates(self.system, name)), jets)
-        if len(values) == 1:
-            return values[0]
-        lower, higher = values
-        return np.where(np.abs(higher - lower) > 1e-6 * np.abs(lower), (higher - lower) * np.inf, higher)
+    def _may_have_root(self, name: str, formulas: list[Expr]) -> bool:
+        """Whether a few of the slopes that `_root` tries are enough for it to find a root, or not to rule one out."""
+        signs = set()
+        for slope in _GLANCED:
+            is_solved, *rates = self._values(formulas, self._jets(name, slope * self.distance, slope))
+            signs.add(bool((rate := _uncapped(rates)) > 0))
+            if len(signs) == 2 or not (math.isinf(rate) or (is_solved and math.isfinite(rate))):
+                return True
+        return False
 
     def _is_price(self, name: str) -> bool:
         """Whether this is a pricing equation for the unknown's level, in one state and with nothing else unknown."""
@@ -187,6 +183,9 @@ class _Far:
         across = system.remembered(("across", name, self.state), lambda: _across(system, name, self.state))
         if across is None or math.isfinite(self.domain[self.state][self.side]):
             return False
+        has_followers = sum(system.differential) > 1  # whose equations may hold this unknown
+        if across.solved_rates and not has_followers and self._may_have_root(name, across.solved_rates):
+            return False
         conditions = across.conditions
 
         def solved(slope: Array, level: Array) -> tuple[dict[Expr, Any], Array]:
@@ -208,7 +207,6 @@ class _Far:
             values = self._rate(name, jets)
             return np.where(is_solved | np.isinf(values), values, np.nan)
 
-        has_followers = sum(system.differential) > 1  # whose equations may hold this unknown
         if (root := _root(rate, precisely=has_followers)) is not None:
             if has_followers and np.isfinite(root):
                 slope = np.array([root])
@@ -227,12 +225,29 @@ class _Far:
         return bool(is_quadratic) and all(np.allclose(a, b, atol=1e-6) for a, b in zip(here, there, strict=True))
 
 
+@lru_cache(_KEPT_ENDS)
+def _is_geometric(
+    motion: Program, point: tuple[tuple[str, float], ...], state: str, places: tuple[float, ...], is_endless: bool
+) -> bool:
+    """A state moves geometrically if its variance grows as its square. Its log is then what the price is affine in."""
+
+    def law(s: float) -> tuple[float, float]:
+        states = {**dict(point), state: s}
+        drift, variance = motion(lambda leaf: 1.0 if leaf.op == "jet" else states[leaf.args[0]])
+        return abs(drift / s), abs(variance / (s * s))
+
+    laws = list(map(law, places))
+    rates = [own[1] or own[0] for own in laws]
+    return bool(0.5 < rates[0] / rates[1] < 2) and bool(laws[0][1] or not is_endless)
+
+
 class _Across(NamedTuple):
     """The slopes across must leave the equation the same wherever the other states are, and controls obey their own."""
 
     sought: list[Expr]
     conditions: list[Expr]
     slopes: list[Expr]  # each condition's derivatives by what is sought, if all are linear in that
+    solved_rates: list[Expr]  # if one division solves them: whether it does, and `_rates` at that solution
 
 
 def _across(system: System, name: str, state: str) -> _Across | None:
@@ -253,7 +268,16 @@ def _across(system: System, name: str, state: str) -> _Across | None:
     is_linear = not any(leaf.args in f.jets for f in slopes for leaf in sought) and not any(
         f.may_jump for f in conditions
     )
-    return _Across(sought, conditions, slopes if is_linear else [])
+    if sought and not (is_linear and len(sought) == 1):
+        return _Across(sought, conditions, slopes if is_linear else [], [])
+    formulas = [ONE, *_rates(system, name)]
+    if sought:
+        root = -substitute(conditions, {sought[0]: ZERO})[0] / slopes[0]
+        is_solved = (abs(root) < np.inf) & (abs(slopes[0]) < np.inf)
+        formulas = [is_solved, *substitute(formulas[1:], {sought[0]: apply("where", is_solved, root, ZERO)})]
+    along = [(name, (state,) * order) for order in range(3)]
+    flat = [leaf for leaf in jets_in(formulas) if leaf.args not in along]
+    return _Across(sought, conditions, slopes, substitute(formulas, dict.fromkeys(flat, ZERO)))
 
 
 def _rates(system: System, name: str) -> list[Expr]:
@@ -264,6 +288,17 @@ def _rates(system: System, name: str) -> list[Expr]:
         return [rate]
     capped = (apply("minimum", apply("maximum", level, -cap), cap) for cap in _CAPS)
     return [substitute([rate], {apply("exp", level): apply("exp", own)})[0] for own in capped]
+
+
+def _uncapped(rates: list[Any]) -> Any:
+    """An unknown's exponential would overflow, so its rate of change is taken with that capped at two levels.
+
+    If the two disagree, a term goes on growing with it, and decides the sign.
+    """
+    if len(rates) == 1:
+        return rates[0]
+    lower, higher = rates
+    return np.where(np.abs(higher - lower) > 1e-6 * np.abs(lower), (higher - lower) * np.inf, higher)
 
 
 def _linear_root(values: list[Any], size: int, count: int) -> tuple[Array, Array]:
