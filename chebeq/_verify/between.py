@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial, reduce
 from math import prod
 from typing import Any
@@ -26,6 +26,7 @@ _POSITIONS = np.linspace(-1, 1, 64)[1:-1]  # on each segment
 _ALLOWANCE = 100.0  # how many times what the error bar explains a residual may be
 _DEEPEST = 20.0  # in a log or logit coordinate, beyond which states round to the edge
 _Evaluate = Callable[[Program], Array]
+_Slopes = list[tuple[int, Expr, Expr]]  # (equation, jet, the derivative by that)
 
 
 class _Net:
@@ -38,6 +39,7 @@ class _Net:
         self.coarse = Points.grid(solved.axes, [line[self._picked] for line in lines])
         self.gaps: dict[str, Array] = {}  # by state, between the two nodes around each coarse point
         self._cells: dict[tuple[str, ...], Any] = {}
+        self.least_stiffness: tuple[Any, float] | None = None  # by the slopes that hold no unknown, with those
         for k, (axis, s, nodes) in enumerate(zip(solved.axes, self.coarse.s, _nodes(solved), strict=True)):
             cell = nodes[1:-1].searchsorted(s.ravel())
             self.gaps[axis.name] = along(k, nodes[cell + 1] - nodes[cell], len(lines))
@@ -102,7 +104,7 @@ def _on_net(system: System, estimate: Estimate, tol: float, net: _Net) -> Points
     on_fine, on_coarse = net.evaluators(solved)
     residuals = on_fine(system.program(system.residuals()))
     worst = np.abs(residuals, out=residuals).max()
-    if worst <= _ALLOWANCE * tol * _least_stiffness(system, net):
+    if any(worst <= _ALLOWANCE * tol * least for least in _least_stiffness(system, on_coarse, net)):
         return None
     sizes, stiffness = _sizes_and_stiffness(system, on_coarse, net)
 
@@ -152,19 +154,36 @@ def _sizes_and_stiffness(system: System, on_coarse: _Evaluate, net: _Net) -> tup
     return np.maximum(1, values[: len(names)]), stiffness
 
 
-def _least_stiffness(system: System, net: _Net) -> float:
-    """A bound from below for every equation and point, by the slopes that hold no unknown and so cost little."""
-    terms = system.remembered("known slopes", lambda: [term for term in _slopes(system) if not term[2].jets])
-    if len({row for row, _, _ in terms}) < len(system.equations):
-        return 0.0
-    states, rows = dict(zip(system.states, net.coarse.s, strict=True)), [np.float64(0)] * len(system.equations)
-    slopes = system.program(slope for *_, slope in terms)(lambda leaf: states[leaf.args[0]])
-    for (row, leaf, _), slope in zip(terms, slopes, strict=True):
-        rows[row] = rows[row] + abs(slope) / net.cell(leaf.args[1])
-    return float(reduce(np.minimum, rows).min())
+def _least_stiffness(system: System, on_coarse: _Evaluate, net: _Net) -> Iterator[float]:
+    """Bounds from below for every equation and point, from some of the slopes. The cheaper one comes first."""
+
+    def least(terms: _Slopes, slopes: Iterable[Any]) -> float:
+        rows = [np.float64(0)] * len(system.equations)
+        for (row, leaf, _), slope in zip(terms, slopes, strict=True):
+            rows[row] = rows[row] + abs(slope) / net.cell(leaf.args[1])
+        return float(reduce(np.minimum, rows).min())
+
+    known = system.remembered("known slopes", lambda: [term for term in _slopes(system) if not term[2].jets])
+    if len({row for row, _, _ in known}) == len(system.equations):
+        program = system.program(slope for *_, slope in known)
+        key, latest = (program, [(row, leaf.args) for row, leaf, _ in known]), net.least_stiffness
+        if latest is None or latest[0] != key:
+            states = dict(zip(system.states, net.coarse.s, strict=True))
+            latest = net.least_stiffness = key, least(known, program(lambda leaf: states[leaf.args[0]]))
+        yield latest[1]
+    leading = system.remembered("leading slopes", lambda: _leading(system))
+    yield least(leading, on_coarse(system.program(slope for *_, slope in leading)))
 
 
-def _slopes(system: System) -> list[tuple[int, Expr, Expr]]:
+def _leading(system: System) -> _Slopes:
+    """Each equation's slopes by the highest derivatives of its own unknown, which mostly outweigh the rest."""
+    names, terms = list(system.equations), _slopes(system)
+    own = [term for term in terms if term[1].args[0] == names[term[0]] and len(set(term[1].args[1])) < 2]
+    orders = {row: len(leaf.args[1]) for row, leaf, _ in sorted(own, key=lambda term: len(term[1].args[1]))}
+    return [(row, leaf, slope) for row, leaf, slope in own if len(leaf.args[1]) == orders[row]]
+
+
+def _slopes(system: System) -> _Slopes:
     """By row and jet. A constraint's residual may be either of its parts, within a cell of where it starts to bind."""
     parts = [
         (row, f) for row, e in enumerate(system.equations.values()) for f in (e.residual, e.slack) if f is not None
