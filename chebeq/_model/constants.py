@@ -12,6 +12,16 @@ from chebeq._model.expression import LEAVES, Expr, node
 _STRUCTURAL = frozenset([0.0, 1.0, -1.0, 2.0, 0.5])
 
 
+def is_number(term: Expr) -> bool:
+    """Whether it is one of those that are taken out."""
+    return term.op == "constant" and term.args[0] not in _STRUCTURAL and math.isfinite(term.args[0])
+
+
+def is_whole_power(term: Expr) -> bool:
+    """Its exponent stays, since it has no pole, and its derivatives come to an end."""
+    return term.op == "power" and term.args[1].op == "constant" and term.args[1].args[0].is_integer()
+
+
 class Constants:
     """Gives each distinct number a numbered leaf, in the order that it meets them.
 
@@ -19,12 +29,21 @@ class Constants:
     """
 
     def __init__(self, restated: Mapping[Expr, Expr]) -> None:
-        self._restated = dict(restated)
-        self.values: list[float] = []
+        self._restated, self.is_plain = dict(restated), not restated
+        self._values: list[float] = []
+        self.results: list[tuple[Expr, Expr]] = []  # each formula that was given, with what became of it
         self._new: dict[Expr, Expr] = {}
+
+    def values(self) -> tuple[float, ...]:
+        """The numbers, once all formulas have been given."""
+        return tuple(self._values)
 
     def taken_out(self, formula: Expr) -> Expr:
         """The formula with leaves for its numbers. Each term that it has met before costs nothing."""
+        self.results.append((formula, shape := self._shape(formula)))
+        return shape
+
+    def _shape(self, formula: Expr) -> Expr:
         new = self._new
         if formula in new:
             return new[formula]
@@ -36,7 +55,7 @@ class Constants:
             elif term.op in LEAVES:
                 new[term] = self._leaf(term)
             elif term in self._restated:  # it is removed first, since that formula may hold the term itself
-                new[term] = self.taken_out(self._restated.pop(term))
+                new[term] = self._shape(self._restated.pop(term))
             else:
                 inner = []
                 for arg in term.args:
@@ -45,16 +64,16 @@ class Constants:
                     else:
                         pending.append(arg)
                 if pending[-1] is term:
-                    if term.op == "power" and term.args[1].op == "constant" and term.args[1].args[0].is_integer():
-                        inner[1] = term.args[1]  # a whole power has no pole, and its derivatives come to an end
+                    if is_whole_power(term):
+                        inner[1] = term.args[1]
                     new[pending.pop()] = node(term.op, *inner)
         return new[formula]
 
     def _leaf(self, leaf: Expr) -> Expr:
         op, args = leaf.op, leaf.args
-        if op == "constant" and args[0] not in _STRUCTURAL and math.isfinite(args[0]):
-            self.values.append(args[0])
-            return node("parameter", len(self.values) - 1)
+        if is_number(leaf):
+            self._values.append(args[0])
+            return node("parameter", len(self._values) - 1)
         if op == "parameter":
             raise InputError("The equations use a formula from another solution. Use its values instead.")
-        return node(op, self.taken_out(args[0]), args[1]) if op == "impulse" else leaf
+        return node(op, self._shape(args[0]), args[1]) if op == "impulse" else leaf

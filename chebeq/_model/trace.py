@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import traceback
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from chebeq._model.jumps import Event
 from chebeq._model.model import Model, check_parameters, parameter_values
 from chebeq._model.operations import COMPARISONS
 from chebeq._model.phases import by_phase
+from chebeq._model.retrace import OtherShape, Retraced
 from chebeq._model.silence import silently
 from chebeq._model.space import Move, Space
 from chebeq._model.switches import tests_of_slack
@@ -112,15 +115,42 @@ def _system(model: Model) -> System:
         raise InputError(
             "equations must return chebeq.Equations(motion, name=residual), with a chebeq.Diffusion first."
         )
-    motion, discount = stated._motion, stated._discount
-    _one_each("state", "a law of motion", motion._names, declared)
+    _one_each("state", "a law of motion", stated._motion._names, declared)
     residuals = {as_in_code(name): residual for name, residual in stated._residuals.items()}
     _one_each("unknown", "an equation", residuals, unknowns)
-    claims = discount._pricing_equations if discount else {}
-    if clash := set(claims) & set(unknowns):
+    if stated._discount and (clash := set(stated._discount._pricing_equations) & set(unknowns)):
         raise InputError(f"{clash.pop()!r} names both a claim and an unknown. Rename one of them.")
-    constants = Constants(_tests_of_slacks(residuals, space))
-    _latest.append(constants)
+    build = partial(_built, model, stated, states, unknowns, residuals, levels, s, space)
+    system = with_placed_conditions(_with_constants(build, Constants(_tests_of_slacks(residuals, space))))
+    system.remembered(("checked", system.featured, system.moments), lambda: _check(system))
+    return system
+
+
+def _with_constants(build: Callable[[Constants], System], fresh: Constants) -> System:
+    """The latest model's shapes are tried first. A term that is restated has another shape than it shows."""
+    for earlier in [own for own in list(_latest) if own.is_plain and fresh.is_plain]:
+        with suppress(OtherShape):
+            system = build(retraced := Retraced(earlier))
+            _latest.append(retraced)
+            return system
+    system = build(fresh)
+    _latest.append(fresh)
+    return system
+
+
+def _built(
+    model: Model,
+    stated: Equations,
+    states: dict[str, State],
+    unknowns: dict[str, Any],
+    residuals: dict[str, Any],
+    levels: dict[str, Expr],
+    s: Names,
+    space: Space,
+    constants: Constants,
+) -> System:
+    motion, discount = stated._motion, stated._discount
+    claims = discount._pricing_equations if discount else {}
 
     def final(term: Any, what: str = "") -> Expr:
         if not space.chains:
@@ -145,7 +175,7 @@ def _system(model: Model) -> System:
     )
     if discount and discount._motion is not motion and (motion._events or discount._motion._events):
         raise InputError("With jumps or chains, the discount factor needs the same Diffusion as Equations.")
-    system = System(
+    return System(
         name=type(model).__name__,
         parameters=parameter_values(model),
         states=states,
@@ -174,11 +204,8 @@ def _system(model: Model) -> System:
         labels=dict(model.labels),
         featured=tuple(as_known(name, outputs) for name in model.featured),
         moments=tuple(as_known(name, outputs) for name in model.moments),
-        constants=tuple(constants.values),
+        constants=constants.values(),
     )
-    system = with_placed_conditions(system)
-    system.remembered(("checked", system.featured, system.moments), lambda: _check(system))
-    return system
 
 
 def _parts(name: str, stated: Constraint, space: Space) -> list[tuple[Expr, Expr]]:
