@@ -16,10 +16,12 @@ from chebeq._model.expression import (
     elsewhere_in,
     gradients,
     jets_in,
-    plus_product,
     walk,
 )
 from chebeq._model.operations import COMPARISONS, LOGIC, SLOPES
+
+_SLOPES_TIMES_DIVISOR = (lambda f, x, y: 1, lambda f, x, y: -f)
+_Signed = tuple[int, Expr]  # 1 or −1, and the formula that it multiplies
 
 
 def partials(formulas: Sequence[Expr], by: Sequence[Expr] | None = None) -> list[dict[Expr, Expr]]:
@@ -56,16 +58,30 @@ def _downward(formulas: Sequence[Expr], leaves: Container[Expr]) -> list[Gradien
 
 def _swept(formula: Expr, stops: Mapping[Expr, Gradient]) -> Gradient:
     """The gradient of a formula, from those of the terms at which the sweep stops."""
-    weights, gradient = {formula: ONE}, Gradient()
+    weights, gradient = {formula: (1, ONE)}, dict[Expr, _Signed]()
     for term in reversed(walk([formula], stops)):
-        weight = weights.pop(term)
-        for arg, rule in zip(term.args, SLOPES[term.op], strict=True):
+        (sign, weight), rules = weights.pop(term), SLOPES[term.op]
+        if term.op == "divide":  # both slopes hold 1/y, which is applied once
+            weight, rules = weight / term.args[1], _SLOPES_TIMES_DIVISOR
+        for arg, rule in zip(term.args, rules, strict=True):
             if stops.get(arg) != {}:
-                weights[arg] = plus_product(weights.get(arg, ZERO), as_expr(rule(term, *term.args)), weight)
-    for term, weight in weights.items():
+                weights[arg] = _plus(weights.get(arg), sign, as_expr(rule(term, *term.args)), weight)
+    for term, (sign, weight) in weights.items():
         for leaf, slope in stops[term].items():
-            gradient[leaf] = plus_product(gradient.get(leaf, ZERO), slope, weight)
-    return gradient
+            gradient[leaf] = _plus(gradient.get(leaf), sign, slope, weight)
+    return {leaf: slope if sign > 0 else -slope for leaf, (sign, slope) in gradient.items()}
+
+
+def _plus(total: _Signed | None, sign: int, slope: Expr, weight: Expr) -> _Signed:
+    """Add sign × slope × weight. Signs are kept apart, since most of them cancel or make a sum a difference."""
+    if slope.op == "negative" or (slope.op == "constant" and slope.args[0] < 0):
+        sign, slope = -sign, slope.args[0] if slope.op == "negative" else -slope
+    product = slope * weight
+    if total is None:
+        return sign, product
+    if total[0] == sign:
+        return sign, total[1] + product
+    return 1, product - total[1] if sign > 0 else total[1] - product
 
 
 def all_partials(formula: Expr) -> dict[Expr, Expr]:
