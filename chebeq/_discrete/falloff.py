@@ -13,6 +13,7 @@ from functools import cached_property, lru_cache, reduce
 import numpy as np
 
 from chebeq._discrete.axis import Axis, coordinate
+from chebeq._discrete.basis import transform
 from chebeq._discrete.jump_falloff import rate_with_jumps
 from chebeq._discrete.nodal import NodalProblem
 from chebeq._discrete.points import along
@@ -112,11 +113,10 @@ class Falloff:
                 )
             rates = np.fmin(rates, own)
             pulls = np.fmin(pulls, inward / a)
-        for side in (0, 1):
-            own = rates[side]
-            if self._problem.system.constraints:  # no error crosses a zone where the state stops, but it may go around
-                own = np.where(own < fastest, own, along(k, _least(own, k), own.ndim))
-            self._rates[k, side], self._pulls[k, side] = np.maximum(own, 0), pulls[side]
+        if self._problem.system.constraints:  # no error crosses a zone where the state stops, but it may go around
+            rates = np.array([np.where(own < fastest, own, along(k, _least(own, k), own.ndim)) for own in rates])
+        self._rates[k, 0], self._rates[k, 1] = np.maximum(rates, 0)
+        self._pulls[k, 0], self._pulls[k, 1] = pulls
 
     def _allow_for_horizon(self, k: int, horizon: float) -> None:
         """More discounting adds depth, but a short horizon bounds what it takes away. The rest is a normal tail."""
@@ -128,12 +128,8 @@ class Falloff:
 
     def _integral(self, k: int, side: int) -> Array:
         """The depth of every node along its own line, by the trapezoidal rule from the region's edge."""
-        step = 2 * side - 1
-        farther, nearer = _trapezoids(self._y[k].tobytes(), float(self._region[k][side]), step)
-        rates, depths = self._rates[k, side].swapaxes(k, -1)[..., ::step], np.zeros(self._problem.grid)
-        parts = rates[..., 1:] * farther + rates[..., :-1] * nearer
-        depths.swapaxes(k, -1)[..., ::step][..., 1:] = parts.cumsum(axis=-1)
-        return depths
+        weights = _trapezoids(self._y[k].tobytes(), float(self._region[k][side]), 2 * side - 1)
+        return transform(weights, self._rates[k, side], k)
 
     @cached_property
     def centre(self) -> tuple[int, ...]:
@@ -198,13 +194,15 @@ class Falloff:
 
 
 @lru_cache(_KEPT_SIDES)
-def _trapezoids(nodes: bytes, edge: float, step: int) -> tuple[Array, Array]:
-    """Cell by cell outward, the weights on its farther and nearer node, for the part of it beyond this edge."""
+def _trapezoids(nodes: bytes, edge: float, step: int) -> Array:
+    """The matrix that integrates outward from this edge to each node. A cell counts for its part beyond the edge."""
     y = step * np.frombuffer(nodes)[::step]
     outside, gaps = np.maximum(y, step * edge), np.maximum(y[1:] - y[:-1], 1e-300)
     widths = outside[1:] - outside[:-1]
     farther = widths * (1 - widths / gaps / 2)
-    return farther, widths - farther
+    cells, weights = np.arange(1, len(y)), np.zeros((len(y), len(y)))
+    weights[cells, cells], weights[cells, cells - 1] = farther, widths - farther
+    return np.ascontiguousarray(weights.cumsum(axis=0)[::step, ::step])
 
 
 def _horizon(problem: NodalProblem) -> float:
@@ -223,4 +221,4 @@ def _finite(axis: Axis, y: Array) -> Array:
 
 
 def _least(values: Array, k: int) -> Array:
-    return values.min(axis=tuple(j for j in range(values.ndim) if j != k))
+    return np.minimum.reduce(values, (*range(k), *range(k + 1, values.ndim)))
