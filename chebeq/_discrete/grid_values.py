@@ -77,7 +77,7 @@ class GridValues:
 
     def __init__(self, axes: Sequence[Axis], coefficients: Mapping[str, Array], points: Points) -> None:
         shape, keys = next(iter(coefficients.values())).shape, tuple(points.keys)
-        is_small = max(shape) * max(map(np.size, points.y)) <= _KEPT_ENTRIES
+        is_small = max(shape) * max([y.size for y in points.y]) <= _KEPT_ENTRIES
         frame = (_kept_frame if is_small else _Frame)(tuple(axes), shape, keys, points.y[0].ndim > 1)
         self._coefficients, self._frame = coefficients, frame
         self._sums: dict[tuple[str | int, ...], Array] = {}  # along the first few axes, which derivatives share

@@ -52,7 +52,9 @@ class Spread:
 
     def of(self, rows: list[int]) -> Spread:
         """The bounds for some of the formulas."""
-        size, resolution, walls, factor = (own[rows] for own in (self.size, self.resolution, self.walls, self.factor))
+        size, resolution, walls, factor = (
+            own.take(rows, 0) for own in (self.size, self.resolution, self.walls, self.factor)
+        )
         return Spread(self.points, size, resolution, walls, factor, self.window)
 
     def worst(self, part: Array | None = None) -> Array:
@@ -72,23 +74,24 @@ class Spread:
 
     def floor(self, is_local: bool) -> Array:
         """The least relative error to claim anywhere, since a difference may pass through zero over a wide stretch."""
-        nearby = self._envelopes[0].reshape(len(self.size), -1)
-        usual = np.partition(nearby, middle := nearby.shape[1] // 2)[:, middle] if is_local else np.inf
-        return _REGION_SHARE * np.minimum(self.worst(), _OUTLIER * usual)
+        nearby = self._envelopes[0].reshape(len(self.size), -1).copy()
+        nearby.partition((middle := nearby.shape[1] // 2, -1))
+        return _REGION_SHARE * np.minimum(nearby[:, -1], _OUTLIER * nearby[:, middle] if is_local else np.inf)
 
     @cached_property
-    def _envelopes(self) -> tuple[Array, Array]:
+    def _envelopes(self) -> Array:
+        """The largest relative errors nearby, and then the absolute ones."""
         total = self.resolution + self.walls
         both = np.array([total / self.size, total])
         for axis, width in enumerate(self.window, 2):
             both = largest_nearby(both, width, axis)
-        return both[0], both[1]
+        return both
 
     def near(self, points: Points) -> tuple[Array, Array]:
         """The largest relative and absolute errors around scattered points."""
         cells: list[Any] = [
-            np.minimum(np.searchsorted(line.ravel(), y), line.size - 1)
+            line.ravel()[:-1].searchsorted(y)
             for line, y in zip(self.points.y, points.on(self.points.axes).y, strict=True)
         ]
-        relative, absolute = (envelope[:, *cells] for envelope in self._envelopes)
+        relative, absolute = self._envelopes[:, :, *cells]
         return relative, absolute
