@@ -18,6 +18,7 @@ from chebeq._model.silence import silently
 
 # The power of the distance from the anchor in which a segment is polynomial. Zero stands for its logarithm.
 LINEAR, ROOT, LOG = 1.0, 0.5, 0.0
+_IDLE = np.array([LINEAR])  # the power of a segment that holds no point, which will do for its anchor too
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,15 @@ class Mesh:
         breaks = np.concatenate([meshes[0].breaks[:1], *(own.breaks[1:] for own in meshes)])
         return cls(breaks, np.concatenate([m.powers for m in meshes]), np.concatenate([m.anchors for m in meshes]))
 
+    @classmethod
+    def in_a_row(cls, meshes: Sequence[Mesh]) -> Mesh:
+        """Unrelated meshes, to be worked on at one go. An idle segment leads from each to the next."""
+        return cls(
+            np.concatenate([own.breaks for own in meshes]),
+            np.concatenate([part for own in meshes for part in (own.powers, _IDLE)][:-1]),
+            np.concatenate([part for own in meshes for part in (own.anchors, _IDLE)][:-1]),
+        )
+
     def __len__(self) -> int:
         return len(self.powers)
 
@@ -59,6 +69,14 @@ class Mesh:
             np.asarray(part, float).tolist() for part in (self.breaks, self.powers, self.anchors)
         )
         return list(zip(breaks, breaks[1:], powers, anchors, strict=False))
+
+    @cached_property
+    def is_sound(self) -> bool:
+        """Whether the breaks are in order, and no segment holds the anchor that its map measures from."""
+        return all(
+            lower < upper and (power == LINEAR or not lower < anchor < upper)
+            for lower, upper, power, anchor in self.keys
+        )
 
     @property
     def segments(self) -> list[Segment]:

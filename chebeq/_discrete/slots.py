@@ -14,10 +14,11 @@ import numpy as np
 
 from chebeq._discrete.axis import NATURAL
 from chebeq._discrete.basis import Basis
-from chebeq._discrete.designs import ORDERS, sites
+from chebeq._discrete.designs import ORDERS
 from chebeq._discrete.layout import Layout
-from chebeq._discrete.mesh import LINEAR, ROOT, Mesh
+from chebeq._discrete.mesh import ROOT, Mesh
 from chebeq._discrete.mesh_series import MeshSeries
+from chebeq._discrete.sites import sites_of
 from chebeq._model.expression import Expr, jet, state
 from chebeq._model.program import Array
 from chebeq._model.system import System
@@ -65,34 +66,16 @@ class Slots:
         self._shares = np.array([np.interp(self.mesh.breaks, self.places, own) for own in units]).T
         self._anchored, self._anchors_at = (self.mesh.anchors[:, None] == self.places).nonzero()
 
-        self._segments = np.arange(count).repeat(n + 2).reshape(count, -1)  # in full, since broadcasting is slower
         self._roots = (self.mesh.powers == ROOT).nonzero()[0].tolist()
         self._sloped = [k for k, name in enumerate(self.names) if name in self.by_slope] if self._roots else []
-        self._x, self._designs = self._at_sites(layout)
-        [self._on_ends] = (abs(self._x.ravel()) == 1).nonzero()
-        self._end_breaks = self._on_ends // (n + 2) + (self._x.take(self._on_ends) > 0)
-        self._meshes: tuple[bytes, Mesh, bool] = (
-            self.places[self.moving].tobytes(),
-            self.mesh,
-            self._is_sound(self.mesh),
-        )
-        self._chains: tuple[Mesh, _Chain] | None = None
-
-    def _at_sites(self, layout: Layout) -> tuple[Array, Array]:
-        """The positions by segment, and the rows by site, unknown (if they differ), order and coefficient."""
-        (count, unknowns, n), mesh = self.shape, self.mesh
         low, high = (
-            bool(layout.ends[side].singular or layout.box[0].ends[side] == NATURAL or mesh.powers[-side] == ROOT)
+            bool(layout.ends[side].singular or layout.box[0].ends[side] == NATURAL or self.mesh.powers[-side] == ROOT)
             for side in (0, 1)
         )
-        x, rows = np.empty((count, n + 2)), np.empty((count, unknowns if self._sloped else 1, n + 2, ORDERS, n))
-        x[:], rows[:] = sites(self._basis, n, (False, False), 0)
-        for k in {*[0] * low, *[count - 1] * high, *self._roots}:
-            insets = (low and k == 0, high and k == count - 1)
-            x[k], rows[k] = sites(self._basis, n, insets, 0)
-            if self._sloped and k in self._roots:
-                rows[k, self._sloped] = sites(self._basis, n, insets, mesh.anchor_side(k))[1]
-        return x, np.ascontiguousarray(rows.swapaxes(1, 2)).reshape(x.size, -1, ORDERS, n)
+        roots = tuple((k, self.mesh.anchor_side(k)) for k in self._roots)
+        self._sites = sites_of(basis, self.shape, (low, high), roots, tuple(self._sloped))
+        self._meshes: tuple[bytes, Mesh] | None = None
+        self._chains: tuple[bytes, _Chain] | None = None
 
     def end(self, segment: Any, side: int) -> Any:
         """The site on one end of a segment."""
@@ -121,25 +104,20 @@ class Slots:
         breaks[self._starts], anchors[self._anchored] = places, places[self._anchors_at]
         return Mesh(breaks, self.mesh.powers, anchors)
 
-    def _is_sound(self, mesh: Mesh) -> bool:
-        keys = mesh.keys
-        return (self._limits[0] <= keys[0][0] and keys[-1][1] <= self._limits[1]) and all(
-            lower < upper and (power == LINEAR or not lower < anchor < upper) for lower, upper, power, anchor in keys
-        )
-
-    def _mesh_at(self, u: Array) -> tuple[Mesh, bool]:
-        key, known = u[u.size - len(self.moving) :].tobytes(), self._meshes
-        if key != known[0]:
-            mesh = self._moved(self.places_at(u))
-            known = self._meshes = key, mesh, self._is_sound(mesh)
-        return known[1:]
+    def _key(self, u: Array) -> bytes:
+        return u[u.size - len(self.moving) :].tobytes()
 
     def mesh_at(self, u: Array) -> Mesh:
-        return self._mesh_at(u)[0]
+        key, known = self._key(u), self._meshes
+        if known is None or key != known[0]:
+            mesh = self.mesh if key == self.places[self.moving].tobytes() else self._moved(self.places_at(u))
+            known = self._meshes = key, mesh
+        return known[1]
 
     def in_order(self, u: Array) -> bool:
         """Whether the places are still in order, inside the state's range and clear of the anchors."""
-        return self._mesh_at(u)[1]
+        mesh = self.mesh_at(u)
+        return bool(self._limits[0] <= mesh.breaks[0] and mesh.breaks[-1] <= self._limits[1]) and mesh.is_sound
 
     def leeway(self, u: Array) -> Array:
         """For each place that moves, the distance against which its moves are measured."""
@@ -148,9 +126,10 @@ class Slots:
         return np.array([max(abs(place), min(place - before, after - place, 1.0)) for before, place, after in around])
 
     def _chain(self, mesh: Mesh) -> _Chain:
-        s = mesh.inner_states(self._segments, self._x)
-        s.put(self._on_ends, mesh.breaks[self._end_breaks])
-        first, bend = mesh.slopes(self._segments, s, 2)
+        sites = self._sites
+        s = mesh.inner_states(sites.segments, sites.x)
+        s.put(sites.on_ends, mesh.breaks[sites.end_breaks])
+        first, bend = mesh.slopes(sites.segments, s, 2)
         factors = [first, first * first, bend]
         if self._sloped:
             factors = [np.repeat(factor[None], len(self.names), axis=0) for factor in factors]
@@ -161,9 +140,9 @@ class Slots:
         return _Chain(s.ravel(), *[factor.reshape(-1, s.size) for factor in factors])
 
     def _chain_at(self, u: Array) -> _Chain:
-        mesh, known = self.mesh_at(u), self._chains
-        if known is None or known[0] is not mesh:
-            known = self._chains = mesh, self._chain(mesh)
+        key, known = self._key(u), self._chains
+        if known is None or key != known[0]:
+            known = self._chains = key, self._chain(self.mesh_at(u))
         return known[1]
 
     def _by_position(self, rows: Array, u: Array) -> Array:
@@ -183,20 +162,20 @@ class Slots:
         return z
 
     def values(self, u: Array) -> Array:
-        return self._chained(self._chain_at(u), self._by_position(self._designs, u))
+        return self._chained(self._chain_at(u), self._by_position(self._sites.rows, u))
 
     def magnitudes(self, u: Array) -> Array:
         """The sizes of the terms that each slot sums, which its rounding goes by."""
-        return self._chained(_Chain(*map(abs, self._chain_at(u))), self._by_position(abs(self._designs), abs(u)))
+        return self._chained(_Chain(*map(abs, self._chain_at(u))), self._by_position(self._sites.row_sizes, abs(u)))
 
     def by_places(self, u: Array) -> Array:
         """The slots' derivatives by the places that move: by site, kind and place."""
-        slopes = np.empty((self._x.size, self.kinds, len(self.moving)))
+        slopes = np.empty((self._sites.x.size, self.kinds, len(self.moving)))
         for k, (index, step) in enumerate(zip(self.moving, _STEP * self.leeway(u), strict=True)):
             places = self.places_at(u).astype(complex)
             places[index] += 1j * step
             change = _Chain(*(part.imag / step for part in self._chain(self._moved(places))))
-            slopes[:, :, k] = self._chained(change, self._by_position(self._designs, u)).T
+            slopes[:, :, k] = self._chained(change, self._by_position(self._sites.rows, u)).T
         slopes[:, : len(self.names)] = 0  # values go with their sites
         return slopes
 
@@ -210,7 +189,11 @@ class Slots:
         value, slope, curvature = slopes[:, :, :-1].reshape(count, rows, ORDERS, unknowns).transpose(2, 0, 3, 1)
         weights = np.empty((count, unknowns, rows, ORDERS))
         weights[..., 0], weights[..., 1], weights[..., 2] = value, first * slope + bend * curvature, second * curvature
-        np.matmul(weights, self._designs[where], out.reshape(count, rows, unknowns, n).swapaxes(1, 2))
+        designs, out = self._sites.rows[where], out.reshape(count, rows, unknowns, n).swapaxes(1, 2)
+        if self._sloped:
+            np.matmul(weights, designs, out)
+        else:  # the unknowns share their rows, and each product has an overhead
+            out[...] = (weights.reshape(count, unknowns * rows, ORDERS) @ designs[:, 0]).reshape(out.shape)
 
     def carried(self, u: Array, moves: Array, s: Array) -> Array:
         """How each unknown and its slope change at fixed states, as the places move."""
