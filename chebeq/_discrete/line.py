@@ -45,6 +45,8 @@ class _Point:
     z: Array
     elsewhere: Elsewhere
     slopes: Array | None = None
+    residual: tuple[Rows | None, Array] | None = None  # with the rows that it is of
+    stands_for: bytes = b""  # another vector, which was found to be as good as this one
 
 
 class _Slopes(NamedTuple):
@@ -90,6 +92,16 @@ class Line(Problem):
             point = self._latest = _Point(key, self.slots.values(u), elsewhere)
         return point
 
+    def _near(self, u: Array) -> _Point:
+        """For a look at a solution. Newton's method evaluated the point before it, which is mostly as good."""
+        key, point = u.tobytes(), self._latest
+        if point and key not in (point.key, point.stands_for) and self._is_same_point(u, np.frombuffer(point.key)):
+            point.stands_for = key
+        return point if point and point.stands_for == key else self._at(u)
+
+    def _is_same_point(self, u: Array, other: Array) -> bool:
+        return bool((abs(u - other) < _SAME_POINT * self.scale(u)).all())
+
     def _at_sites(self, z: Array, sites: tuple[int, int], elsewhere: Elsewhere) -> Inputs:
         def value(leaf: Expr) -> Any:
             kind, site = self._slot_of(leaf, sites)
@@ -132,7 +144,7 @@ class Line(Problem):
         return Joins(self.system, self.layout, self.slots, point.z, self._slopes(u), masses)
 
     def choose_rows(self, u: Array) -> bool:
-        if self._chosen_at is not None and (abs(u - self._chosen_at) < _SAME_POINT * self.scale(u)).all():
+        if self._chosen_at is not None and self._is_same_point(u, self._chosen_at):
             return False
         before, self.rows, self._chosen_at = self.rows, self._joins(u).rows(), u.copy()
         like, self._like = self._like, None
@@ -165,8 +177,12 @@ class Line(Problem):
     def residual(self, u: Array) -> Array:
         if not self.slots.in_order(u):
             return np.full(u.size, np.nan)
-        point = self._at(u)
-        return self._residual(point.z, point.elsewhere)
+        return self._residual_at(self._at(u)).copy()
+
+    def _residual_at(self, point: _Point) -> Array:
+        if (known := point.residual) is None or known[0] is not self.rows:
+            known = point.residual = self.rows, self._residual(point.z, point.elsewhere)
+        return known[1]
 
     def _residual(self, z: Array, elsewhere: Elsewhere, noise: Noise | None = None) -> Array:
         """With noise, the slots are by kind, draw and site, and the rows by draw."""
@@ -260,9 +276,10 @@ class Line(Problem):
         return self._linearized is not None
 
     def rounding(self, u: Array, random: np.random.Generator, draws: int) -> list[Array]:
-        noise, z = Noise(random), self._at(u).z[:, None]
-        sizes = np.repeat(self.slots.magnitudes(u)[:, None], draws, axis=1)
-        return list((self._residual(z + (noise(sizes) - sizes), self._at(u).elsewhere, noise) - self.residual(u)) / 2)
+        noise, point = Noise(random), self._near(u)
+        sizes = np.repeat(self.slots.magnitudes(np.frombuffer(point.key))[:, None], draws, axis=1)
+        noisy = self._residual(point.z[:, None] + (noise(sizes) - sizes), point.elsewhere, noise)
+        return list((noisy - self._residual_at(point)) / 2)
 
     def series(self, u: Array) -> Array:
         """The coefficients, by segment and unknown."""
@@ -278,13 +295,13 @@ class Line(Problem):
     def tails(self, u: Array, side: int, fifths: int = 0) -> list[Tail]:
         """How each unknown goes toward an end, where the last segment begins, or some fifths of the way back."""
         assert self.rows is not None
-        z, mesh, anchor = self._at(u).z, self.slots.mesh_at(u), self.layout.ends[side].anchor
+        z, mesh, anchor = self._near(u).z, self.slots.mesh_at(u), self.layout.ends[side].anchor
         inward = np.arange(len(mesh))[self.slots.spans[-side]][:: 1 - 2 * side]
         alike = np.cumprod((mesh.anchors[inward] == anchor) & (mesh.powers[inward] == LOG)).sum()
         site, inner = self.slots.end(inward[0], 1 - side), mesh.breaks[inward[0] + 1 - side] - anchor
         window = np.minimum([fifths * alike // 5, (fifths + 1) * alike // 5 + 1], alike - 1)
         back = inward[window] if fifths and alike > 2 else None
-        offset, tails = self.node_states(u)[-side, -side] - anchor, []
+        offset, tails = self.slots.by_node(z[-1])[-side, -side] - anchor, []
         for k in range(len(self.names)):
             own = self.rows.coefficients[-side].get(k)
             a, b, c = (part[-side, -side] for part in (own.a, own.b, own.c)) if own else (0.0, 0.0, 0.0)
