@@ -265,14 +265,17 @@ class Approximant:
                 values[k, which] = value
         return values
 
-    def on_parts(self, s: Array) -> Callable[[Program, slice], Array]:
-        """`evaluate` on a mesh, for any parts of these states. They share one sum of the series."""
+    def on_parts(self, s: Array, positions: Array | None = None) -> Callable[[Program, slice], Array]:
+        """`evaluate` on a mesh, for any parts of these states. They share one sum of the series.
+
+        It is quicker if the states are known to be at the same `positions` on every segment.
+        """
         s, series, jets = _on_axis(self.axes[0], s), self._series, np.empty(0)
 
         def evaluate(program: Program, part: slice) -> Array:
             nonlocal jets
             if len(jets) < (orders := orders_in(program.leaves)):
-                jets = series.jets(s, orders)
+                jets = series.jets(s, orders) if positions is None else series.jets_on_each(positions, s, orders)
             inputs, values = (
                 series.inputs_from(s[part], np.ascontiguousarray(jets[..., part])),
                 np.empty((len(program.formulas), len(s[part]))),
@@ -363,3 +366,21 @@ class Approximant:
     def with_margin(self, margin: float) -> Approximant:
         pieces = (replace(p, axes=tuple(replace(axis, margin=margin) for axis in p.axes)) for p in self.pieces)
         return replace(self, pieces=tuple(pieces))
+
+
+def evaluate_all(solutions: Sequence[Approximant], program: Program, points: Points) -> list[Array]:
+    """Each one's `evaluate`. On a mesh, a few hundred points cost little beside the pass, so one pass serves all."""
+    first, count = solutions[0], points.s[0].size
+    if not (
+        1 < count <= _MESH_CHUNK / len(solutions)
+        and all(own.meshed and own._series.kind == first._series.kind for own in solutions)
+        and isinstance(first.basis, Chebyshev)
+        and not program.looks_elsewhere
+    ):
+        return [own.evaluate(program, points) for own in solutions]
+    states = [_on_axis(own.axes[0], points.s[0]) for own in solutions]
+    inputs = MeshSeries.inputs_of_all([own._series for own in solutions], states, program.leaves)
+    values = np.empty((len(program.formulas), len(solutions) * count))
+    for k, value in enumerate(program(inputs)):
+        values[k] = value
+    return list(np.ascontiguousarray(values.reshape(len(values), -1, count).swapaxes(0, 1)))

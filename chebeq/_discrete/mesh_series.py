@@ -21,6 +21,7 @@ from chebeq._model.program import Array, Inputs
 from chebeq._model.silence import silently
 
 _KEPT_SETS, _KEPT_POINTS = 3, 2000  # an error bar comes back to the same few sets of sample points
+_KEPT_TABLES = 8  # of polynomials at fixed positions. A solve needs one or two
 
 
 def orders_in(leaves: Sequence[Expr]) -> int:
@@ -73,17 +74,50 @@ class MeshSeries:
         self._recent = ((key, jets), *recent[: _KEPT_SETS - 1])
         return jets
 
+    def jets_on_each(self, x: Array, s: Array, orders: int) -> Array:
+        """`jets` at the states s, which are `mesh.on_each(x)`. One table of polynomials serves all the segments."""
+        if orders > ORDERS or self.mesh.has_roots or not isinstance(self.basis, Chebyshev):
+            return self.jets(s, orders)
+        count, unknowns, n = self.series.shape
+        rows = self._table(0)[:, : orders * unknowns].swapaxes(0, 1).reshape(-1, n)
+        slopes = self.mesh.slopes(np.arange(count)[:, None], s.reshape(count, -1), orders - 1)
+        with silently():
+            jets = rows.dot(_kept_polynomials(x.tobytes(), n)).reshape(orders, unknowns, count, -1)
+            return _chained(jets, slopes).reshape(orders, unknowns, -1)
+
+    @staticmethod
+    def inputs_of_all(several: Sequence[MeshSeries], states: Sequence[Array], leaves: Sequence[Expr]) -> Inputs:
+        """Each one's `inputs` at its own states, end to end. They are Chebyshev series of one `kind`."""
+        first, mesh = several[0], Mesh.in_a_row([own.mesh for own in several])
+        series = np.zeros((len(mesh), len(first._index), max(own.series.shape[2] for own in several)))
+        owners, start = [], 0
+        for own, s in zip(several, states, strict=True):
+            count, _, n = own.series.shape
+            series[start : start + count, :, :n] = own.series
+            owners.append(own.mesh.owners(s) + start)
+            start += count + 1
+        whole, s = MeshSeries(mesh, first.basis, list(first._index), series, first._by_slope), np.concatenate(states)
+        return whole.inputs_from(s, whole._jets_on(np.concatenate(owners), s, max(orders_in(leaves), 1)))
+
+    @property
+    def kind(self) -> tuple[Any, ...]:
+        """What series must share to be summed together."""
+        return self.basis, self._index, self._by_slope
+
     def _values_at(self, s: np.float64) -> Array:
         k = int(self.mesh.breaks[1:-1].searchsorted(s))
         with silently():
             return self.series[k].dot(_polynomials_at(self.mesh.position(k, s), self.series.shape[2]))
 
     def _jets(self, s: Array, orders: int) -> Array:
+        return self._jets_on(self.mesh.owners(s), s, orders)
+
+    def _jets_on(self, k: Array, s: Array, orders: int) -> Array:
+        """At states on these segments."""
         mesh = self.mesh
-        k = mesh.owners(s)
         if len(k) > 1 and np.count_nonzero(k[1:] < k[:-1]):
             order, jets = k.argsort(kind="stable"), np.empty((orders, len(self._index), len(s)))
-            jets[:, :, order] = self._jets(s[order], orders)
+            jets[:, :, order] = self._jets_on(k[order], s[order], orders)
             return jets
         x = mesh.positions(k, s)
         starts = k.searchsorted(np.arange(len(mesh) + 1)).tolist()
@@ -161,6 +195,11 @@ def _polynomials(x: Array, n: int) -> Array:
         new -= rows[m - count : m][::-1]
         m += count
     return rows[:n]
+
+
+@lru_cache(_KEPT_TABLES)
+def _kept_polynomials(x: bytes, n: int) -> Array:
+    return _polynomials(np.frombuffer(x), n)
 
 
 def _polynomials_at(x: float, n: int) -> Array:

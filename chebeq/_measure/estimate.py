@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.approximant import Approximant, evaluate_all
 from chebeq._discrete.axis import coordinate
 from chebeq._discrete.points import Points
 from chebeq._discrete.problem import Breakdown
@@ -203,20 +203,18 @@ class Estimate:
         return max(self.safety, _SLOPE_FACTOR) if self.is_local and _has_slope(formula) else self.safety
 
     def _compare(self, program: Program, points: Points, fixed_factor: float | None, known: Any = None) -> Spread:
-        def evaluated(solved: Approximant) -> Array:
-            if known is None:
-                return solved.evaluate(program, points)
-            if solved not in known:
-                known[solved] = solved.evaluate(program, points)
-            return known[solved]
-
-        values, others, window = evaluated(self.best), self.comparisons, self.best.sample_window(points)
+        others, window, known = self.comparisons, self.best.sample_window(points), {} if known is None else known
+        counted_coarser = others.coarser[: 2 if fixed_factor is None else 1]
+        compared = [self.reference.best] if self.reference else [*counted_coarser, *(own for _, own in self._further())]
+        if missing := [own for own in (self.best, *compared) if own not in known]:
+            known.update(zip(missing, evaluate_all(missing, program, points), strict=True))
+        values = known[self.best]
         size, zero = size_of(values), np.zeros(values.shape)
         if self.reference:
             true = self.reference._compare(program, points, fixed_factor)
-            distance = gap(values, evaluated(self.reference.best))
+            distance = gap(values, known[self.reference.best])
             return replace(true, size=size, resolution=distance + true.resolution)
-        coarser = [evaluated(solved) for solved in others.coarser[: 2 if fixed_factor is None else 1]]
+        coarser = [known[solved] for solved in counted_coarser]
         latest, factor = gap(values, coarser[0]) if coarser else zero, np.full(len(values), fixed_factor or self.safety)
         if len(coarser) > 1:
             earlier = gap(*coarser)
@@ -225,15 +223,15 @@ class Estimate:
         least = np.array([self._least_factor(formula) for formula in program.formulas])
         factor = np.maximum(factor, least)
         resolution = factor.reshape(-1, *[1] * (values.ndim - 1)) * latest + ROUNDING * size
-        moves = [gap(values, evaluated(other)) for other in others.perturbed]
+        moves = [gap(values, known[other]) for other in others.perturbed]
         moved = _PERTURBED_FACTOR * reduce(np.maximum, moves) if moves else 0
         if others.finer:  # its difference is the error itself, unless convergence is slow
             # On one grid, it sees the same layer as the other treatment of the walls does, which then counts once.
             counted = moved if self.is_local and not self.best.layout.zones else 0
-            resolution = np.maximum(resolution, (least * gap(values, evaluated(others.finer)).T).T - counted)
+            resolution = np.maximum(resolution, (least * gap(values, known[others.finer]).T).T - counted)
         if moves:
             resolution += moved
-        cuts = [gap(values, evaluated(other)) for other in others.truncated]
+        cuts = [gap(values, known[other]) for other in others.truncated]
         walls = self.safety * sum(cuts, zero) if cuts else zero
         return Spread(points, size, resolution, walls, factor, window)
 

@@ -34,8 +34,9 @@ def with_right_branches(task: Task, level: Level, estimate: Estimate) -> Step | 
         lower, upper = layout.box[0].bounds
     states, signs, is_wrong = [], [], False
     everywhere = level.solved.mesh.on_each(_POSITIONS)
-    everywhere = everywhere if (everywhere[1:] > everywhere[:-1]).all() else np.unique(everywhere)
-    on_parts = level.solved.on_parts(everywhere)
+    are_distinct = (everywhere[1:] > everywhere[:-1]).all()  # next to an edge, rounding may merge some
+    everywhere = everywhere if are_distinct else np.unique(everywhere)
+    on_parts = level.solved.on_parts(everywhere, _POSITIONS if are_distinct else None)
     for k, piece in enumerate(level.solved.pieces):
         assert isinstance(piece, MeshPiece) and piece.regime is not None
         if piece.axes[0].bounds[1] - piece.axes[0].bounds[0] < _VANISHED * max(map(abs, piece.axes[0].bounds)):
