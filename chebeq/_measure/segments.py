@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from chebeq._discrete.axis import NATURAL, WALL
-from chebeq._discrete.layout import Layout
+from chebeq._discrete.layout import Grid, Layout
 from chebeq._discrete.line import Line
 from chebeq._discrete.mesh import LOG, Mesh
 from chebeq._discrete.meshing import Segments as SegmentList
@@ -40,7 +41,15 @@ def degree_for(tol: float) -> int:
     return int(np.clip(6 - 1.5 * np.log10(tol), 14, 24))
 
 
-def finer_level(task: Task, level: Level, n: int, like: Problem | None = None) -> Level:
+class Earlier(NamedTuple):
+    """The comparison that was made at nearby parameters."""
+
+    finer: Level
+    level: Level | None = None  # a level at these parameters, with the vector that its own comparison should have
+    vector: Array | None = None
+
+
+def finer_level(task: Task, level: Level, n: int, like: Problem | None = None, earlier: Earlier | None = None) -> Level:
     """The same problem at a higher degree, which also goes deeper toward edges, where a degree gains little."""
     layout = level.layout
     for side in (0, 1):
@@ -49,7 +58,18 @@ def finer_level(task: Task, level: Level, n: int, like: Problem | None = None) -
         if _is_graded_edge(layout, side):
             parts = toward(last, side, _DEEPER * (last.upper - last.lower), width=3)
             layout = replace(layout, zones=with_end(layout.zones, side, spliced(segments, side, parts)))
-    return solve_level(replace(task, solver="auto"), replace(layout, grid=(n,)), Start(level.solved, like=like))
+    layout = replace(layout, grid=(n,))
+    vector = earlier.vector if earlier and earlier.level is level and _is_alike(layout, earlier.finer.asked) else None
+    return solve_level(replace(task, solver="auto"), layout, Start(level.solved, like=like, vector=vector))
+
+
+def _is_alike(first: Layout, second: Layout) -> bool:
+    """Whether a vector means much the same on both."""
+
+    def form(layout: Layout) -> tuple[Grid, list[bytes]]:
+        return layout.grid, [zone.mesh.powers.tobytes() for zone in layout.zones]
+
+    return form(first) == form(second)
 
 
 def _is_graded_edge(layout: Layout, side: int) -> bool:
@@ -105,10 +125,9 @@ def _gain_by_halving(series: Array) -> float:
 class Segments(Source):
     cause = Cause.SLOW
 
-    def __init__(self, task: Task, ends: Ends, earlier: Level | None = None) -> None:
-        """`earlier` is the comparison that was made at nearby parameters."""
+    def __init__(self, task: Task, ends: Ends, earlier: Earlier | None = None) -> None:
         super().__init__(task)
-        self.comparison = earlier
+        self._earlier, self.comparison = earlier, earlier.finer if earlier else None
         self._ends, self._goal = ends, max(_TAIL_SHARE * (task.tol or 0), _LEAST_TAIL)
         self._errors: list[float] = []
         self._singular: list[float] = []
@@ -178,7 +197,7 @@ class Segments(Source):
         # An old factorization could understate the difference, unless this level's own was just seen to serve.
         is_near = isinstance(level.problem, Line) and not level.problem.has_own_linear
         like = self.comparison.problem if self.comparison and is_near else None
-        self.comparison = finer_level(task, level, n + n // 3, like)
+        self.comparison = finer_level(task, level, n + n // 3, like, self._earlier)
         found = replace(so_far.comparisons, finer=self.comparison.solved)
         at_limit = [side for side in (0, 1) if _is_at_limit(level.layout, side)]
         if at_limit:

@@ -84,7 +84,7 @@ def _on_mesh(task: Task, level: Level, memory: warm.Memory | None) -> tuple[Outc
         wanted[side] = (min, max)[side](wanted[side], least.bounds[side])
     ends = Ends(task, (wanted[0], wanted[1]))
     if task.grid is None and task.method.order is None:
-        segments = Segments(task, ends, memory.levels[-1] if memory else None)
+        segments = Segments(task, ends, warm.repeated_finer(level, memory))
         outcome = refine(task, level, [ends, segments, Rounding(task)])
         # Earlier vectors forecast the next only while the mesh stays as it is.
         return outcome, warm.remembered(

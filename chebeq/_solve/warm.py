@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from itertools import pairwise, takewhile
 from math import comb
 from numbers import Real
@@ -15,11 +15,14 @@ import numpy as np
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import HARD, SOFT
+from chebeq._discrete.basis import transform
 from chebeq._discrete.box import Box
-from chebeq._discrete.layout import Layout
+from chebeq._discrete.chebyshev import Chebyshev, polynomials, to_series
+from chebeq._discrete.layout import Grid, Layout
 from chebeq._discrete.problem import Breakdown
+from chebeq._discrete.refit import Refit
 from chebeq._measure.estimate import Estimate
-from chebeq._measure.segments import degree_for
+from chebeq._measure.segments import Earlier, degree_for
 from chebeq._model.program import Array
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.newton import Accuracy
@@ -33,7 +36,7 @@ _KEPT_VALUES = 20_000  # larger discrete problems are not kept in memory
 _MOST_REMEMBERED = 7  # earlier solutions, for forecasting the next. Each one more doubles the forecast's rounding
 _SAME_STEP = 1e-6  # the relative difference between a sweep's equal steps that rounding may make
 _NUMBERS = (float, Real)  # the test for a float is many times quicker
-_LEAST_FOR_OWN_FORECAST = 4  # earlier solutions, from which a comparison is forecast as well as the best one moves it
+_KEPT_GRIDS = 4  # pairs of grids. A sweep comes back to one or two
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,7 @@ class Memory:
     parameters: Mapping[str, Any]
     step: Sequence[float] = ()  # how the parameters moved to get here
     before: tuple[tuple[Array, ...], ...] = ()  # the vectors before that move and any like it, the latest first
+    refit: Refit | None = None  # on a mesh, from the best to its comparison
 
     def histories(self, task: Task) -> list[list[Array]]:
         """Each level's vectors, the latest first, as far back as the parameters moved as they do to this task."""
@@ -67,7 +71,12 @@ def remembered(task: Task, levels: Sequence[Level | None], earlier: Memory | Non
     before = earlier.before[: _MOST_REMEMBERED - 1] if _is_alike(step, earlier.step) else ()
     pairs = takewhile(lambda pair: _is_same_grid(*pair), zip(earlier.levels[1:], kept[1:], strict=False))
     vectors = (earlier.levels[0].u, *(old.u for old, _ in pairs))
-    return Memory(kept, parameters, step, (vectors, *(own[: len(vectors)] for own in before)))
+    refit = (earlier.refit or _refit(*kept)) if best.asked.zones and len(vectors) > 1 else None
+    return Memory(kept, parameters, step, (vectors, *(own[: len(vectors)] for own in before)), refit)
+
+
+def _refit(best: Level, finer: Level) -> Refit | None:
+    return None if finer.solved.mesh.has_roots else Refit(best.solved, finer.solved)
 
 
 def _is_same_grid(old: Level, new: Level) -> bool:
@@ -135,12 +144,22 @@ def repeated_mesh(task: Task, previous: Estimate, memory: Memory | None) -> Leve
     return solve_level(task, layout, start)
 
 
+def repeated_finer(level: Level, memory: Memory | None) -> Earlier | None:
+    """The earlier comparison for a mesh that was solved again. It is expected to move as that has."""
+    if memory is None:
+        return None
+    best, finer = memory.levels[0], memory.levels[-1]
+    if memory.refit is None or level.u.shape != best.u.shape:
+        return Earlier(finer)
+    return Earlier(finer, level, finer.u + memory.refit(level.u - best.u))
+
+
 def repeated_grids(
     task: Task, previous: Estimate, memory: Memory | None
 ) -> tuple[Level, tuple[Layout, Start], tuple[Box, Start] | None]:
     """The best grid solved again, and the grids that it is compared with, each with a start.
 
-    Each solution moves by almost the same amount, so the best one's move predicts the others'.
+    Each solution moves by almost the same amount, so only its small distance from the best one is forecast.
     """
     old_best, others = previous.best, previous.comparisons
     like = [*(level.problem for level in memory.levels), None] if memory else [None] * 3
@@ -152,9 +171,10 @@ def repeated_grids(
 
     def start_for(old: Approximant, k: int) -> Start:
         history = histories[k] if memory and like[k] and memory.levels[k].solved is old else []
-        if len(history) > _LEAST_FOR_OWN_FORECAST:
-            return Start(old, like=like[k], accuracy=accuracy, vector=_forecast(history))
-        return Start(old.shifted(level.solved, old_best), like=like[k], accuracy=accuracy)
+        if not history:
+            return Start(old.shifted(level.solved, old_best), like=like[k], accuracy=accuracy)
+        bests = _resampled([level.u, *histories[0][: len(history)]], old_best, old)
+        return Start(old, like=like[k], accuracy=accuracy, vector=bests[0] + _forecast(np.array(history) - bests[1:]))
 
     comparison = others.coarser[0].layout, start_for(others.coarser[0], 1)
     if not others.truncated:
@@ -162,14 +182,31 @@ def repeated_grids(
     return level, comparison, (others.truncated[0].axes, start_for(others.truncated[0], 2))
 
 
-def _forecast(history: Sequence[Array]) -> Array:
+def _resampled(vectors: Sequence[Array], source: Approximant, target: Approximant) -> Array:
+    """Vectors of values at one solution's nodes, as values at another's."""
+    values = np.array(vectors).reshape(-1, *source.grid)
+    for axis, matrix in enumerate(_resampling(source.axes, source.grid, target.axes, target.grid), 1):
+        values = transform(matrix, values, axis)
+    return values.reshape(len(vectors), -1)
+
+
+@lru_cache(_KEPT_GRIDS)
+def _resampling(box: Box, grid: Grid, other_box: Box, other_grid: Grid) -> list[Array]:
+    """For each axis, the matrix that takes values at the nodes of one grid to those of another inside it."""
+    return [
+        polynomials(axis.unit(other.from_unit(Chebyshev().nodes(m))), n) @ to_series(n)
+        for axis, n, other, m in zip(box, grid, other_box, other_grid, strict=True)
+    ]
+
+
+def _forecast(history: Sequence[Array] | Array) -> Array:
     """A sweep in equal steps goes on as it went: by Newton's backward differences, for as long as they shrink."""
-    vectors = np.array(history)
+    vectors = np.asarray(history)
     latest, count, least = vectors[0], 0, np.inf
     if len(history) == 1:
         return latest
-    differences = _backward_differences(len(history) - 1) @ (vectors[1:] - latest)
-    for size in np.einsum("ij,ij->i", differences, differences).tolist():
+    differences = _backward_differences(len(history) - 1).dot(vectors[1:] - latest)
+    for size in np.add.reduce(differences * differences, 1).tolist():
         if not size < least:
             break
         count, least = count + 1, size
