@@ -14,10 +14,10 @@ _RESTART = 100  # vectors kept. A sound preconditioner needs a few dozen at most
 _CYCLES = 3  # after which the iteration has stalled, and the caller had better try another way
 
 
-def gmres(operator: Callable[[Array], Array], rhs: Array, goal: float) -> tuple[Array, float]:
+def gmres(operator: Callable[[Array], Array], rhs: Array, goal: float, is_patient: bool = True) -> tuple[Array, float]:
     """An approximate solution, and the norm of its residual, which is below `goal` unless the iteration stalled."""
     solution, residual = np.zeros(rhs.size), rhs
-    for _ in range(_CYCLES):
+    for _ in range(_CYCLES if is_patient else 1):
         change, left = _cycle(operator, residual, goal)
         solution += change
         if not left > goal:

@@ -105,6 +105,21 @@ def factorize_linked(matrix: Any, scale: Array) -> Operator:
     return lambda rhs: scale * inverse(rhs)
 
 
+@dataclass
+class Tentative:
+    """A cheap preconditioner, which gives way to a dear one if GMRES is slow with it."""
+
+    inverse: Operator
+    dear: Callable[[], Operator] | None
+
+    def __call__(self, rhs: Array) -> Array:
+        return self.inverse(rhs)
+
+    def give_way(self) -> None:
+        if dear := self.dear:
+            self.inverse, self.dear = dear(), None
+
+
 @dataclass(frozen=True)
 class Linear:
     """A Jacobian, ready to solve. `inverse` is exact if there is no `apply`, and otherwise preconditions it."""
@@ -131,7 +146,12 @@ class Linear:
 
         start = start / self.scale
         norm = float(np.sqrt(start @ start))
-        solution, left = gmres(preconditioned, start, max(rtol * norm, atol / self.understatement))
+        tentative = self.inverse if isinstance(self.inverse, Tentative) and self.inverse.dear else None
+        goal = max(rtol * norm, atol / self.understatement)
+        solution, left = gmres(preconditioned, start, goal, is_patient=not tentative)
+        if tentative and not left <= goal:
+            tentative.give_way()
+            return self.solve(rhs, rtol, atol, effort)
         if not left <= max(rtol**0.5 * norm, atol):
             raise Breakdown("the Jacobian is nearly singular, so that GMRES stalled")
         return (solution if solution.any() else start) * self.scale

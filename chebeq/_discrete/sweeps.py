@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from itertools import accumulate, pairwise, starmap
 from typing import Any
 
@@ -10,11 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from chebeq._discrete.points import along
-from chebeq._discrete.problem import Breakdown, Operator, factorize_roughly
+from chebeq._discrete.problem import Breakdown, Operator, Tentative, factorize_roughly
 from chebeq._model.program import Array
 
 Group = Sequence[int]
-_TRIAL_SWEEPS, _LEFT_AFTER_TRIAL = 2, 0.3  # of an error, if one unknown at a time is to do
+_LEFT_AFTER_TWO = 0.09  # the most that two sweeps may leave of a trial error, if one unknown at a time is to do
+_LEFT_LATER = 0.8  # and each further sweep, while that error is larger than it was at first
 _ALIKE = 0.9  # the share of a plane's values that stands for the next one's. With all, a plane alone may be singular
 
 
@@ -30,7 +32,7 @@ def rough_inverse(
     sizes: Sequence[int],
     quick_inverse: Callable[[Group], Operator | None] = lambda _: None,
 ) -> Operator:
-    """One Gauss-Seidel sweep over the groups, which is far cheaper than one LU, unless a trial shows it to fail.
+    """One Gauss-Seidel sweep over the groups, which is far cheaper than one LU, unless it is seen to fail.
 
     `part` gives the matrix's rows and columns for some unknowns, in their order, and `sizes` how many each one has.
     `quick_inverse` inverts a group's own part, if it has a better way than a sparse LU.
@@ -71,11 +73,18 @@ def rough_inverse(
         values[entries] = solve_forward(rhs[entries])
         return values
 
-    error = left_of((np.repeat(np.cos(np.arange(len(sizes))), sizes) + np.cos(np.arange(starts[-1])))[entries])
-    start = max(1, np.sqrt(np.mean(error**2)))  # the first sweep may hand a rough error on as a larger one
-    for _ in range(_TRIAL_SWEEPS):
-        error = left_of(error)
-    return sweep if np.sqrt(np.mean(error**2)) < _LEFT_AFTER_TRIAL**_TRIAL_SWEEPS * start else inverse_of(everything)
+    error = (np.repeat(np.cos(np.arange(len(sizes))), sizes) + np.cos(np.arange(starts[-1])))[entries]
+    return Tentative(sweep, partial(inverse_of, everything)) if _dies_out(left_of, error) else inverse_of(everything)
+
+
+def _dies_out(left_of: Operator, error: Array) -> bool:
+    """The first sweep may hand a rough error on as a far larger one, whose first fall then proves nothing."""
+    first, _, size = (np.sqrt(np.mean((error := left_of(error)) ** 2)) for _ in range(3))
+    is_falling = size < _LEFT_AFTER_TWO * max(1, first)
+    while is_falling and size > 1:  # which it began at
+        before, size = size, np.sqrt(np.mean((error := left_of(error)) ** 2))
+        is_falling = size < _LEFT_LATER * before
+    return bool(is_falling)
 
 
 def _entries(unknowns: Group, starts: Array) -> Array:
@@ -129,5 +138,10 @@ def swept_inverse(matrix: Any, sizes: Sequence[int], differential: Collection[in
     def part(rows: Group, columns: Group) -> Any:
         return scaled[_entries(rows, starts)][:, _entries(columns, starts)]
 
+    def unscaled(inverse: Operator) -> Operator:
+        return lambda rhs: scale * inverse(rhs)
+
     inverse = rough_inverse(groups_of(len(sizes), differential), part, sizes)
-    return lambda rhs: scale * inverse(rhs)
+    if isinstance(inverse, Tentative) and (dear := inverse.dear):
+        return Tentative(unscaled(inverse.inverse), lambda: unscaled(dear()))
+    return unscaled(inverse)
