@@ -7,12 +7,16 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.collocation import Collocation
 from chebeq._discrete.curved import Curved
 from chebeq._discrete.differences import UpwindDifferences
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.nodal import NodalProblem
 from chebeq._discrete.patchwork import Patchwork
+from chebeq._discrete.points import Points
 from chebeq._discrete.problem import Breakdown, Effort, Problem
 from chebeq._errors import InputError
 from chebeq._model.program import Array
@@ -135,6 +139,12 @@ def _attempts(task: Task, build: Builder, problem: Problem, start: Start, is_mes
     ways = ["newton", "policy"] if task.method.is_upwind or is_stopping else ["newton"]
     has_policy = task.system.switches or any(is_scale_free(task.system, name) for name in task.system.equations)
     yield from (named[way] for way in (ways[::-1] if has_policy else ways))
+    if (
+        type(problem) in (Collocation, Patchwork)
+        and start.near
+        and (level := _level_beyond(problem, start.near)) is not None
+    ):
+        yield partial(converged_newton, problem, level, accuracy=start.accuracy)
     if is_mesh:  # a survey is so good a start that MINPACK is seldom needed
         yield from minpack
         return
@@ -148,6 +158,18 @@ def _attempts(task: Task, build: Builder, problem: Problem, start: Start, is_mes
             yield from _attempts(task, build, problem, Start(may_be_crude=True), is_mesh)
         elif _has_easy_case(task):
             yield named["continuation"]
+
+
+def _level_beyond(problem: Problem, near: Approximant) -> Array | None:
+    """A start that stays level beyond a solution's box, if the grid goes there.
+
+    Keeping the slopes is closer, but it can carry a control past a pole of its equation.
+    """
+    assert isinstance(problem, NodalProblem)
+    inside = [np.clip(y, *axis.y_bounds) for y, axis in zip(problem.points.y, near.axes, strict=True)]
+    if all(map(np.array_equal, inside, problem.points.y)) or not set(near.unknowns) >= set(problem.names):
+        return None
+    return near.continued(problem.names, Points.grid(problem.box, [y.ravel() for y in inside])).ravel()
 
 
 def _relaxed(problem: Problem, u: Array, positive: frozenset[str], accuracy: Accuracy) -> Array:
