@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from chebeq._discrete.axis import SOFT, Axis
-from chebeq._discrete.box import Box, farthest, with_wall_at
+from chebeq._discrete.box import INNER_SHARE, Box, farthest, with_wall_at
 from chebeq._discrete.falloff import Approach, Falloff
 
 DEPTH_SLACK = 4.0  # what an end may lack of the depth that it should have
@@ -66,7 +66,10 @@ def distance_for(axis: Axis, side: int, approach: Approach, depth: float) -> flo
     """Where an end should be to lie this deep, as far as one move can be trusted to get it there."""
     most = _FARTHER if approach.power > -0.5 else _FARTHER_IN_A_HEAVY_TAIL
     now, half = distance_of(axis, side), axis.typical[1]
-    limit = math.inf if axis.declared.coordinate == "linear" else max(half + _MOST_FOLDS, now)
+    # Toward a finite edge, an end's effect may fall with its distance from there alone, and so must a closer wall's.
+    is_finite = math.isfinite((axis.declared.lower, axis.declared.upper)[side])
+    folds = max(_MOST_FOLDS, is_finite * (depth - DEPTH_SLACK) / INNER_SHARE)
+    limit = math.inf if axis.declared.coordinate == "linear" else max(half + folds, now)
     return max(min(approach.distance_for(depth), most * now, limit), (1 + LEAST_REACH) * half)
 
 
