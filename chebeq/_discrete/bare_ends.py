@@ -16,12 +16,13 @@ from dataclasses import replace
 import numpy as np
 
 from chebeq._discrete.axis import SOFT, Axis
-from chebeq._discrete.box import INNER_SHARE, Box, farthest, with_wall_at
+from chebeq._discrete.box import INNER_SHARE, Box, artificial_walls, farthest, with_wall_at
 from chebeq._discrete.falloff import Approach, Falloff
 
 DEPTH_SLACK = 4.0  # what an end may lack of the depth that it should have
 LEAST_REACH = 1.25  # in half-widths of the typical range, from that range to an artificial end
 _AMPLIFICATION, _STILL_SOUND = 7.0, 10.0  # the log of that growth: the most that is planned for, and tolerated
+_WARY = 3.0  # for ends that are reached from a poor start
 _MILD = 2.0  # for an end that stays close, where more would slow GMRES
 _FEWEST_TERMS = 2  # which have no curvature at all
 _STEP = 1.15  # by which an end moves out
@@ -35,6 +36,11 @@ _FARTHER, _FARTHER_IN_A_HEAVY_TAIL = 2.5, 30.0  # the most that one move multipl
 
 def distance_of(axis: Axis, side: int) -> float:
     return abs(axis.y_bounds[side] - axis.typical[0])
+
+
+def longest_move(old: Box, new: Box) -> float:
+    """The largest factor on the distance of an artificial end."""
+    return max((distance_of(new[k], side) / distance_of(old[k], side) for k, side in artificial_walls(old)), default=1)
 
 
 def bared(box: Box) -> Box:
@@ -90,8 +96,11 @@ def trusted_terms(axis: Axis, side: int, approach: Approach, n: int, most: float
     return 0 if terms == n else terms or _FEWEST_TERMS
 
 
-def fitted(axis: Axis, approaches: Mapping[int, Approach], n: int, may_widen: bool) -> Axis:
-    """The axis with these ends bare for n nodes. One from which the drift never returns gets a fade."""
+def fitted(axis: Axis, approaches: Mapping[int, Approach], n: int, may_widen: bool, is_wary: bool = False) -> Axis:
+    """The axis with these ends bare for n nodes. One from which the drift never returns gets a fade.
+
+    An end also magnifies the errors of a poor start, which can lead Newton's method astray unless it `is_wary`.
+    """
     returning = {}
     for side, approach in approaches.items():
         # The drift must return from the comparison's closer end too.
@@ -101,22 +110,22 @@ def fitted(axis: Axis, approaches: Mapping[int, Approach], n: int, may_widen: bo
                 at_distance(axis, side, found) if found > distance_of(axis, side) else axis,
                 approach,
             )
-    axis = _moved_out(replace(axis, bare=(0 in returning, 1 in returning)), returning if may_widen else {}, n)
-    most = _AMPLIFICATION if may_widen else _MILD
+    most = (_WARY if is_wary else _AMPLIFICATION) if may_widen else _MILD
+    axis = _moved_out(replace(axis, bare=(0 in returning, 1 in returning)), returning if may_widen else {}, n, most)
     lower, upper = (trusted_terms(axis, side, returning[side], n, most) if side in returning else 0 for side in (0, 1))
     return replace(axis, trusted=(lower, upper))
 
 
-def _moved_out(axis: Axis, approaches: Mapping[int, Approach], n: int) -> Axis:
+def _moved_out(axis: Axis, approaches: Mapping[int, Approach], n: int, most: float) -> Axis:
     """The axis with those ends moved that can then trust all terms, if a short move does it."""
     moved, steps = axis, dict.fromkeys(approaches, 0)
     while approaches:
         sizes = {side: amplification(moved, side, approach, n) for side, approach in approaches.items()}
-        if sizes[side := max(sizes, key=sizes.__getitem__)] <= _AMPLIFICATION:
+        if sizes[side := max(sizes, key=sizes.__getitem__)] <= most:
             break
         is_far = distance_of(moved, side) * _STEP > approaches[side].distance_for(_DEEPEST)
         if steps[side] == _STEPS_TO_BE_BARE or axis.trusted[side] or is_far:
-            return _moved_out(axis, {own: way for own, way in approaches.items() if own != side}, n)
+            return _moved_out(axis, {own: way for own, way in approaches.items() if own != side}, n, most)
         moved, steps[side] = at_distance(moved, side, _STEP * distance_of(moved, side)), steps[side] + 1
     return moved
 

@@ -21,6 +21,7 @@ from chebeq._measure.grids import affordable, next_after, stall
 from chebeq._measure.pace import GENEROUS, THRIFTY
 from chebeq._measure.reading import FEWER, ROUNDING_TERM, Reading, fewer
 from chebeq._measure.source import Cause, Source
+from chebeq._model.system import Side
 from chebeq._solve.level import Level, Step, solve_level
 from chebeq._solve.newton import FULL, Accuracy
 from chebeq._solve.solvers import Start
@@ -43,6 +44,8 @@ _MOST_NODES = 12_000  # with two states. A patchwork then does better
 _EXPLAINED = 2.5  # a bar within this factor of what the losses and the safety factor give is not the ends' doing
 _NEARLY_THERE = 100.0  # times the allowed loss, from where one step should do
 _KEPT = 3  # earlier levels, one of which may show the rate without another solve
+_BLIND_MOVE = 1.5  # times the distance of an end with no depth to forecast from. In a logarithm, more is a long way
+_LEAST_MOVE = 1.3  # times an end's distance. If a shorter move fails, its length is hardly to blame
 _MOST_MOVES = 10  # after which ends that are still not right get a fade
 
 
@@ -57,7 +60,9 @@ class Series(Source):
         self._allowed_loss, self._depth = task.tol / pace.bar_per_loss, task.depth - pace.shallower
         self._hint, self._readings, self._errors, self._moves = hint, list[Reading](), list[float](), 0
         self._has_rival = len(task.system.states) == 2  # a patchwork, which is better at what is hard for one series
-        self._fades = False  # whether bare ends were given up for the layers that they leave
+        self._longest_move, self._last_move = pace.longest_move, 1.0  # times an end's distance
+        self._fades: set[Side] = set()  # the bare ends that were given up for the layers that they leave
+        self._is_wary = False  # whether a level has had to start far from its solution
         self._is_rough = False  # whether the latest level only served to place the ends
         self._good_enough: Reading | None = None  # the level before, if the next was laid out to be compared with it
         self._compared: Level | None = None  # the level that `comparison` was made for
@@ -81,6 +86,13 @@ class Series(Source):
         # Terms that have stopped falling may be rounding, or a remote singularity that does no harm.
         has_stopped = len(self._readings) > 1 and reading.last_term > _STILL_FALLING * self._readings[-2].last_term
         return None if has_stopped and self._moves > 2 and not was_rough else self._step(reading, self._allowed_loss)
+
+    def holds_back(self) -> bool:
+        """A solution is a poor start far beyond its box, so the ends go there in shorter moves."""
+        if (move := min(self._last_move, self._longest_move)) <= (_LEAST_MOVE if self._is_wary else 1):
+            return False
+        self._is_wary, self._longest_move = True, max(math.sqrt(move), _LEAST_MOVE)
+        return True
 
     def _comparison_at_hand(self, level: Level) -> Reading | None:
         earlier = self._good_enough
@@ -108,6 +120,7 @@ class Series(Source):
         axes, grid, last_terms = zip(*choices, strict=True)
         layout = replace(level.layout, box=axes, grid=grid)
         self._moves, self._hint = self._moves + 1, None
+        self._last_move = bare_ends.longest_move(level.layout.box, axes)
         if (axes, grid) == (level.layout.box, level.grid) or not affordable(task, layout):
             return None
         has_fade = any(not axes[k].bare[side] for k, side in artificial_walls(axes))
@@ -149,18 +162,18 @@ class Series(Source):
         needed = max(needed + 2, math.ceil(needed / FEWER))
         count = min(max(needed, math.ceil(growth * n)), round(pace.most_growth * n)) if is_short else n
         last_term = goal * (terms[-2] / goal) ** (max(needed - count, 0) / max(needed - n, 1))
-        stays_bare = self._moves < _MOST_MOVES and not self._fades
-        return (
-            bare_ends.fitted(axis, approaches if stays_bare else {}, count, may_widen=not pace.is_thrifty),
-            count,
-            last_term,
-        )
+        bare = {side: own for side, own in approaches.items() if (k, side) not in self._fades}
+        bare = bare if self._moves < _MOST_MOVES else {}
+        axis = bare_ends.fitted(axis, bare, count, may_widen=not pace.is_thrifty, is_wary=self._is_wary)
+        return axis, count, last_term
 
     def _distance(self, axis: Axis, side: int, approach: Approach) -> float:
         """Ends come closer only after the first level. Later, they may have been moved for other reasons."""
         pace, now = self._pace, bare_ends.distance_of(axis, side)
         wanted = bare_ends.distance_for(axis, side, approach, self._depth - pace.short_by)
-        wanted = min(wanted, pace.longest_move * now)
+        is_blind = approach.depths[-1] < 1 and axis.declared.coordinate != "linear"
+        self._is_wary |= is_blind
+        wanted = min(wanted, self._longest_move * now, _BLIND_MOVE * now if is_blind else math.inf)
         if self._moves == 0 and not self._hint and not self.task.cover:
             return wanted
         is_shallow = approach.depths[-1] < self._depth - DEPTH_SLACK * (1 if pace.is_thrifty else 0.5)
@@ -217,9 +230,11 @@ class Series(Source):
             return None
         has_stopped = bool(self._errors) and error > max(_STILL_FALLING * self._errors[-1], 1e-11)
         # An end that trusts only some terms leaves a layer, and more nodes do not help once that shows in the rest.
-        falls = zip(level.layout.box, self._read(level).falls, strict=True)
-        if any(any(axis.trusted) and fall > _STILL_FALLING for axis, fall in falls):
-            self._fades |= has_stopped or not self._pace.is_thrifty  # ends that were kept close first move out
+        box, falls = level.layout.box, self._read(level).falls
+        if has_stopped or not self._pace.is_thrifty:  # ends that were kept close first move out
+            self._fades |= {
+                (k, side) for k, side in artificial_walls(box) if box[k].trusted[side] and falls[k] > _STILL_FALLING
+            }
         return self._tightened(self._read(level), error, _FULL_STEP if has_stopped else _LEAST_GROWTH)
 
     def _tightened(self, reading: Reading, error: float, growth: float) -> Step | None:

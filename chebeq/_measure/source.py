@@ -32,6 +32,10 @@ class Source(ABC):
         """A step that is plainly needed, so that measuring this level would be wasted."""
         return None
 
+    def holds_back(self) -> bool:
+        """Its last repair could not be solved. Returns whether it will now ask for less."""
+        return False
+
     @abstractmethod
     def compare(self, level: Level, so_far: Estimate) -> Comparisons:
         """The comparisons of the sources before it, with its own added. It raises `Breakdown` if it cannot tell."""

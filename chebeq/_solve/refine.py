@@ -84,6 +84,8 @@ def repaired(task: Task, level: Level, sources: Sequence[Source]) -> Level:
         try:
             level = take(task, step)
         except Breakdown:
+            if source.holds_back():
+                continue
             if not (level.layout.zones or level.layout.is_patched) and len(level.coarser) < 2:
                 raise
             willing.remove(source)
