@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.axis import SOFT
+from chebeq._discrete.axis import NATURAL, SOFT
 from chebeq._discrete.bare_ends import bared, faded
-from chebeq._discrete.box import Box, covering, first_box, shown
+from chebeq._discrete.box import Box, artificial_walls, closed_at, covering, first_box, shown
 from chebeq._discrete.falloff import Falloff
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.method import by_dimension
@@ -91,6 +91,22 @@ def _attempts(
     ):
         yield from _by_one_series(task, level)
         task = task.afresh()
+    if level and (whole := _out_to_edges(found.box, level.layout.box)) != found.box:
+        yield from _by_patches(task, replace(found, box=whole), near)
+        task = task.afresh()
+    yield from _by_patches(task, found, near)
+
+
+def _out_to_edges(box: Box, solved: Box) -> Box:
+    """A survey cannot tell a slow approach to an edge from growth, but a series that was solved up to there can."""
+    axes = list(box)
+    for k, side in artificial_walls(box):
+        if solved[k].ends[side] == NATURAL:
+            axes[k] = closed_at(axes[k], side, NATURAL)
+    return tuple(axes)
+
+
+def _by_patches(task: Task, found: Survey, near: Approximant | None) -> Iterator[tuple[Outcome, None]]:
     for curves in ways_to_follow(task, found):
         try:
             level = first_patches(task, found, curves, near)
