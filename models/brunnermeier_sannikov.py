@@ -168,8 +168,9 @@ class BrunnermeierSannikov(chebeq.Model):
         warnings.warn(f"{runs_away}, so the solution depends on the walls.", chebeq.ChebeqWarning, stacklevel=4)
 
     def _check_utility_alone(self, j: str) -> None:
-        """An agent who comes to own everything, and consumes next to nothing, must be left with some utility."""
-        gamma, zeta, rho, a, delta = (self._by_agent(name)[j] for name in ("gamma", "zeta", "rho", "a", "delta"))
+        """No agent can do better than to own all capital, at the best technology. That must leave some utility."""
+        gamma, zeta, rho = (self._by_agent(name)[j] for name in ("gamma", "zeta", "rho"))
+        a, delta = max(self.a_i, self.a_h), min(self.delta_i, self.delta_h)
         if zeta > 1 or gamma <= 1 or self.varsigma == 0:
             return
         growth = np.log1p(self.kappa_p * a) / self.kappa_p - delta - self._cost_of_risk(gamma)
