@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import eigvalsh_tridiagonal
 from scipy.optimize import brentq
 
 import chebeq
@@ -9,6 +10,11 @@ from chebeq_models import BrunnermeierSannikov
 from support import AGENTS_BOX, assert_covers, model_of, spread_over
 
 UNEQUAL = BrunnermeierSannikov(zeta_i=0.8, zeta_h=1.4, rho_i=0.05, a_h=0.098, delta_h=0.041, gamma_h=4)
+# Households' risk-adjusted drift of sigma turns down only beyond the first box.
+FEARFUL = {
+    "gamma_i": 6.85, "gamma_h": 7.06, "zeta_i": 1.05, "zeta_h": 0.993, "rho_i": 0.055, "rho_h": 0.0324,
+    "varsigma": 0.149,
+}  # fmt: skip
 WHOLE = spread_over({"eta": (0, 1), "sigma": (0.07, 0.15)})
 
 
@@ -120,13 +126,13 @@ def test_the_notes_equations_hold_as_written_between_the_nodes(unequal):
 
 
 @pytest.mark.filterwarnings("ignore:.*psi leaves")
-@pytest.mark.parametrize("changes", [{}, {"gamma_i": 1.2, "gamma_h": 6}, {"rho_i": 0.055}])
+@pytest.mark.parametrize("changes", [{}, {"gamma_i": 1.2, "gamma_h": 6}, {"rho_i": 0.055}, FEARFUL])
 def test_each_edge_is_the_economy_of_one_agent(changes):
     """The approach to the edges is by fractional powers, some of them small."""
     m = BrunnermeierSannikov(**changes)
     solution, sigma = chebeq.solve(m, tol=1e-6), np.array([0.08, 0.1, 0.14])
     for eta, j in ((0.0, "h"), (1.0, "i")):
-        alone = {f"{name}_{k}": getattr(m, f"{name}_{j}") for name in ("gamma", "rho") for k in "ih"}
+        alone = {f"{name}_{k}": getattr(m, f"{name}_{j}") for name in ("gamma", "zeta", "rho") for k in "ih"}
         exact = chebeq.solve(replace(m, **alone), tol=1e-9)["q"](eta=0.5, sigma=sigma)
         assert_covers(solution["q"], exact, {"eta": eta, "sigma": sigma}, 1e-4)
 
@@ -209,3 +215,22 @@ def test_long_spells_of_high_volatility_can_leave_no_utility(varsigma, exists):
         chebeq.solve(model)
     with pytest.raises((chebeq.NoSolutionError, chebeq.ConvergenceError)):
         chebeq.solve(economy, tol=1e-4)
+
+
+def growth_of_certainty_equivalent(gamma, varsigma):
+    """Less capital's own drift, from the leading eigenvalue of central differences in log sigma."""
+    y, h = np.linspace(np.log(0.01), np.log(8), 8001, retstep=True)
+    drift, diffusion = 0.1 - np.exp(y) - varsigma**2 / 2, varsigma**2 / 2 / h**2
+    links = np.sqrt((diffusion + drift[:-1] / (2 * h)) * (diffusion - drift[1:] / (2 * h)))
+    levels = gamma * (gamma - 1) * np.exp(2 * y) / 2 - 2 * diffusion
+    return eigvalsh_tridiagonal(levels, links, select="i", select_range=(len(y) - 1,) * 2)[0] / (1 - gamma)
+
+
+@pytest.mark.parametrize("a_h", [0.1, 0.05])
+def test_the_refusal_begins_where_all_capital_at_the_best_technology_leaves_no_utility(a_h):
+    growth = np.log(1.2) / 2 - 0.04 + growth_of_certainty_equivalent(7.5, 0.12)
+    whole = {"eta": (0, 1), "sigma": (0, np.inf)}
+    shared = {"gamma_h": 7.5, "zeta_h": 0.5, "varsigma": 0.12, "a_h": a_h, "short_sales": False}
+    BrunnermeierSannikov(rho_h=-1.01 * growth, **shared).check_domain(whole)
+    with pytest.raises(chebeq.NoSolutionError, match="v_h falls without bound"):
+        BrunnermeierSannikov(rho_h=-0.99 * growth, **shared).check_domain(whole)
