@@ -12,6 +12,7 @@ class Pace:
     aim: float  # the share of the allowed loss that a new grid aims at
     most_growth: float  # of the nodes along an axis. Beyond it a forecast is a guess, and the map may still change
     roughest: float  # that a level is solved to, in case its last terms are far smaller than was forecast
+    draft: float = 1.0  # how many times rougher a level may be, as long as it only serves to lay out the next
     masked: float = 0.0  # an axis with less than this share of another's loss may only echo it, and waits
     longest_move: float = math.inf  # times an end's distance
     shallower: float = 0.0  # by how much the ends lack the task's depth, until the comparison shows that they need it
@@ -28,6 +29,7 @@ THRIFTY = Pace(
     aim=1.0,
     most_growth=1.7,
     roughest=1e-6,
+    draft=30.0,
     masked=0.1,
     longest_move=1.3,
     shallower=7.0,

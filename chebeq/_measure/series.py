@@ -63,6 +63,7 @@ class Series(Source):
         self._longest_move, self._last_move = pace.longest_move, 1.0  # times an end's distance
         self._fades: set[Side] = set()  # the bare ends that were given up for the layers that they leave
         self._is_wary = False  # whether a level has had to start far from its solution
+        self._unfinished: Accuracy | None = None  # what the latest level still needs, if it is a draft
         self._is_rough = False  # whether the latest level only served to place the ends
         self._good_enough: Reading | None = None  # the level before, if the next was laid out to be compared with it
         self._compared: Level | None = None  # the level that `comparison` was made for
@@ -74,6 +75,19 @@ class Series(Source):
         return self._readings[-1]
 
     def repair(self, level: Level) -> Step | None:
+        return self._next_level(level) or self._finished(level)
+
+    def _finished(self, level: Level) -> Step | None:
+        """A draft that turns out to be worth measuring is solved to the end."""
+        accuracy, self._unfinished = self._unfinished, None
+        if accuracy is None:
+            return None
+        self._readings.pop()
+        start = Start(level.solved, like=level.problem, accuracy=accuracy, vector=level.u)
+        follows = replace(level.coarser[0], coarser=level.coarser[1:]) if level.coarser else None
+        return Step(level.asked, start, follows=follows)
+
+    def _next_level(self, level: Level) -> Step | None:
         box, reading = level.layout.box, self._read(level)
         if level.coarser and any(not box[k].bare[side] for k, side in level.problem.leaking_walls()):
             return None  # the walls must change first
@@ -132,6 +146,8 @@ class Series(Source):
         finer = next_after(task, cautious) or cautious
         afresh = Step(finer, Start(level.origin or level.solved), otherwise=Step(finer, Start(may_be_crude=True)))
         accuracy = Accuracy(min(max(0.03 * max(last_terms), FULL.floor), self._pace.roughest))
+        if self._pace.draft > 1:
+            self._unfinished, accuracy = accuracy, Accuracy(self._pace.draft * accuracy.floor)
         return Step(
             layout, Start(level.solved, accuracy=accuracy), follows=level, otherwise=None if self._has_rival else afresh
         )
