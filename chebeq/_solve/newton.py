@@ -18,6 +18,7 @@ _MOST_ROUNDS = 12  # of making the choices again
 # On a large grid, slopes make the equations so nonlinear that a step leaves this many times its square.
 _LARGE, _RESTLESS = 5000, 30.0
 _NEARLY_ENOUGH = 10.0  # times the accuracy asked for. A step that small may stall, since GMRES is inexact
+_LAST_STEP = 0.15  # the share of the accuracy asked for that a last step aims to leave, if GMRES is slow
 _QUICK = 0.1  # a step that leaves this share of the error is worth repeating with the same factorization
 
 
@@ -96,6 +97,8 @@ def newton(
         enough = enough or accuracy.enough(rough / scale)
         # Nothing is gained by solving far more exactly than the linearization is right.
         rtol = max(min(1e-3, estimate * (_RESTLESS if u.size > _LARGE else 1)), 1e-8, linear.step_rtol)
+        if linear.step_rtol:  # iterations are dear, so the last step goes no further than the test below needs
+            rtol = max(rtol, _LAST_STEP * enough / max(float(np.abs(rough / scale).max()), enough))
         step = -linear.solve(rows, rtol, 0.05 * enough * u.size**0.5, problem.effort, start=rough)
         sizes.append(size := np.abs(step / scale).max())
         if not np.isfinite(size):
