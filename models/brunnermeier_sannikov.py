@@ -68,15 +68,20 @@ class BrunnermeierSannikov(chebeq.Model):
 
     @property
     def unknowns(self) -> dict[str, chebeq.Unknown]:
-        """v is a transform of ξ that stays regular at ζ = 1 and γ = 1, and spread = w_i − w_h."""
+        """v is a transform of ξ that stays regular at ζ = 1 and γ = 1, and spread = w_i − w_h.
+
+        Where ψ reaches a limit, v and q have kinks that cancel in vq = v + log q, the utility of a unit of capital.
+        """
         runaway = "An agent's utility is unbounded. Raise rho, or move zeta toward 1."
         a, rho = (self.a_i + self.a_h) / 2, (self.rho_i + self.rho_h) / 2
         return {
-            "v_i": chebeq.Unknown(runaway=runaway),
-            "v_h": chebeq.Unknown(runaway=runaway),
+            **{self._utility(j): chebeq.Unknown(runaway=runaway) for j in AGENTS},
             "q": chebeq.Unknown(guess=(a + 1 / self.kappa_p) / (rho + 1 / self.kappa_p), positive=True),
             "spread": chebeq.Unknown(guess=self._myopic_spread),
         }
+
+    def _utility(self, j: str) -> str:
+        return f"v_{j}" if self.short_sales else f"vq_{j}"
 
     def _myopic_spread(self, s: Any) -> Any:
         return (self.gamma_h - self.gamma_i) / (self.gamma_i * (1 - s.eta) + self.gamma_h * s.eta)
@@ -86,7 +91,8 @@ class BrunnermeierSannikov(chebeq.Model):
 
     def equations(self, s: Any, u: Any) -> chebeq.Equations:
         gamma, zeta, rho, a, delta = map(self._by_agent, ("gamma", "zeta", "rho", "a", "delta"))
-        eta, sigma, q, v = s.eta, s.sigma, u.q, {"i": u.v_i, "h": u.v_h}
+        eta, sigma, q = s.eta, s.sigma, u.q
+        v = {"i": u.v_i, "h": u.v_h} if self.short_sales else {"i": u.vq_i - np.log(q), "h": u.vq_h - np.log(q)}
         w = {"i": 1 + (1 - eta) * u.spread, "h": 1 - eta * u.spread}  # (5), (6)
         psi = eta * w["i"]
         c = {j: rho[j] * np.exp((1 - zeta[j]) * v[j]) for j in AGENTS}  # (7), (8)
@@ -139,10 +145,10 @@ class BrunnermeierSannikov(chebeq.Model):
                 f"risk_premium_{j}": premium[j], f"sharpe_{j}": premium[j] / np.sqrt(variance),
                 **_by_shock(f"sigma_n_{j}", w[j] * sigma_r), **_by_shock(f"sigma_xi_{j}", sigma_xi[j]),  # (15)-(18)
             }  # fmt: skip
+            outputs |= {} if self.short_sales else {f"v_{j}": v[j]}
         return chebeq.Equations(
             motion,
-            v_i=hjb("i"),
-            v_h=hjb("h"),
+            **{self._utility(j): hjb(j) for j in AGENTS},
             q=(eta * c["i"] + (1 - eta) * c["h"]) * q - (a["h"] + psi * (a["i"] - a["h"]) - iota),  # (32)
             spread=portfolio,
             outputs=outputs,
