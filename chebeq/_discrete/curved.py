@@ -50,7 +50,8 @@ class Curved(Patchwork):
         pinned = {switch.key: switch for switch in self.switches}
         for key in pinned:
             is_on = np.array([key in regime for regime in regimes])[self._zones]
-            is_pinned = self.followed[[switch.key == key for switch in self.switches]].all(axis=0)
+            is_pinned: Any = self.followed[[switch.key == key for switch in self.switches]].all(axis=0)
+            is_pinned |= is_pinned[self.lines[base].twins]  # on a tip, the two branches would tie
             self.chain.states[_PIN.format(key)] = along(across, 2.0 * is_on - 1, 2) * along(base, is_pinned, 2)
         formulas = system.remembered(
             ("pinned", *(switch.key for switch in self.switches)), lambda: _pinned(system, self.switches)
@@ -129,9 +130,23 @@ class Curved(Patchwork):
         return np.concatenate([self.fields_from(previous, points), places.ravel()])
 
     def choose_rows(self, u: Array) -> bool:
-        changed, before = super().choose_rows(u), self._sides
+        changed, before = self._releases_pins(u) | super().choose_rows(u), self._sides
         self._sides = [self.before[k] + self._deciding_side(k) for k in range(len(self.switches))]
         return changed or before != self._sides
+
+    def _releases_pins(self, u: Array) -> bool:
+        """A switch may flip back further on. It is then left free, in every patch that does not touch its curve."""
+        if self.is_frozen or not self._has_chosen:
+            return False
+        across, states, changed = self.curves.across, self.chain.states, False
+        segments = np.arange(self.grid[across]) // self.lines[across].n
+        is_clear = along(across, ~np.isin(segments, segments[[*self.before, *np.add(self.before, 1)]]), 2)
+        for signs, switch in zip(super().switch_signs(u), self.system.switches, strict=True):
+            if (key := _PIN.format(switch.key)) in states:
+                [is_wrong] = self.by_patch((signs * states[key] < 0)[None]) & is_clear
+                states[key], changed = states[key] * ~is_wrong, changed or bool(is_wrong.any())
+        self._latest = None if changed else self._latest
+        return changed
 
     def switch_signs(self, u: Array) -> Array:
         signs = super().switch_signs(u)
@@ -140,6 +155,8 @@ class Curved(Patchwork):
         return signs
 
     def choose_rows_like(self, like: Any, u: Array) -> None:
+        self.chain.states |= {key: like.chain.states[key] for key in (_PIN.format(own.key) for own in self.switches)}
+        self._latest = None
         super().choose_rows_like(like, u)
         self._sides = like._sides
 
