@@ -18,9 +18,11 @@ _FIRST_STEP, _LEAST_STEP, _LONG_STEP, _ENDLESS = 0.1, 1e-6, 10.0, 1e4  # in the 
 _CONTROLS_LAG, _PRICES_LAG = 1.0, 0.3  # the times that they take to adjust
 _GROWTH, _LATER_GROWTH, _RETREAT = 1.8, 6.0, 3.0
 _KEPT_SHARE = 0.3  # of a denominator, or of the base of a root, in one step
+_MOST_MISSED = 0.1  # of a value, by linearizing one step. Its slopes could otherwise throw a control past a pole
 _SMALL_STEP, _AT_REST = 5e-2, 3e-3
 _RESTLESS_SHARE = 0.01
 _MOST_STEPS = 50
+_COLLAPSED = 1e-3  # steps this short beside the time so far mean that the march is blowing up
 
 
 def relaxed(problem: NodalProblem, u: Array, positive: frozenset[str]) -> Array:
@@ -32,7 +34,9 @@ def relaxed(problem: NodalProblem, u: Array, positive: frozenset[str]) -> Array:
             problem.choose_rows(u)
         mass, rows, signs = _mass(problem, u, directions), problem.residual(u), problem.guarded(u)
         while (step := _step(problem, u, mass / interval, rows, signs)) is None:
-            if (interval := min(interval / _RETREAT, _ENDLESS / 100)) < _LEAST_STEP:
+            if (interval := min(interval / _RETREAT, _ENDLESS / 100)) < max(
+                _LEAST_STEP, _COLLAPSED * min(time, _LONG_STEP)
+            ):
                 raise Breakdown("steps in pseudo-time left the range where the equations have a value")
         u, time = u + step, time + interval
         check_bounded(problem.by_unknown(u), problem.by_unknown(step), time, positive)
@@ -65,10 +69,12 @@ def _mass(problem: NodalProblem, u: Array, directions: dict[int, float]) -> Arra
 
 def _step(problem: NodalProblem, u: Array, shift: Array, rows: Array, signs: Array) -> Array | None:
     try:
-        step = -problem.linearize(u, shift).solve(rows, rtol=1e-4, effort=problem.effort)
+        linear = problem.linearize(u, shift)
+        step = -linear.solve(rows, rtol=1e-4, effort=problem.effort)
     except Breakdown:
         return None
-    is_valid = np.isfinite(problem.residual(u + step)).all() and not np.any(
-        problem.guarded(u + step) / signs < _KEPT_SHARE
-    )
-    return step if is_valid else None
+    left = problem.residual(u + step) - shift * step
+    if not np.isfinite(left).all() or np.any(problem.guarded(u + step) / signs < _KEPT_SHARE):
+        return None
+    misses = problem.by_unknown(np.abs(linear.inverse(left) / problem.scale(u)))
+    return step if all(misses[flow.name].max() < _MOST_MISSED for flow in problem.flows.values()) else None
