@@ -23,6 +23,7 @@ from chebeq._measure.reading import fewer
 from chebeq._measure.series import report_error
 from chebeq._measure.source import Cause, Source
 from chebeq._measure.splitting import excess, split
+from chebeq._model.expression import jet
 from chebeq._model.variables import Interval
 from chebeq._solve.level import Level, Step, solve_level
 from chebeq._solve.newton import FULL, Accuracy
@@ -36,6 +37,7 @@ _GAIN_A_NODE, _SPARE_NODES = 4.0, 3  # a small excess is cheaper to cure by a hi
 _DEARER_IN_SPACE = 2.0  # with three states, where the work of a factorization grows as the square of the nodes
 _CLOSER = 0.9  # the share of its distance that a bare end has in the comparison
 _COMPARED_TO = 1e-3  # of the tolerance. Outputs magnify what is left in a comparison
+_SEEN_TO = 1e-2  # of its distance from the solution, where that distance is even smaller
 _NO_RATE = 20.0  # a safety factor above this means that the differences did not fall
 _ROUNDING_LOSS, _ROUNDING_ERROR = 1e-10, 1e-9  # terms that stop falling below both are rounding
 _MOST_MOVES = 6  # after which ends that are still too shallow are measured by another solve
@@ -51,10 +53,18 @@ class FixedDegree(Source):
     """The patches stay as they are."""
 
     cause = Cause.SLOW
+    _floor = 0.0  # how closely the comparisons are solved
     _is_noisy = False  # whether the differences have shown no rate, though the series have died out
 
     def compare(self, level: Level, so_far: Estimate) -> Comparisons:
+        self._floor = _COMPARED_TO * (self.task.tol or 0)
         closer = self._again(level, tuple(map(fewer, level.grid)), _CLOSER)
+        # It starts from the level, and would share what Newton's method left there if it stopped as early.
+        unknowns = self.task.system.program(map(jet, self.task.system.equations))
+        spread = so_far.with_comparisons(Comparisons(coarser=(closer.solved,))).spread(unknowns)
+        if (least := float(spread.worst().min())) < self._floor:
+            self._floor = _SEEN_TO * least
+            closer = self._again(closer, closer.grid)
         boxes = zip(closer.solved.pieces[0].bounds, level.solved.pieces[0].bounds, strict=True)
         found = replace(so_far.comparisons, domain=tuple((max(a[0], b[0]), min(a[1], b[1])) for a, b in boxes))
         if not (self._is_noisy or self._has_loose_kink(level)):
@@ -75,7 +85,7 @@ class FixedDegree(Source):
         box = level.layout.box
         bare = [(k, side) for k, side in artificial_walls(box) if box[k].bare[side]]
         layout = replace(level.layout, box=inner_box(box, bare, share), grid=grid)
-        accuracy = Accuracy(max(_COMPARED_TO * (self.task.tol or 0), FULL.floor))
+        accuracy = Accuracy(max(self._floor, FULL.floor))
         return solve_level(replace(self.task, solver="auto"), layout, Start(level.solved, accuracy=accuracy))
 
     def size(self, estimate: Estimate) -> float:
@@ -89,7 +99,7 @@ class Patches(FixedDegree):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         assert task.tol is not None
-        self._allowed, self._depth, self._moves = _ALLOWED_LOSS * task.tol, task.depth, 0
+        self._allowed, self._depth, self._moves = _ALLOWED_LOSS * task.tol, task.patch_depth, 0
         self._errors, self._worst = list[float](), list[float]()
         self._moved_from: tuple[Interval, ...] = ()  # where the curves were followed before their last move
 
@@ -129,7 +139,11 @@ class Patches(FixedDegree):
         problem = level.problem
         if not isinstance(problem, Curved) or problem.curves.followed == self._moved_from:
             return None
-        if not (layouts := extensions(self.task, layout, problem, level.u, falloff)):
+        if not (
+            layouts := extensions(
+                replace(self.task, tol=self._allowed / _ALLOWED_LOSS), layout, problem, level.u, falloff
+            )
+        ):
             return None
         full, short = layouts
         if (step := self._step(level, full, falloff)) is None:
@@ -154,9 +168,10 @@ class Patches(FixedDegree):
         worst = max(float(own.max()) for own, _ in excesses)
         has_stopped = len(self._worst) > 3 and worst * allowed > 0.5 * min(self._worst[:-3])
         self._worst.append(worst * allowed)
-        if (worst <= 1 or has_stopped) and not at_least_one:
-            return None
         n, spare = level.grid[0], patch_degree(self.task) + _SPARE_NODES - level.grid[0]
+        # With no nodes to spare, a small excess is cheaper to measure than to split for.
+        if (worst <= (1 if spare > 0 else _GAIN_A_NODE) or has_stopped) and not at_least_one:
+            return None
         if 0 < spare <= _SPARE_NODES and worst < _GAIN_A_NODE**spare:
             more = min(max(math.ceil(math.log(worst, _GAIN_A_NODE)), 1), spare)
             more += fewer(n + more) == fewer(n)
@@ -196,9 +211,11 @@ class Patches(FixedDegree):
         self._errors.append(error)
         share = min(max(0.6 * (self.task.tol or 0) / error, 1e-2), 0.5)
         self._allowed = share * min([self._allowed, *self._worst[-1:]])
-        self._worst, box = [], level.layout.box
+        self._worst, self._moved_from, box = [], (), level.layout.box
         falloff = Falloff(level.problem, level.u, level.problem.reference_region(level.u, self.task.region))
         # The comparison's closer ends may be to blame, so the shallowest of them must go deeper than it is.
         depths = [falloff.approach(k, side).depths[-1] for k, side in artificial_walls(box) if box[k].bare[side]]
         self._depth = max(self._depth, min(min(depths, default=0), self._depth) + DEPTH_SLACK + 0.1)
-        return self._split(level, falloff, self._allowed, at_least_one=True)
+        return self._extension(level, level.layout, falloff) or self._split(
+            level, falloff, self._allowed, at_least_one=True
+        )

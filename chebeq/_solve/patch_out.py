@@ -31,7 +31,7 @@ _MOST_TRAVEL = 0.15  # of a curve across, over one first segment of the base
 _FOLDS = 2.5  # the length of a first segment in a logarithm, over which a power of the state is resolved
 _GROWTH = 100.0  # an unknown whose size changes by more along an axis needs even segments all the way
 _KINK_ERROR = 1e-1  # what is left next to a kink that no break follows, unless many splits are paid for
-_FIRST_DEPTH = 9.0  # of a curve's base. Far out, a survey places the curve too poorly, so it is followed there later
+_FIRST_DEPTH = 3.0  # of a curve's base. Farther out, a survey places the curve too poorly, so it is followed later
 _SLIVER = 0.06  # no break is put this close to a needed one
 _GRADING = 0.15  # of the segment next to a state constraint. From a survey, Newton's method fails on a shorter one
 
@@ -64,7 +64,7 @@ def _patched(task: Task, found: Survey, curves: Curves | None) -> Layout:
     problem, falloff = found.problem, Falloff(found.problem, found.u, task.region)
     axes = list(bare_ends.bared(set_walls(found.box, artificial_walls(found.box), SOFT)))
     for k, side in artificial_walls(found.box):
-        depth = task.depth
+        depth = task.patch_depth
         if curves and k == curves.base:
             depth = min(depth, max(_FIRST_DEPTH, kink_depth(problem, found.u, falloff) + bare_ends.DEPTH_SLACK))
         distance = bare_ends.distance_for(axes[k], side, falloff.approach(k, side), depth)

@@ -76,7 +76,7 @@ class Survey:
 def survey(task: Task, box: Box, near: Approximant | None) -> Survey:
     edges = far_edges(box)
     rough = stop_short(set_walls(box, artificial_walls(box), HARD), edges, HARD)
-    problem, u, failure = _rough_solution(task, rough, near)
+    rough, problem, u, failure = _first_rough(task, rough, near)
     if failure and artificial_walls(rough):
         # Risk far out can be what keeps a value finite. Otherwise the trouble is likely to be far out.
         other = move_walls(rough, artificial_walls(rough), WIDER if isinstance(failure, Runaway) else _NARROWER)
@@ -91,7 +91,7 @@ def survey(task: Task, box: Box, near: Approximant | None) -> Survey:
     for _ in range(0 if failure else _WIDENINGS):
         if (wider := _deeper(task, problem, u, rough, edges)) == rough:
             break
-        wide, v, again = _rough_solution(task, wider, problem.approximant(u), is_optional=True)
+        wide, v, again = _rough_solution(task.afresh(), wider, problem.approximant(u), is_optional=True)
         if isinstance(again, Runaway):
             raise again
         if again:
@@ -106,6 +106,20 @@ def survey(task: Task, box: Box, near: Approximant | None) -> Survey:
     return Survey(problem, u, tuple(axes), failure)
 
 
+def _first_rough(
+    task: Task, box: Box, near: Approximant | None
+) -> tuple[Box, UpwindDifferences, Array, Breakdown | None]:
+    """With switches the slow ways seldom help, so the quick one is first tried between closer walls too."""
+    if task.system.switches and (walls := artificial_walls(box)):
+        for own in (box, move_walls(box, walls, _NARROWER)):
+            problem, u, failure = _rough_solution(task.afresh(), own, near, is_optional=True)
+            if failure is None:
+                return own, problem, u, None
+            if isinstance(failure, Runaway):
+                break
+    return box, *_rough_solution(task, box, near)
+
+
 def sharpened(task: Task, found: Survey, k: int) -> Survey:
     """The survey again, with far more nodes along one state, to place a curve that cuts it."""
     grid = tuple(_SHARPER * n if j == k else n for j, n in enumerate(found.problem.grid))
@@ -116,7 +130,7 @@ def sharpened(task: Task, found: Survey, k: int) -> Survey:
 def _deeper(task: Task, problem: UpwindDifferences, u: Array, box: Box, edges: Sequence[Side]) -> Box:
     """The box with ends moved out until a rough solution does not depend on them. Curves need the final box."""
     falloff, axes = Falloff(problem, u, task.region), list(box)
-    depth = task.depth if task.is_adaptive and task.system.switches else _ROUGH_DEPTH
+    depth = task.patch_depth if task.is_adaptive and task.system.switches else _ROUGH_DEPTH
     for k, side in (wall for wall in artificial_walls(box) if wall not in edges):
         if (approach := falloff.approach(k, side)).depths[-1] < depth - DEPTH_SLACK:
             axes[k] = at_distance(axes[k], side, distance_for(axes[k], side, approach, depth + DEPTH_SLACK / 2))

@@ -67,6 +67,11 @@ class Task:
         """Minus the log of the share of an error at an artificial end that may reach the region."""
         return _EXTRA_DEPTH + self.digits * log(10)
 
+    @property
+    def patch_depth(self) -> float:
+        """The same for a patchwork's ends at first. Kinks and fronts far out cost it more than a later move does."""
+        return self.depth - _EXTRA_DEPTH
+
     def report(self, message: str) -> None:
         if self.verbose:
             print(printable(message), flush=True)
