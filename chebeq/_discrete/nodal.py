@@ -21,6 +21,7 @@ from chebeq._discrete.layout import End
 from chebeq._discrete.likeness import Slopes
 from chebeq._discrete.points import ChainRule, Orders, Points, along
 from chebeq._discrete.problem import Linear, Problem
+from chebeq._discrete.stacks import solve_each
 from chebeq._errors import InputError
 from chebeq._model.calculus import partials_elsewhere
 from chebeq._model.expression import ZERO, Expr, apply, jet
@@ -399,7 +400,7 @@ class NodalProblem(Problem):
             return np.stack([slopes.get((row, leaf), 0.0) + np.zeros(self.grid) for row in rows], axis=-1)
 
         levels = np.nan_to_num(np.stack([column(jet(self.names[row])) for row in rows], axis=-1))
-        return -(np.linalg.pinv(levels) @ column(jet(self.names[k], by))[..., None])[..., rows.index(k), 0]
+        return -solve_each(levels, column(jet(self.names[k], by))[..., None])[..., rows.index(k), 0]
 
     def check_edges(self, u: Array) -> None:
         if not self.flows:

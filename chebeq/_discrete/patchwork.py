@@ -29,6 +29,7 @@ from chebeq._discrete.piecewise import Piecewise
 from chebeq._discrete.points import ChainRule, Orders, Points, along
 from chebeq._discrete.problem import Linear, Operator, Problem
 from chebeq._discrete.regimes import margins
+from chebeq._discrete.stacks import solve_each
 from chebeq._discrete.steering import continued, far_condition, inverted, kept_on
 from chebeq._discrete.sweeps import swept_inverse
 from chebeq._model.expression import Expr, jet
@@ -190,7 +191,7 @@ class Patchwork(NodalProblem):
                 for own in (level, slope)
             )
             at = (*[slice(None)] * axis, self.lines[axis].outward != 0)
-            implied = -np.linalg.pinv(np.nan_to_num(levels[at])) @ np.nan_to_num(slopes[at])
+            implied = -solve_each(np.nan_to_num(levels[at]), np.nan_to_num(slopes[at]))
             reach = along(axis, 1 / self.lines[axis].widths, len(self.box))[at]
             for k, own in zip(algebraic, np.einsum("...kk->k...", implied), strict=True):
                 drifts[k][at] = np.where(np.abs(own) * reach > _FAINT, own, drifts[k][at])
