@@ -32,13 +32,13 @@ class Spline(Basis):
         return np.concatenate([[-1.0] * (degree + 1), inner, [1.0] * (degree + 1)]), degree
 
     def coefficients(self, values: Array) -> Array:
-        for axis, n in enumerate(values.shape):
+        for axis, n in enumerate(values.shape if self.degree > 1 else ()):  # straight lines' are the values themselves
             knots, degree = self._knots(n)
             spline = scipy.interpolate.make_interp_spline(
                 self.nodes(n), values, degree, knots, axis=axis, check_finite=False
             )
             values = np.moveaxis(spline.c, 0, axis)
-        return np.ascontiguousarray(values)
+        return np.array(values, order="C")
 
     def along(self, coefficients: Array, x: Array, axis: int, order: int) -> Array:
         knots, degree = self._knots(coefficients.shape[axis])
