@@ -14,6 +14,8 @@ from chebeq._model.program import Array
 _NOISE = 1e-8  # a step this small that does not lead to a smaller one is rounding, which the error estimate then sees
 _LARGEST_NOISE = 1e-3  # nor is a step up to this size, if rounding is seen to explain it
 _SMALL_STEP, _PATIENCE = 1e-3, 2  # so many steps this small that do not shrink mean that choices are cycling
+# A first step up to this size shows a grid's own error, and choices that move the root by this share of it are a tie.
+_FROM_COARSER, _TIE = 0.05, 5e-3
 _MOST_ROUNDS = 12  # of making the choices again
 # On a large grid, slopes make the equations so nonlinear that a step leaves this many times its square.
 _LARGE, _RESTLESS = 5000, 30.0
@@ -86,9 +88,10 @@ def newton(
             problem.latest_linear = reuse
             return u
         reuse = None
-    sizes, is_settled = list[float](), not undamped
+    sizes, is_settled, problem.has_tie = list[float](), not undamped, False
     for _ in range(steps * (3 if undamped else 1)):
-        is_settled = is_settled or _is_cycling(sizes)
+        if not is_settled and _is_cycling(sizes):
+            is_settled, problem.has_tie = True, max(sizes[-_PATIENCE:]) < _TIE * min(sizes[0], _FROM_COARSER)
         if not is_settled and problem.choose_rows(u):
             rows = residual(u)
         linear, scale = problem.linearize(u, shift, reuse), problem.scale(u)
@@ -190,6 +193,6 @@ def converged_newton(
         before, u = u, newton(problem, u, steps=steps, accuracy=accuracy, undamped=undamped)
         moves.append(np.abs((u - before) / problem.scale(u)).max())
         # Choices that keep flipping sit where the drift or diffusion is about zero, so either one is right.
-        if len(moves) > _MOST_ROUNDS or _is_cycling(moves) or not problem.choose_rows(u):
+        if problem.has_tie or len(moves) > _MOST_ROUNDS or _is_cycling(moves) or not problem.choose_rows(u):
             return u
         undamped = undamped and moves[-1] > _SMALL_STEP
