@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.basis import Basis
+from chebeq._discrete.chebyshev import Chebyshev, to_series
 from chebeq._discrete.curves import FIELD
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.nodal import Condition, Terms
@@ -30,6 +31,7 @@ from chebeq._model.switches import Switch, taking
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
 
+_FEWEST_TERMS, _RIPPLES = 6, 4  # of every two terms beyond so many, a curve does without one, up to so many
 _PIN = "@pin {}"  # an input that holds a switch on (1) or off (−1), or leaves it free (0)
 
 
@@ -195,14 +197,18 @@ class Curved(Patchwork):
 
         Where two segments of the base meet, a curve is continuous, and its two margins sum to zero. Where it is not
         followed, its break is tied to the nearest place where it is.
+
+        A curve's series is shorter than the fields', and its margins may miss by as many terms. Each field holds the
+        curve times its own slope, and a ripple in that product would show in second derivatives all across the grid.
         """
         line, margins, ties = self.lines[self.curves.base], [], []
         nodes, unit = np.arange(len(line.nodes)), np.eye(len(line.nodes))
         for followed in self.followed:
             facing = line.facing * (followed & followed[line.twins])
             tied_to = np.where(facing < 0, line.twins, np.clip(nodes, *nodes[followed][[0, -1]]))
-            margins.append((unit + unit[line.twins] * (facing > 0)[:, None]) * (tied_to == nodes)[:, None])
-            ties.append(unit - unit[tied_to])
+            ripples = np.kron(np.diag(followed[:: line.n]), _ripples(line.n))
+            margins.append((unit + unit[line.twins] * (facing > 0)[:, None]) * (tied_to == nodes)[:, None] - ripples)
+            ties.append(unit - unit[tied_to] + ripples)
         return sparse.csr_array(block_diag(*margins)), sparse.csr_array(block_diag(*ties))
 
     def _curve_rows(self, margins: Array, places: Array) -> Array:
@@ -314,6 +320,16 @@ class Curved(Patchwork):
 
     def tangent(self, u: Array, change: Array) -> Approximant:
         return self.approximant(self._with_carried(change, -self._carried(u)))
+
+
+@cache
+def _ripples(n: int) -> Array:
+    """The matrix that takes a segment's values to the part that has their last terms, and is zero on both ends."""
+    kept = n - min(max(n - _FEWEST_TERMS, 0) // 2, _RIPPLES)
+    polynomials, last = Chebyshev().design(Chebyshev().nodes(n), n, 0), np.arange(kept, n)
+    matrix = (polynomials[:, last] - polynomials[:, kept - 2 + (last - kept) % 2]) @ to_series(n)[last]
+    matrix[[0, -1]] = 0
+    return matrix
 
 
 def _pinned(system: System, switches: Sequence[Switch]) -> list[Expr]:
