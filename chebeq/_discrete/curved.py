@@ -31,11 +31,13 @@ from chebeq._model.switches import Switch, taking
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
 
-_FEWEST_TERMS, _RIPPLES = 6, 4  # of every two terms beyond so many, a curve does without one, up to so many
+_FEWEST_TERMS, _RIPPLES = 4, 4  # of every two terms beyond so many, a curve does without one, up to so many
 _PIN = "@pin {}"  # an input that holds a switch on (1) or off (−1), or leaves it free (0)
 
 
 class Curved(Patchwork):
+    most_steps = 16  # its starts are close, and a solve that takes more has all but always gone astray
+
     def __init__(self, system: System, layout: Layout, basis: Basis) -> None:
         super().__init__(system, layout, basis)
         assert layout.curves
@@ -170,22 +172,28 @@ class Curved(Patchwork):
             for _, side, where, condition in super().reflecting_rows(k)
         ]
 
+    def _orders(self, k: int) -> list[tuple[int, int]]:
+        """Of each unknown's highest derivative, below a curve and above it."""
+        below, above = (
+            {role.column: role.order for role in roles_in(self.system, regime)}
+            for regime in self.curves.regimes[k : k + 2]
+        )
+        return [(below.get(unknown, 0), above.get(unknown, 0)) for unknown in range(len(self.names))]
+
     def _deciding_side(self, k: int) -> int:
         """The side on which a zero margin says something that the equations do not say already.
 
         A value that meets a payoff does so where it is free to leave. A limit on the slope, or a payoff toward which
         the state drifts, fixes the free side's slope as well, and then the equation must just hold on the other.
         """
-        switch, regimes = self.switches[k], self.curves.regimes[k : k + 2]
-        orders = [{role.column: role.order for role in roles_in(self.system, regime)} for regime in regimes]
-        for unknown, name in enumerate(self.names):
-            below, above = (own.get(unknown, 0) for own in orders)
+        switch = self.switches[k]
+        for unknown, (name, (below, above)) in enumerate(zip(self.names, self._orders(k), strict=True)):
             if below != above and (switch.key == name or order_in(switch.margin, name) >= max(below, above)):
                 free = int(above > below)
                 looks = self.looks[self.curves.across][unknown].take(self.before[k] + free, self.curves.across)
                 is_fixed = min(below, above) == 1 or (max(below, above) == 1 and looks[self.followed[k]].mean() > 0.5)
                 return free ^ bool(is_fixed)
-        return switch.continuous_side(regimes[0])
+        return switch.continuous_side(self.curves.regimes[k])
 
     def _on_side(self, u: Array, k: int) -> Inputs:
         inputs, across = self.inputs(u), self.curves.across
@@ -200,13 +208,16 @@ class Curved(Patchwork):
 
         A curve's series is shorter than the fields', and its margins may miss by as many terms. Each field holds the
         curve times its own slope, and a ripple in that product would show in second derivatives all across the grid.
+        Where a value meets a payoff, the margin is that value's boundary condition, and may not miss.
         """
         line, margins, ties = self.lines[self.curves.base], [], []
         nodes, unit = np.arange(len(line.nodes)), np.eye(len(line.nodes))
-        for followed in self.followed:
+        for k, followed in enumerate(self.followed):
+            orders = zip(self._orders(k), self.system.differential, strict=True)
+            may_miss = all(below == above for (below, above), is_differential in orders if is_differential)
             facing = line.facing * (followed & followed[line.twins])
             tied_to = np.where(facing < 0, line.twins, np.clip(nodes, *nodes[followed][[0, -1]]))
-            ripples = np.kron(np.diag(followed[:: line.n]), _ripples(line.n))
+            ripples = np.kron(np.diag(followed[:: line.n] & may_miss), _ripples(line.n))
             margins.append((unit + unit[line.twins] * (facing > 0)[:, None]) * (tied_to == nodes)[:, None] - ripples)
             ties.append(unit - unit[tied_to] + ripples)
         return sparse.csr_array(block_diag(*margins)), sparse.csr_array(block_diag(*ties))
