@@ -65,6 +65,10 @@ class Blur:
                 bound[row, near] += np.where(height > 0, height * shape * fade, 0)
         return bound
 
+    def on_grid(self, solved: Approximant, program: Program, grid: Points) -> Array:
+        s, y = (tuple(np.broadcast_to(own, grid.shape).ravel() for own in part) for part in (grid.s, grid.y))
+        return self.bound(solved, program, Points(s, y, grid.axes)).reshape(-1, *grid.shape)
+
     def above(
         self, tol: float, solved: Approximant, program: Program, region: Sequence[Interval]
     ) -> tuple[Points, float]:

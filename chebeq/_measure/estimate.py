@@ -181,7 +181,11 @@ class Estimate:
             # With no third grid to show the rate, assume the slowest outside the region, where layers may hide.
             unknown_rate = whole_domain and not self.best.layout.zones and not self._has_third_grid()
             factor = _CAUTIOUS_FACTOR if unknown_rate else None
-            self._spreads[key] = self._compare(program, self._samples[box], factor, known)
+            spread = self._compare(program, self._samples[box], factor, known)
+            for blur in self.comparisons.blurs:  # where its own bar is the wider, a grid's error tells nothing more
+                is_covered = blur.on_grid(self.best, program, spread.points) > spread.resolution
+                spread = replace(spread, resolution=np.where(is_covered, ROUNDING * spread.size, spread.resolution))
+            self._spreads[key] = spread
         return self._spreads[key]
 
     def _spread_among_others(self, program: Program, whole_domain: bool) -> Spread | None:

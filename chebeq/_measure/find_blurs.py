@@ -23,7 +23,7 @@ from chebeq._model.program import Array
 from chebeq._model.system import System
 from chebeq._solve.level import Level, Step
 
-_DEPTHS = np.geomspace(1e-9, 0.5, 59)  # the shares of the room beside a curve at which its margin is read
+_DEPTHS = np.geomspace(1e-9, 0.5, 150)  # the shares of the room beside a curve at which its margin is read
 _DOUBT = 4.0  # times what the comparison moves a margin by, within which its sign is not known
 _NEARBY = 3  # samples of the base, over which the largest value counts
 _THIN = 0.02  # the share of the region up to which a layer counts as part of its curve, with a warning
