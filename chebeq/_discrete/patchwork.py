@@ -195,6 +195,10 @@ class Patchwork(NodalProblem):
             reach = along(axis, 1 / self.lines[axis].widths, len(self.box))[at]
             for k, own in zip(algebraic, np.einsum("...kk->k...", implied), strict=True):
                 drifts[k][at] = np.where(np.abs(own) * reach > _FAINT, own, drifts[k][at])
+                # A curve has one rule all along, so where only a part of it leads across, none does.
+                for node in np.flatnonzero(self.lines[axis].is_stiff):
+                    on_node = drifts[k].swapaxes(axis, 0)[node]
+                    on_node *= np.mean(on_node * self.lines[axis].facing[node] > 0) > 0.5
         return drifts
 
     def reflecting_rows(self, k: int) -> list[Condition]:
