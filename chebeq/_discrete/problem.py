@@ -161,6 +161,7 @@ class Problem(ABC):
     """A model as finitely many equations in a vector of values."""
 
     effort: Effort | None = None
+    most_steps = 30  # of Newton's method
     has_tie = False  # whether the latest solve saw its choices flip back and forth, and so kept one set
     latest_linear: Linear | None = None  # whose preconditioner may serve again
     has_borrowed_rows = False  # whether a nearby problem's choices stand in until the first `choose_rows`

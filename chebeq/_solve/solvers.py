@@ -109,7 +109,7 @@ def _has_easy_case(task: Task) -> bool:
 def _named(task: Task, build: Builder, problem: Problem, u: Array, accuracy: Accuracy) -> dict[str, Attempt]:
     positive = frozenset(name for name, equation in task.system.equations.items() if equation.positive)
     return {
-        "newton": partial(converged_newton, problem, u, accuracy=accuracy),
+        "newton": partial(converged_newton, problem, u, problem.most_steps, accuracy),
         "policy": partial(converged_newton, problem, u, accuracy=accuracy, undamped=True),
         "pseudo-time": partial(pseudo_time, problem, u, positive, accuracy),
         "relaxed": partial(_relaxed, problem, u, positive, accuracy),
@@ -180,7 +180,7 @@ def _relaxed(problem: Problem, u: Array, positive: frozenset[str], accuracy: Acc
     if accuracy is _ROUGH:
         return u
     is_upwind = isinstance(problem, UpwindDifferences)
-    return converged_newton(problem, u, accuracy=accuracy, undamped=is_upwind and bool(problem.system.switches))
+    return converged_newton(problem, u, problem.most_steps, accuracy, is_upwind and bool(problem.system.switches))
 
 
 def _continuation(task: Task, build: Builder, problem: Problem) -> Array:
