@@ -34,6 +34,7 @@ _ALLOWED_LOSS = 0.14  # of the tolerance, for what cutting one axis's series sho
 _WORST_FIRST = 1e-2  # only segments this near the worst are split, as its error may be all that the others show
 _LOW_DEGREE_SLACK = 20.0  # a low degree's forecast is rough, so it splits only what is clearly too long
 _GAIN_A_NODE, _SPARE_NODES = 4.0, 3  # a small excess is cheaper to cure by a higher degree than by splitting
+_GAIN_WITH_CURVES, _SPARE_WITH_CURVES = 2.2, 6  # there a node gains less, and short segments magnify errors
 _DEARER_IN_SPACE = 2.0  # with three states, where the work of a factorization grows as the square of the nodes
 _CLOSER = 0.9  # the share of its distance that a bare end has in the comparison
 _COMPARED_TO = 1e-3  # of the tolerance. Outputs magnify what is left in a comparison
@@ -41,6 +42,8 @@ _SEEN_TO = 1e-2  # of its distance from the solution, where that distance is eve
 _NO_RATE = 20.0  # a safety factor above this means that the differences did not fall
 _ROUNDING_LOSS, _ROUNDING_ERROR = 1e-10, 1e-9  # terms that stop falling below both are rounding
 _MOST_MOVES = 6  # after which ends that are still too shallow are measured by another solve
+_EXPLAINED = 100.0  # times the series' losses. A first miss within that is not put down to the ends
+_DEEPER = 1.0  # than the shallowest end, the depth within which ends move when the bar misses the tolerance
 _ATTEMPTS = 2  # at halving the error, before it counts as having stopped falling
 
 
@@ -99,7 +102,7 @@ class Patches(FixedDegree):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         assert task.tol is not None
-        self._allowed, self._depth, self._moves = _ALLOWED_LOSS * task.tol, task.patch_depth, 0
+        self._allowed, self._wedge_tol, self._moves = _ALLOWED_LOSS * task.tol, task.tol, 0
         self._errors, self._worst = list[float](), list[float]()
         self._moved_from: tuple[Interval, ...] = ()  # where the curves were followed before their last move
 
@@ -117,7 +120,7 @@ class Patches(FixedDegree):
         is_low = level.grid[0] < degree
         if is_low and not layout.curves and (step := self._split(level, falloff, rough)):
             return step
-        moved = deepened(task.system, layout, falloff, self._depth, self._moves < _MOST_MOVES)
+        moved = deepened(task.system, layout, falloff, task.patch_depth, self._moves < _MOST_MOVES)
         self._moves += moved is not layout
         if step := self._extension(level, moved, falloff):
             return step
@@ -139,11 +142,7 @@ class Patches(FixedDegree):
         problem = level.problem
         if not isinstance(problem, Curved) or problem.curves.followed == self._moved_from:
             return None
-        if not (
-            layouts := extensions(
-                replace(self.task, tol=self._allowed / _ALLOWED_LOSS), layout, problem, level.u, falloff
-            )
-        ):
+        if not (layouts := extensions(replace(self.task, tol=self._wedge_tol), layout, problem, level.u, falloff)):
             return None
         full, short = layouts
         if (step := self._step(level, full, falloff)) is None:
@@ -163,28 +162,31 @@ class Patches(FixedDegree):
         is_cheap = layout.grid[0] < patch_degree(self.task)
         return Step(layout, start, otherwise=Step(layout, replace(start, may_be_crude=True)) if is_cheap else None)
 
-    def _split(self, level: Level, falloff: Falloff, allowed: float, at_least_one: bool = False) -> Step | None:
+    def _split(self, level: Level, falloff: Falloff, allowed: float) -> Step | None:
+        finer = self._finer(level, falloff, allowed)
+        return self._step(level, finer, falloff) if finer else None
+
+    def _finer(self, level: Level, falloff: Falloff, allowed: float, at_least_one: bool = False) -> Layout | None:
         excesses = [excess(self.task, level, falloff, k, allowed) for k in range(len(level.grid))]
         worst = max(float(own.max()) for own, _ in excesses)
         has_stopped = len(self._worst) > 3 and worst * allowed > 0.5 * min(self._worst[:-3])
         self._worst.append(worst * allowed)
-        n, spare = level.grid[0], patch_degree(self.task) + _SPARE_NODES - level.grid[0]
+        n, layout = level.grid[0], level.layout
+        gain, most = (_GAIN_WITH_CURVES, _SPARE_WITH_CURVES) if layout.curves else (_GAIN_A_NODE, _SPARE_NODES)
+        added = n - patch_degree(self.task)
+        spare = most - added if added >= 0 else 0
         # With no nodes to spare, a small excess is cheaper to measure than to split for.
-        if (worst <= (1 if spare > 0 else _GAIN_A_NODE) or has_stopped) and not at_least_one:
+        if (worst <= (1 if added < most else gain) or has_stopped) and not at_least_one:
             return None
-        if 0 < spare <= _SPARE_NODES and worst < _GAIN_A_NODE**spare:
-            more = min(max(math.ceil(math.log(worst, _GAIN_A_NODE)), 1), spare)
+        if spare > 0 and worst < gain**spare:
+            more = min(max(math.ceil(math.log(worst, gain)), most // _SPARE_NODES), spare)
             more += fewer(n + more) == fewer(n)
-            return self._step(level, replace(level.layout, grid=(n + more,) * len(level.grid)), falloff)
-        threshold = (
-            min(max(1, _WORST_FIRST * worst), worst / 2)
-            if at_least_one
-            else max(_GAIN_A_NODE if 0 < spare <= _SPARE_NODES else 1, _WORST_FIRST * worst)
-        )
+            return replace(layout, grid=(n + more,) * len(level.grid))
+        least = min(1, worst / 2) if at_least_one else gain if spare > 0 else 1
         assert isinstance(level.problem, Patchwork)
-        parts = zip(level.layout.box, level.problem.lines, excesses, strict=True)
-        box = tuple(split(axis, line, *own, threshold) for axis, line, own in parts)
-        return None if box == level.layout.box else self._step(level, replace(level.layout, box=box), falloff)
+        parts = zip(layout.box, level.problem.lines, excesses, strict=True)
+        box = tuple(split(axis, line, *own, max(least, _WORST_FIRST * worst)) for axis, line, own in parts)
+        return None if box == layout.box else replace(layout, box=box)
 
     def recover(self, level: Level) -> Step | None:
         """The comparisons had too few nodes to have a solution."""
@@ -207,15 +209,24 @@ class Patches(FixedDegree):
         return self._tightened(level, error)
 
     def _tightened(self, level: Level, error: float) -> Step | None:
+        """Ask more of the series. If they may not be to blame, move the ends out and narrow the wedges too."""
         assert isinstance(level.problem, Patchwork)
+        is_explained = not self._errors and error < _EXPLAINED * max(self._worst[-1:], default=0)
         self._errors.append(error)
         share = min(max(0.6 * (self.task.tol or 0) / error, 1e-2), 0.5)
-        self._allowed = share * min([self._allowed, *self._worst[-1:]])
-        self._worst, self._moved_from, box = [], (), level.layout.box
+        self._allowed, self._worst = share * min([self._allowed, *self._worst[-1:]]), []
         falloff = Falloff(level.problem, level.u, level.problem.reference_region(level.u, self.task.region))
-        # The comparison's closer ends may be to blame, so the shallowest of them must go deeper than it is.
+        if not is_explained:
+            self._wedge_tol, self._moved_from = share * self._wedge_tol, ()
+            if step := self._extension(level, self._deeper(level.layout, falloff), falloff):
+                return step
+        if (finer := self._finer(level, falloff, self._allowed, at_least_one=True)) is None:
+            return None
+        return self._step(level, finer if is_explained else self._deeper(finer, falloff), falloff)
+
+    def _deeper(self, layout: Layout, falloff: Falloff) -> Layout:
+        """With the shallowest of the bare ends moved out."""
+        box = layout.box
         depths = [falloff.approach(k, side).depths[-1] for k, side in artificial_walls(box) if box[k].bare[side]]
-        self._depth = max(self._depth, min(min(depths, default=0), self._depth) + DEPTH_SLACK + 0.1)
-        return self._extension(level, level.layout, falloff) or self._split(
-            level, falloff, self._allowed, at_least_one=True
-        )
+        depth = min(min(depths, default=0), self.task.depth) + DEPTH_SLACK + _DEEPER
+        return deepened(self.task.system, layout, falloff, depth, may_move=True)

@@ -84,7 +84,7 @@ def _patched(task: Task, found: Survey, curves: Curves | None) -> Layout:
         if len(axes) > 2:
             wanted, longest = coordinate(axis.declared, axis.declared.typical or axis.bounds), 2.0
         elif curves and k == curves.base and not _grows(found, k):
-            wanted, longest = np.zeros(0), _base_length(curves, axes)
+            wanted, longest = wanted[~curves.follows(wanted).any(axis=0)], _base_length(curves, axes)
         axes[k] = _with_breaks(axis, needed, wanted, held, longest)
     if not any(axis.breaks for axis in axes):  # without a break, the layout would stand for one series
         axes[0] = _with_breaks(axes[0], [], np.zeros(0), [], 1.0)
