@@ -32,17 +32,19 @@ class Attempt(NamedTuple):
 
 
 def draw(seed: int, where: str = "true") -> dict[str, Any]:
-    rng = np.random.default_rng([2021 + (where == "limited"), seed])
+    rng = np.random.default_rng([2023 if where == "limited" else 2021, seed])
     by_agent = {f"{name}_{agent}": rng.uniform(*ends) for name, ends in RANGES.items() for agent in "ih"}
     parameters = by_agent | {"varsigma": rng.uniform(0.05, 0.15)}
     return parameters | ({"short_sales": False, "a_h": rng.uniform(0.05, 0.095)} if where == "limited" else {})
 
 
 def attempt(where: str, seed: int) -> Attempt:
-    warnings.simplefilter("ignore", chebeq.ChebeqWarning)
     model, began, verdict, message = BrunnermeierSannikov(**draw(seed, where)), time.process_time(), "solved", ""
     try:
-        chebeq.solve(model, **OPTIONS[where])
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            chebeq.solve(model, **OPTIONS[where])
+        if any("thin layer" in str(warning.message) for warning in caught):
+            verdict = "solved but for a layer"
     except chebeq.ChebeqError as error:
         verdict, message = type(error).__name__, str(error)
     gamma = max(model.gamma_i, model.gamma_h)
@@ -68,7 +70,7 @@ if __name__ == "__main__":
     with ProcessPoolExecutor(arguments.workers) as pool:
         for seed, result in enumerate(pool.map(partial(attempt, arguments.where), range(arguments.draws))):
             results.append(result)
-            if result.verdict != "solved":
+            if result.message:
                 print(f"draw {seed}, {result.seconds:.1f} s: {result.message}", flush=True)
     print("Mild tails:", summary([result for result in results if result.has_mild_tail]))
     print("The others:", summary([result for result in results if not result.has_mild_tail]))
