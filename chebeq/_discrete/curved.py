@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.basis import Basis
-from chebeq._discrete.chebyshev import Chebyshev, to_series
+from chebeq._discrete.curve_rows import curve_rows
 from chebeq._discrete.curves import FIELD
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.nodal import Condition, Terms
@@ -31,7 +31,6 @@ from chebeq._model.switches import Switch, taking
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
 
-_FEWEST_TERMS, _RIPPLES = 4, 4  # of every two terms beyond so many, a curve does without one, up to so many
 _PIN = "@pin {}"  # an input that holds a switch on (1) or off (−1), or leaves it free (0)
 
 
@@ -201,26 +200,12 @@ class Curved(Patchwork):
 
     @cached_property
     def _own_rows(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The curves' rows are the first matrix times their margins, plus the second times their places.
-
-        Where two segments of the base meet, a curve is continuous, and its two margins sum to zero. Where it is not
-        followed, its break is tied to the nearest place where it is.
-
-        A curve's series is shorter than the fields', and its margins may miss by as many terms. Each field holds the
-        curve times its own slope, and a ripple in that product would show in second derivatives all across the grid.
-        Where a value meets a payoff, the margin is that value's boundary condition, and may not miss.
-        """
-        line, margins, ties = self.lines[self.curves.base], [], []
-        nodes, unit = np.arange(len(line.nodes)), np.eye(len(line.nodes))
-        for k, followed in enumerate(self.followed):
-            orders = zip(self._orders(k), self.system.differential, strict=True)
-            may_miss = all(below == above for (below, above), is_differential in orders if is_differential)
-            facing = line.facing * (followed & followed[line.twins])
-            tied_to = np.where(facing < 0, line.twins, np.clip(nodes, *nodes[followed][[0, -1]]))
-            ripples = np.kron(np.diag(followed[:: line.n] & may_miss), _ripples(line.n))
-            margins.append((unit + unit[line.twins] * (facing > 0)[:, None]) * (tied_to == nodes)[:, None] - ripples)
-            ties.append(unit - unit[tied_to] + ripples)
-        return sparse.csr_array(block_diag(*margins)), sparse.csr_array(block_diag(*ties))
+        """Where a value meets a payoff, the margin is that value's boundary condition, and may not miss."""
+        may_miss = [
+            all(below == above for below, above in compress(self._orders(k), self.system.differential))
+            for k in range(len(self.switches))
+        ]
+        return curve_rows(self.lines[self.curves.base], self.followed, may_miss)
 
     def _curve_rows(self, margins: Array, places: Array) -> Array:
         return self._own_rows[0] @ margins + self._own_rows[1] @ places
@@ -331,16 +316,6 @@ class Curved(Patchwork):
 
     def tangent(self, u: Array, change: Array) -> Approximant:
         return self.approximant(self._with_carried(change, -self._carried(u)))
-
-
-@cache
-def _ripples(n: int) -> Array:
-    """The matrix that takes a segment's values to the part that has their last terms, and is zero on both ends."""
-    kept = n - min(max(n - _FEWEST_TERMS, 0) // 2, _RIPPLES)
-    polynomials, last = Chebyshev().design(Chebyshev().nodes(n), n, 0), np.arange(kept, n)
-    matrix = (polynomials[:, last] - polynomials[:, kept - 2 + (last - kept) % 2]) @ to_series(n)[last]
-    matrix[[0, -1]] = 0
-    return matrix
 
 
 def _pinned(system: System, switches: Sequence[Switch]) -> list[Expr]:

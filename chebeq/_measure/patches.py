@@ -1,5 +1,4 @@
-"""Resolution and truncation of a patchwork: segments are split until their series have died out, and the result is
-compared with a solution of lower degree between closer ends."""
+"""Resolution and truncation of a patchwork: its series grow or are split until they have died out."""
 
 from __future__ import annotations
 
@@ -10,23 +9,23 @@ import numpy as np
 
 from chebeq._discrete import bare_ends
 from chebeq._discrete.bare_ends import DEPTH_SLACK
-from chebeq._discrete.box import artificial_walls, inner_box, shown
+from chebeq._discrete.box import artificial_walls, shown
 from chebeq._discrete.curved import Curved
 from chebeq._discrete.falloff import Falloff
-from chebeq._discrete.layout import Grid, Layout
+from chebeq._discrete.layout import Layout
 from chebeq._discrete.patchwork import Patchwork
 from chebeq._measure.curve_ends import extensions
-from chebeq._measure.estimate import Comparisons, Estimate
+from chebeq._measure.estimate import Estimate
 from chebeq._measure.grids import affordable
+from chebeq._measure.patch_comparisons import FixedDegree
 from chebeq._measure.patch_ends import deepened, graded, staying
 from chebeq._measure.reading import fewer
 from chebeq._measure.series import report_error
-from chebeq._measure.source import Cause, Source
+from chebeq._measure.source import Cause
 from chebeq._measure.splitting import excess, split
-from chebeq._model.expression import jet
 from chebeq._model.variables import Interval
-from chebeq._solve.level import Level, Step, solve_level
-from chebeq._solve.newton import FULL, Accuracy
+from chebeq._solve.level import Level, Step
+from chebeq._solve.newton import Accuracy
 from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task
 
@@ -36,9 +35,6 @@ _LOW_DEGREE_SLACK = 20.0  # a low degree's forecast is rough, so it splits only 
 _GAIN_A_NODE, _SPARE_NODES = 4.0, 3  # a small excess is cheaper to cure by a higher degree than by splitting
 _GAIN_WITH_CURVES, _SPARE_WITH_CURVES = 2.2, 6  # there a node gains less, and short segments magnify errors
 _DEARER_IN_SPACE = 2.0  # with three states, where the work of a factorization grows as the square of the nodes
-_CLOSER = 0.9  # the share of its distance that a bare end has in the comparison
-_COMPARED_TO = 1e-3  # of the tolerance. Outputs magnify what is left in a comparison
-_SEEN_TO = 1e-2  # of its distance from the solution, where that distance is even smaller
 _NO_RATE = 20.0  # a safety factor above this means that the differences did not fall
 _ROUNDING_LOSS, _ROUNDING_ERROR = 1e-10, 1e-9  # terms that stop falling below both are rounding
 _MOST_MOVES = 6  # after which ends that are still too shallow are measured by another solve
@@ -50,52 +46,6 @@ _ATTEMPTS = 2  # at halving the error, before it counts as having stopped fallin
 def patch_degree(task: Task) -> int:
     """Nodes along each side of a patch. More digits pay for longer series, and splitting does the rest."""
     return int(np.clip(4 + 1.25 * task.digits, 8, 16 if len(task.system.states) == 2 else 8))
-
-
-class FixedDegree(Source):
-    """The patches stay as they are."""
-
-    cause = Cause.SLOW
-    _floor = 0.0  # how closely the comparisons are solved
-    _is_noisy = False  # whether the differences have shown no rate, though the series have died out
-
-    def compare(self, level: Level, so_far: Estimate) -> Comparisons:
-        self._floor = _COMPARED_TO * (self.task.tol or 0)
-        closer = self._again(level, tuple(map(fewer, level.grid)), _CLOSER)
-        # It starts from the level, and would share what Newton's method left there if it stopped as early.
-        unknowns = self.task.system.program(map(jet, self.task.system.equations))
-        spread = so_far.with_comparisons(Comparisons(coarser=(closer.solved,))).spread(unknowns)
-        if (least := float(spread.worst().min())) < self._floor:
-            self._floor = _SEEN_TO * least
-            closer = self._again(closer, closer.grid)
-        boxes = zip(closer.solved.pieces[0].bounds, level.solved.pieces[0].bounds, strict=True)
-        found = replace(so_far.comparisons, domain=tuple((max(a[0], b[0]), min(a[1], b[1])) for a, b in boxes))
-        if not (self._is_noisy or self._has_loose_kink(level)):
-            return replace(found, coarser=(closer.solved, self._again(closer, tuple(map(fewer, closer.grid))).solved))
-        # Errors from rounding, or from where a kink falls between the nodes, show no rate. Two may agree by chance.
-        others = (self._again(own, tuple(n - 1 for n in own.grid)).solved for own in (level, closer))
-        return replace(found, coarser=(closer.solved,), perturbed=tuple(others))
-
-    def _has_loose_kink(self, level: Level) -> bool:
-        problem = level.problem
-        if not (isinstance(problem, Patchwork) and self.task.system.switches):
-            return False
-        falloff = Falloff(problem, level.u, problem.reference_region(level.u, self.task.region))
-        return bool(np.any(problem.kinked(level.u) & (falloff.total < self.task.depth)))
-
-    def _again(self, level: Level, grid: Grid, share: float = 1.0) -> Level:
-        """On other nodes, and with the bare ends at this share of their distance."""
-        box = level.layout.box
-        bare = [(k, side) for k, side in artificial_walls(box) if box[k].bare[side]]
-        layout = replace(level.layout, box=inner_box(box, bare, share), grid=grid)
-        accuracy = Accuracy(max(self._floor, FULL.floor))
-        return solve_level(replace(self.task, solver="auto"), layout, Start(level.solved, accuracy=accuracy))
-
-    def size(self, estimate: Estimate) -> float:
-        return estimate.errors(self.outputs)[0]
-
-    def improve(self, level: Level, estimate: Estimate) -> Step | None:
-        return None
 
 
 class Patches(FixedDegree):

@@ -19,7 +19,8 @@ from chebeq._discrete.nodal import NodalProblem
 from chebeq._discrete.problem import Breakdown, Exhausted
 from chebeq._measure.find_blurs import Blurs
 from chebeq._measure.grids import Grids
-from chebeq._measure.patches import FixedDegree, Patches
+from chebeq._measure.patch_comparisons import FixedDegree
+from chebeq._measure.patches import Patches
 from chebeq._measure.series import Series
 from chebeq._measure.source import Cause
 from chebeq._measure.walls import Walls
