@@ -103,7 +103,7 @@ def _tips(task: Task, problem: Curved, u: Array, falloff: Falloff) -> list[_Tip]
     for k, side in np.argwhere(np.isfinite(curves.followed)).tolist():
         node, outward = np.flatnonzero(problem.followed[k])[-side], 2 * side - 1
         depth = falloff.nearby.take(node, curves.base)[problem.before[k]]
-        if depth > task.patch_depth:
+        if depth > task.curve_depth:
             continue
         inner = node - outward * (line.n // 3)
         slope, before = (outward * line.own_derivative(places[k], 1)[j] / base.stretch_at(y[j]) for j in (node, inner))

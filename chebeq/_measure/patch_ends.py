@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from chebeq._discrete import bare_ends
@@ -20,11 +21,11 @@ _HEAVY_TAIL = -0.5  # where the falloff's rate goes by a lower power of the dist
 _EDGE_SEGMENT, _SHORTEST_AT_EDGE = 20.0, 2e-5  # in half-widths of the typical range: times the tolerance, and at least
 
 
-def deepened(system: System, layout: Layout, falloff: Falloff, depth: float, may_move: bool) -> Layout:
+def deepened(system: System, layout: Layout, falloff: Falloff, depths: Sequence[float], may_move: bool) -> Layout:
     """Bare ends go as deep as they should be. One that cannot is left for `Walls` to measure."""
     axes = list(layout.box)
     for k, side in artificial_walls(layout.box):
-        axis, approach = axes[k], falloff.approach(k, side)
+        axis, approach, depth = axes[k], falloff.approach(k, side), depths[k]
         if not axis.bare[side] or approach.depths[-1] >= depth - DEPTH_SLACK:
             continue
         distance = bare_ends.distance_for(axis, side, approach, depth)

@@ -70,7 +70,9 @@ class Patches(FixedDegree):
         is_low = level.grid[0] < degree
         if is_low and not layout.curves and (step := self._split(level, falloff, rough)):
             return step
-        moved = deepened(task.system, layout, falloff, task.patch_depth, self._moves < _MOST_MOVES)
+        base = layout.curves.base if layout.curves else None
+        depths = [task.curve_depth if k == base else task.depth for k in range(len(layout.box))]
+        moved = deepened(task.system, layout, falloff, depths, self._moves < _MOST_MOVES)
         self._moves += moved is not layout
         if step := self._extension(level, moved, falloff):
             return step
@@ -179,4 +181,4 @@ class Patches(FixedDegree):
         box = layout.box
         depths = [falloff.approach(k, side).depths[-1] for k, side in artificial_walls(box) if box[k].bare[side]]
         depth = min(min(depths, default=0), self.task.depth) + DEPTH_SLACK + _DEEPER
-        return deepened(self.task.system, layout, falloff, depth, may_move=True)
+        return deepened(self.task.system, layout, falloff, [depth] * len(box), may_move=True)

@@ -64,9 +64,11 @@ def _patched(task: Task, found: Survey, curves: Curves | None) -> Layout:
     problem, falloff = found.problem, Falloff(found.problem, found.u, task.region)
     axes = list(bare_ends.bared(set_walls(found.box, artificial_walls(found.box), SOFT)))
     for k, side in artificial_walls(found.box):
-        depth = task.patch_depth
+        depth = task.depth
         if curves and k == curves.base:
-            depth = min(depth, max(_FIRST_DEPTH, kink_depth(problem, found.u, falloff) + bare_ends.DEPTH_SLACK))
+            depth = min(
+                task.curve_depth, max(_FIRST_DEPTH, kink_depth(problem, found.u, falloff) + bare_ends.DEPTH_SLACK)
+            )
         distance = bare_ends.distance_for(axes[k], side, falloff.approach(k, side), depth)
         distance = min(distance, bare_ends.distance_of(axes[k], side))  # a start is poor beyond the survey
         if curves and k == curves.across:

@@ -68,8 +68,8 @@ class Task:
         return _EXTRA_DEPTH + self.digits * log(10)
 
     @property
-    def patch_depth(self) -> float:
-        """The same for a patchwork's ends at first. Kinks and fronts far out cost it more than a later move does."""
+    def curve_depth(self) -> float:
+        """The same, at first, for the ends of a curve. Following it far out costs more than a later move does."""
         return self.depth - _EXTRA_DEPTH
 
     def report(self, message: str) -> None:
