@@ -7,6 +7,8 @@ import pytest
 
 import chebeq
 import several_states as cases
+from chebeq._discrete.curve_rows import curve_rows
+from chebeq._discrete.piecewise import Piecewise
 from chebeq_models import BrunnermeierSannikov
 from support import assert_bounded, assert_covers, spread_over
 
@@ -179,3 +181,20 @@ def test_a_layer_that_fills_much_of_the_region_is_a_failure():
     with pytest.warns(chebeq.ChebeqWarning), pytest.raises(chebeq.ConvergenceError, match="Leave that") as caught:
         chebeq.solve(model, tol=1e-2, region={"x": (-0.3, 0.3)})
     assert_honest_beside_the_cap(model, caught.value.solution)
+
+
+def test_a_constraint_that_lets_go_again_far_from_its_curve():
+    """Very cautious households hedge by buying capital back, at high volatility and near eta = 1."""
+    agents = {"gamma_i": 1.1, "gamma_h": 6.6, "zeta_i": 1, "zeta_h": 1, "rho_i": 0.048, "rho_h": 0.049, "a_h": 0.054}
+    solution = chebeq.solve(BrunnermeierSannikov(short_sales=False, varsigma=0.067, **agents), tol=1e-3)
+    share = solution["w_h"](eta=[0.4, 0.99], sigma=0.22)
+    assert abs(share[0]) < 1e-6 and share[1] > 0.01
+
+
+def test_a_curves_rows_hold_it_to_a_short_series():
+    base = Piecewise(np.array([-1.0, 0.2, 1]), 12)
+    by_margins, by_places = curve_rows(base, np.ones((1, 24), bool), [True])
+    smooth, ripple = base.nodes**7, np.tile((-1.0) ** np.arange(12), 2) * np.repeat([1, -1], 12)
+    places = -np.linalg.solve((by_places - by_margins).toarray(), by_margins @ (smooth + 1e-3 * ripple))
+    assert np.abs(base.split(base.series(places))[:, 8:]).max() < 1e-14
+    np.testing.assert_allclose(places, smooth, atol=3e-3)

@@ -10,6 +10,7 @@ from chebeq._discrete.approximant import evaluate_all
 from chebeq._discrete.line import Line
 from chebeq._discrete.points import Points
 from chebeq._discrete.refit import Refit
+from chebeq._discrete.stacks import solve_each
 from chebeq._model import trace as tracing
 from chebeq._model.expression import jet
 from chebeq._model.retrace import Retraced
@@ -162,3 +163,10 @@ def test_rounding_is_drawn_at_the_latest_point_only_if_that_is_as_good(move, is_
         exact, after = sizes_after(level.u), sizes_after(moved)
     assert (line._latest.key == moved.tobytes()) == is_reused
     assert after == pytest.approx(exact, rel=0.3)
+
+
+def test_small_systems_are_solved_as_by_least_squares():
+    random = np.random.default_rng(0)
+    matrices, sides = random.normal(size=(4, 5, 3, 3)), random.normal(size=(4, 5, 3, 2))
+    matrices[0, :, 2], matrices[1, 1] = matrices[0, :, 0], 0
+    np.testing.assert_allclose(solve_each(matrices, sides), np.linalg.pinv(matrices) @ sides, atol=1e-10)
