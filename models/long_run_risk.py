@@ -85,11 +85,12 @@ class LongRunRisk(chebeq.Model):
             mu=(self.kappa_mu * (self.mu_bar - s.mu), [0, self.nu_mu * root, 0]),
             sigma=(self.kappa_sigma * (1 - s.sigma), [0, 0, nu_sigma]),
         )
-        sigma_v, var_c = motion.loadings_of(u.v), self.nu_d**2 * s.sigma
-        flow = rho * np.expm1(-k * u.v) / k if k else -rho * u.v
-        hjb = flow + s.mu - gamma * var_c / 2 + motion.drift_of(u.v) + (1 - gamma) * (sigma_v @ sigma_v) / 2
+        sigma_v = motion.loadings_of(u.v)
+        var_c, var_v = self.nu_d**2 * s.sigma, sigma_v @ sigma_v
+        flow = rho / k * np.expm1(-k * u.v) if k else -rho * u.v
+        hjb = flow + s.mu - gamma / 2 * var_c + motion.drift_of(u.v) + (1 - gamma) / 2 * var_v
 
-        r = rho + s.mu / psi - gamma * (1 + 1 / psi) * var_c / 2 - (gamma - 1 / psi) * k * (sigma_v @ sigma_v) / 2
+        r = rho + s.mu / psi - gamma * (1 + 1 / psi) / 2 * var_c - (gamma - 1 / psi) * k / 2 * var_v
         prices = gamma * sigma_c + (gamma - 1 / psi) * sigma_v
         discount = chebeq.DiscountFactor(motion, rate=r, prices_of_risk=prices)
 
