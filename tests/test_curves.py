@@ -176,6 +176,15 @@ def test_what_a_layer_does_to_the_values_elsewhere_is_in_their_bars():
     assert_bounded(chebeq.stationary(solution).mean("v"), flow, 1e-3)
 
 
+def test_a_sensitivity_allows_for_a_layer_too():
+    lag, x = 1e-4, np.array([5e-5, 2e-4, 5e-4, 0.5])
+    with pytest.warns(chebeq.ChebeqWarning, match="thin layer"):
+        change = chebeq.sensitivity(chebeq.solve(Capped(lag=lag), tol=1e-3), "price", "lag")
+    exact = 1 - np.exp(-x / lag) * (1 + x / lag)
+    assert np.all(np.abs(change(x=x, y=0) - exact) <= change.error(x=x, y=0))
+    assert change.error(x=0.5, y=0) < 1e-3
+
+
 def test_a_layer_that_fills_much_of_the_region_is_a_failure():
     model = Capped(turn=1e-3)
     with pytest.warns(chebeq.ChebeqWarning), pytest.raises(chebeq.ConvergenceError, match="Leave that") as caught:

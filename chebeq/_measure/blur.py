@@ -15,12 +15,14 @@ import numpy as np
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.points import Points
 from chebeq._measure.spread import size_of
+from chebeq._model.expression import jet
 from chebeq._model.program import Array, Pointwise, Program
 from chebeq._model.silence import silently
 from chebeq._model.variables import Interval
 
 _SAFETY = 2.0  # on the layer's height and on its width, which are known only to first order
 _REACH = 80.0  # widths from the curve, beyond which a layer is below rounding
+_BESIDE = 1e-3  # widths from the curve, where each side's own limit is read
 _PROBES = np.geomspace(0.5, _REACH, 25)  # the distances, in widths, at which its effect on the region is sampled
 
 
@@ -55,15 +57,29 @@ class Blur:
         widths = self.widths[cells]
         clear = widths * np.maximum(distances[near] - 1, 0)  # the true curve is up to one width away
         fade = _SAFETY * np.exp(-clear / (_SAFETY * widths))
+        kinks = {name: own[cells] for name, own in self.kinks.items()}
         formulas = Pointwise(program.formulas, constants=program.constants)
         for row, leaf, slope in formulas.partials(solved.pieces[0].inputs(points.select(near))):
             name, by = leaf.args
+            if name not in kinks:
+                kinks[name] = self._kink_of(solved, name, points.select(near), widths)
             # Toward its end a layer gets ever thinner, so higher derivatives are bounded by the distance alone.
             with silently():
                 shape = ((len(by) - 1) / clear) ** (len(by) - 1) if len(by) > 1 else widths ** (1 - len(by))
-                height = np.abs(slope) * self.kinks[name][cells] * self.tilts[cells] ** by.count(base)
+                height = np.abs(slope) * kinks[name] * self.tilts[cells] ** by.count(base)
                 bound[row, near] += np.where(height > 0, height * shape * fade, 0)
         return bound
+
+    def _kink_of(self, solved: Approximant, name: str, points: Points, widths: Array) -> Array:
+        """For a function that was added since, such as a sensitivity. It may jump, which the layer spreads out."""
+        curves = solved.pieces[0].laid_out
+        assert curves and curves.guess
+        places = curves.guess(points.y[curves.base])[self.curve]
+        program = Program([jet(name), jet(name, solved.axes[curves.across].name)])
+        sides = ([places + way * _BESIDE * widths, points.s[curves.base]][:: 1 - 2 * curves.across] for way in (-1, 1))
+        below, above = (solved.evaluate(program, Points.scattered(solved.axes, own)) for own in sides)
+        jump, kink = np.abs(above - below)
+        return kink + jump / widths
 
     def on_grid(self, solved: Approximant, program: Program, grid: Points) -> Array:
         s, y = (tuple(np.broadcast_to(own, grid.shape).ravel() for own in part) for part in (grid.s, grid.y))
