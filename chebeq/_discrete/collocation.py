@@ -20,7 +20,6 @@ from chebeq._discrete.problem import Linear, Operator
 from chebeq._model.program import Array
 
 DENSE_LIMIT = 520  # the number of values up to which a dense LU is faster than GMRES
-_SAME_POINT = 1e-9  # a smaller relative change leaves the Jacobian as it is, and flips only choices that sit on a tie
 
 # A bare end magnifies errors in a layer, which three-point differences do not see. Unless GMRES goes this much further,
 # it leaves that layer in a solution, and a comparison that starts from it then has the same one and hides it.
@@ -33,9 +32,6 @@ _SHORT_STEP = 2e-2
 class Collocation(NodalProblem):
     _chosen_at: Array | None = None
     _linearized: tuple[Array, Linear] | None = None
-
-    def _is_same_point(self, u: Array, other: Array) -> bool:
-        return bool((np.abs(u - other) < _SAME_POINT * self.scale(u)).all())
 
     def choose_rows(self, u: Array) -> bool:
         """State constraints are chosen in the light of the last choice, so they may change at the same point."""

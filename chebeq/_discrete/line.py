@@ -34,7 +34,6 @@ from chebeq._model.system import System
 _STEEPEST_FALL = 1e-4  # of a scale-free unknown's size from one segment to the next. A smaller one counts as zero
 _NEAR = 0.3  # the share by which slopes may differ from those behind a factorization that is borrowed
 _SAME_JACOBIAN = 1e-5  # a relative change that leaves the Jacobian as good as exact
-_SAME_POINT = 1e-9  # a choice that a smaller relative change would flip sits on a tie, so either way is right
 
 
 @dataclass(eq=False)
@@ -98,9 +97,6 @@ class Line(Problem):
         if point and key not in (point.key, point.stands_for) and self._is_same_point(u, np.frombuffer(point.key)):
             point.stands_for = key
         return point if point and point.stands_for == key else self._at(u)
-
-    def _is_same_point(self, u: Array, other: Array) -> bool:
-        return bool((abs(u - other) < _SAME_POINT * self.scale(u)).all())
 
     def _at_sites(self, z: Array, sites: tuple[int, int], elsewhere: Elsewhere) -> Inputs:
         def value(leaf: Expr) -> Any:

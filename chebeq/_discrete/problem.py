@@ -20,6 +20,7 @@ from chebeq._model.system import Side
 Operator = Callable[[Array], Array]
 _MOST_WASTED, _MOST_WORK = 2e7, 6e7  # values × iterations. The second takes ten seconds or more
 _LARGE = 20_000  # values. The limits grow with a grid beyond this, which a user may have asked for
+_SAME_POINT = 1e-9  # a smaller relative change leaves the Jacobian as it is, and flips only choices that sit on a tie
 _ROUGH_PIVOT = 1e-8  # for a preconditioner, which can afford to lose digits
 
 
@@ -180,6 +181,9 @@ class Problem(ABC):
     @abstractmethod
     def jacobian(self, u: Array) -> Any:
         """The exact Jacobian, as a dense or sparse matrix."""
+
+    def _is_same_point(self, u: Array, other: Array) -> bool:
+        return bool((abs(u - other) < _SAME_POINT * self.scale(u)).all())
 
     def mass(self, u: Array) -> Array:
         """The weights in mass × du/dτ = residual, whose rest point is the solution. Zero marks algebraic rows."""
