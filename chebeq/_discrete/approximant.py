@@ -311,6 +311,11 @@ class Approximant:
                 values += np.nan_to_num([inputs(jet(name, axis.name)) * step for name in names], posinf=0, neginf=0)
         return values
 
+    def kept_level(self, names: Sequence[str], grid: Points) -> Array:
+        """The same, but beyond the box they keep the values that they have on its edge."""
+        lines = [np.clip(y.ravel(), *axis.y_bounds) for y, axis in zip(grid.y, self.axes, strict=True)]
+        return self.continued(names, Points.grid(grid.axes, lines))
+
     def sample_grid(self, box: Sequence[Interval]) -> Points:
         """A grid over a box, with its edges, that is fine enough to show every wiggle of the series."""
         return self._sample_grid(tuple((lower, upper) for lower, upper in box))

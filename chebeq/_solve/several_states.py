@@ -15,7 +15,7 @@ from chebeq._discrete.box import Box, artificial_walls, far_edges, move_walls, s
 from chebeq._discrete.differences import UpwindDifferences
 from chebeq._discrete.falloff import Falloff
 from chebeq._discrete.method import METHODS, by_dimension
-from chebeq._discrete.points import Points, along
+from chebeq._discrete.points import along
 from chebeq._discrete.problem import Breakdown
 from chebeq._model.program import Array
 from chebeq._model.structure import staying_condition
@@ -41,8 +41,7 @@ class _Rough(UpwindDifferences):
         """Beyond an earlier survey, controls and prices stay level. Their slopes say little where they have kinks."""
         u = super().start(previous)
         if previous and set(previous.unknowns) >= set(self.names):
-            lines = (np.clip(y.ravel(), *axis.y_bounds) for y, axis in zip(self.points.y, previous.axes, strict=True))
-            level = previous.continued(self.names, Points.grid(self.box, list(lines)))
+            level = previous.kept_level(self.names, self.points)
             u = np.where(along(0, np.array(self.system.differential), level.ndim), u.reshape(self.shape), level)
         return u.ravel()
 

@@ -7,8 +7,6 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.collocation import Collocation
 from chebeq._discrete.curved import Curved
@@ -16,7 +14,6 @@ from chebeq._discrete.differences import UpwindDifferences
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.nodal import NodalProblem
 from chebeq._discrete.patchwork import Patchwork
-from chebeq._discrete.points import Points
 from chebeq._discrete.problem import Breakdown, Effort, Problem
 from chebeq._errors import InputError
 from chebeq._model.program import Array
@@ -166,10 +163,10 @@ def _level_beyond(problem: Problem, near: Approximant) -> Array | None:
     Keeping the slopes is closer, but it can carry a control past a pole of its equation.
     """
     assert isinstance(problem, NodalProblem)
-    inside = [np.clip(y, *axis.y_bounds) for y, axis in zip(problem.points.y, near.axes, strict=True)]
-    if all(map(np.array_equal, inside, problem.points.y)) or not set(near.unknowns) >= set(problem.names):
+    lines = zip(problem.points.y, (axis.y_bounds for axis in near.axes), strict=True)
+    if all(low <= y.min() and y.max() <= high for y, (low, high) in lines) or set(problem.names) - set(near.unknowns):
         return None
-    return near.continued(problem.names, Points.grid(problem.box, [y.ravel() for y in inside])).ravel()
+    return near.kept_level(problem.names, problem.points).ravel()
 
 
 def _relaxed(problem: Problem, u: Array, positive: frozenset[str], accuracy: Accuracy) -> Array:
