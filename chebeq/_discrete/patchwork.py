@@ -102,9 +102,7 @@ class Patchwork(NodalProblem):
         return self.fields_from(previous, self.points)
 
     def fields_from(self, previous: Approximant | None, points: Points) -> Array:
-        s, y = (tuple(np.broadcast_to(own, self.grid).ravel() for own in part) for part in (points.s, points.y))
-        flat = Points(s, y, self.box)
-        known = previous.unknowns if previous else []
+        flat, known = points.flat(), previous.unknowns if previous else []
         program = self.system.program(jet(k) if k in known else e.guess for k, e in self.system.equations.items())
         if previous is None:
             states = {axis.name: axis.inside(s) for axis, s in zip(self.box, points.s, strict=True)}

@@ -64,6 +64,11 @@ class Points:
         same = own == other
         return self if same else Points.scattered(axes, self.s)
 
+    def flat(self) -> Points:
+        """A grid's points as scattered ones."""
+        s, y = (tuple(np.broadcast_to(own, self.shape).ravel() for own in part) for part in (self.s, self.y))
+        return Points(s, y, self.axes)
+
     def select(self, which: Any) -> Points:
         return Points(tuple(s[which] for s in self.s), tuple(y[which] for y in self.y), self.axes)
 

@@ -81,10 +81,6 @@ class Blur:
         jump, kink = np.abs(above - below)
         return kink + jump / widths
 
-    def on_grid(self, solved: Approximant, program: Program, grid: Points) -> Array:
-        s, y = (tuple(np.broadcast_to(own, grid.shape).ravel() for own in part) for part in (grid.s, grid.y))
-        return self.bound(solved, program, Points(s, y, grid.axes)).reshape(-1, *grid.shape)
-
     def above(
         self, tol: float, solved: Approximant, program: Program, region: Sequence[Interval]
     ) -> tuple[Points, float]:

@@ -183,7 +183,8 @@ class Estimate:
             factor = _CAUTIOUS_FACTOR if unknown_rate else None
             spread = self._compare(program, self._samples[box], factor, known)
             for blur in self.comparisons.blurs:  # where its own bar is the wider, a grid's error tells nothing more
-                is_covered = blur.on_grid(self.best, program, spread.points) > spread.resolution
+                own = blur.bound(self.best, program, spread.points.flat())
+                is_covered = own.reshape(spread.resolution.shape) > spread.resolution
                 spread = replace(spread, resolution=np.where(is_covered, ROUNDING * spread.size, spread.resolution))
             self._spreads[key] = spread
         return self._spreads[key]
