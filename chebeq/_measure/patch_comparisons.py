@@ -27,24 +27,24 @@ class FixedDegree(Source):
     """The patches stay as they are."""
 
     cause = Cause.SLOW
-    _floor = 0.0  # how closely the comparisons are solved
     _is_noisy = False  # whether the differences have shown no rate, though the series have died out
 
     def compare(self, level: Level, so_far: Estimate) -> Comparisons:
-        self._floor = _COMPARED_TO * (self.task.tol or 0)
-        closer = self._again(level, tuple(map(fewer, level.grid)), _CLOSER)
+        floor = _COMPARED_TO * (self.task.tol or 0)
+        closer = self._again(level, tuple(map(fewer, level.grid)), floor, _CLOSER)
         # It starts from the level, and would share what Newton's method left there if it stopped as early.
         unknowns = self.task.system.program(map(jet, self.task.system.equations))
         spread = so_far.with_comparisons(Comparisons(coarser=(closer.solved,))).spread(unknowns)
-        if (least := float(spread.worst().min())) < self._floor:
-            self._floor = _SEEN_TO * least
-            closer = self._again(closer, closer.grid)
+        if (least := float(spread.worst().min())) < floor:
+            floor = _SEEN_TO * least
+            closer = self._again(closer, closer.grid, floor)
         boxes = zip(closer.solved.pieces[0].bounds, level.solved.pieces[0].bounds, strict=True)
         found = replace(so_far.comparisons, domain=tuple((max(a[0], b[0]), min(a[1], b[1])) for a, b in boxes))
         if not (self._is_noisy or self._has_loose_kink(level)):
-            return replace(found, coarser=(closer.solved, self._again(closer, tuple(map(fewer, closer.grid))).solved))
+            coarsest = self._again(closer, tuple(map(fewer, closer.grid)), floor)
+            return replace(found, coarser=(closer.solved, coarsest.solved))
         # Errors from rounding, or from where a kink falls between the nodes, show no rate. Two may agree by chance.
-        others = (self._again(own, tuple(n - 1 for n in own.grid)).solved for own in (level, closer))
+        others = (self._again(own, tuple(n - 1 for n in own.grid), floor).solved for own in (level, closer))
         return replace(found, coarser=(closer.solved,), perturbed=tuple(others))
 
     def _has_loose_kink(self, level: Level) -> bool:
@@ -54,12 +54,12 @@ class FixedDegree(Source):
         falloff = Falloff(problem, level.u, problem.reference_region(level.u, self.task.region))
         return bool(np.any(problem.kinked(level.u) & (falloff.total < self.task.depth)))
 
-    def _again(self, level: Level, grid: Grid, share: float = 1.0) -> Level:
-        """On other nodes, and with the bare ends at this share of their distance."""
+    def _again(self, level: Level, grid: Grid, floor: float, share: float = 1.0) -> Level:
+        """On other nodes, solved down to `floor`, and with the bare ends at this share of their distance."""
         box = level.layout.box
         bare = [(k, side) for k, side in artificial_walls(box) if box[k].bare[side]]
         layout = replace(level.layout, box=inner_box(box, bare, share), grid=grid)
-        accuracy = Accuracy(max(self._floor, FULL.floor))
+        accuracy = Accuracy(max(floor, FULL.floor))
         return solve_level(replace(self.task, solver="auto"), layout, Start(level.solved, accuracy=accuracy))
 
     def size(self, estimate: Estimate) -> float:
