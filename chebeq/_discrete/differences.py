@@ -25,7 +25,7 @@ from chebeq._discrete.sweeps import swept_inverse
 from chebeq._discrete.windows import largest_nearby
 from chebeq._model.expression import ZERO, Expr, jet
 from chebeq._model.program import Array
-from chebeq._model.structure import is_scale_free, is_steering
+from chebeq._model.structure import is_scale_free, is_steering, steers
 from chebeq._model.system import Side
 
 Stencil = dict[tuple[int, ...], Array]  # the neighbour's offset along each axis → its weight at each node
@@ -150,8 +150,8 @@ class UpwindDifferences(NodalProblem):
             for side in [(axis, 0), (axis, 1)] if k in self.flows else []:
                 ghosts[face(side)] = self._ghost(k, side)
             forward = self._upwind(k, axis, drifts[k][axis])
-            if k in self.flows and len(self.grid) == 1 and not self.flows[k].diffusion[0].any():
-                forward = self._best_side(k, u, forward)
+            if k in self.flows and steers(self.system, self.names[k], self.box[axis].name):
+                forward = self._best_side(k, axis, u, forward)
             has_new_ghosts = not _are_equal(ghosts, self._ghosts[k, axis])
             if has_new_ghosts or np.abs(forward - self._forward[k, axis]).max() > _SAME_LEAN:
                 self._forward[k, axis], self._ghosts[k, axis], stale = forward, ghosts, True
@@ -170,19 +170,28 @@ class UpwindDifferences(NodalProblem):
         assert isinstance(like, UpwindDifferences)
         self._forward, self._ghosts, self._stencils, self._latest = dict(like._forward), dict(like._ghosts), {}, None
 
-    def _best_side(self, k: int, u: Array, forward: Array) -> Array:
-        """Where a control could send the state either way, as at a Skiba point, it takes the way that is worth more."""
-        slope, inputs = jet(self.names[k], self.box[0].name), self.inputs(u)
-        own, sign = self.system.pointwise([self.system.residuals()[k]]), self.flows[k].sign
-        between = np.diff(u.reshape(self.shape)[k]) / np.diff(self.points.s[0])
-        sides = np.array([np.append(np.nan, between), np.append(between, np.nan)])
+    def _best_side(self, k: int, axis: int, u: Array, forward: Array) -> Array:
+        """Where the two one-sided slopes would steer opposite ways, and the diffusion is too weak to bridge that.
+
+        If they lead apart, as at a Skiba point, the state takes the way that is worth more. If they meet, it rests.
+        """
+        slope, inputs = jet(self.names[k], self.box[axis].name), self.inputs(u)
+        own, flow = self.system.pointwise([self.system.residuals()[k]]), self.flows[k]
+        gaps = np.diff(self.points.s[axis], axis=axis, prepend=np.nan, append=np.nan)
+        between = np.diff(u.reshape(self.shape)[k], axis=axis, prepend=np.nan, append=np.nan) / gaps
+        sides = np.array([np.delete(between, -1, axis), np.delete(between, 0, axis)])
 
         def one_sided(leaf: Expr) -> Array:
             return sides if leaf is slope else inputs(leaf)
 
-        drifts = sign * sum(value for _, leaf, value in own.partials(one_sided) if leaf is slope) + 0 * sides
-        gain = sign * np.diff(own.values(one_sided)[0] + 0 * sides, axis=0)[0] * np.diff(sides, axis=0)[0]
-        return np.where((drifts[0] < 0) & (drifts[1] > 0), gain > 0, forward)
+        drifts = sum(value for _, leaf, value in own.partials(one_sided) if leaf is slope)
+        behind, ahead = flow.sign * drifts + 0 * sides
+        is_torn = (behind * ahead < 0) & (abs(ahead - behind) * np.delete(gaps, 0, axis) > 2 * flow.diffusion[axis])
+        if not is_torn.any():
+            return forward
+        gain = flow.sign * np.diff(own.values(one_sided)[0] + 0 * sides, axis=0)[0] * np.diff(sides, axis=0)[0]
+        resting = behind / (behind - ahead) if flow.diffusion[axis].any() else forward
+        return np.where(is_torn, np.where(ahead > 0, gain > 0, resting), forward)
 
     def _upwind(self, k: int, axis: int, drift: Array) -> Array:
         """The weight on the forward difference."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import scipy
@@ -104,3 +105,18 @@ def _staying(system: System, unknown: str, state: str, regime: Regime | None) ->
         return smooth
     # A control that only jumps between its limits stops the state by being indifferent between them.
     return next((test.args[0] - test.args[1] for test in inequalities_in([drift]) if test.jets & controls), None)
+
+
+def steers(system: System, name: str, by: str) -> bool:
+    """Whether an unknown's slope by a state sets the drift that its own equation gives that state.
+
+    It does not if the equation holds a control or a price of its own, which would respond to that slope too.
+    """
+
+    def find() -> bool:
+        residual = system.residuals()[list(system.equations).index(name)]
+        plain = {*compress(system.equations, system.differential), *system.scalars}
+        drift = partials([residual])[0].get(jet(name, by), ZERO)
+        return (name, (by,)) in drift.jets and all(other in plain for other, _ in residual.jets)
+
+    return system.remembered(("steers", name, by), find)
