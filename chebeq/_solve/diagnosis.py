@@ -78,6 +78,15 @@ def too_coarse(task: Task) -> str:
 
 
 def shortfall(task: Task, outcome: Outcome) -> str:
+    if (escape := outcome.escape) is None:
+        return _shortfall(task, outcome)
+    return (
+        f"{_shortfall(task, outcome)} The equation for {escape.unknown} has a root near the region, but not the right "
+        f"one, since its drift would carry {escape.state} to about {escape.place:.3g}. A domain can rule that out."
+    )
+
+
+def _shortfall(task: Task, outcome: Outcome) -> str:
     system, estimate = task.system, outcome.estimate
     if estimate is None:
         return f"{system.name} could not be solved: {_why_unsolved(task, outcome)}{_limit(task, outcome)}"

@@ -8,6 +8,7 @@ from chebeq._discrete.problem import Breakdown
 from chebeq._measure.estimate import Estimate
 from chebeq._measure.source import Cause
 from chebeq._solve.level import Level
+from chebeq._verify.beyond import Escape
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,3 +21,4 @@ class Outcome:
     stopped_by: str = ""  # the argument whose limit ended it, if any did
     level: Level | None = None  # that the estimate is of
     was_solved: bool = False  # whether the equations had a root on some grid, even if there is no estimate
+    escape: Escape | None = None  # for whose sake the artificial ends were moved far out

@@ -28,6 +28,7 @@ from chebeq._model.variables import Interval
 from chebeq._names import as_known, known_name
 from chebeq._solve import diagnosis
 from chebeq._solve.boundary import Boundary, boundaries_of
+from chebeq._solve.escapes import with_escapes
 from chebeq._solve.loglinear import expand
 from chebeq._solve.newton import Runaway
 from chebeq._solve.outcome import Outcome
@@ -295,7 +296,7 @@ def run(
 
 
 def _solved(task: Task, previous: Estimate | None, memory: Memory | None) -> tuple[Outcome, Memory | None]:
-    outcome, memory = solve_task(task, previous, memory)
+    outcome, memory = with_escapes(task, *solve_task(task, previous, memory))
     if isinstance(outcome.failure, Runaway) and outcome.estimate is None:
         if task.is_finite:
             raise ConvergenceError(diagnosis.too_coarse(task))
