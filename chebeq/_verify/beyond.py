@@ -8,8 +8,7 @@ equation is solved on a line that leads far out, with the other states and the s
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dgtsv
@@ -21,7 +20,7 @@ from chebeq._discrete.edges import time_direction
 from chebeq._discrete.points import Points
 from chebeq._measure.estimate import Estimate
 from chebeq._model.calculus import partials
-from chebeq._model.expression import ZERO, Expr, jet, state
+from chebeq._model.expression import ZERO, Expr, jet, jets_in, state, substitute
 from chebeq._model.program import Array
 from chebeq._model.structure import steers
 from chebeq._model.system import System
@@ -31,14 +30,17 @@ _RATIOS = np.geomspace(1, 30, 181)  # of the end's distance. Steps of 2% leave a
 _MOST_FOLDS = 12.0  # beyond the end, in a log or logit coordinate
 _GLANCED = slice(3, None, 3)
 # Times the slope at the end: flat, steeper, as steep as a parabola gets, and so steep that the choice alone counts.
-_TRIED = np.array(np.broadcast_arrays(0, 2, 2 * _RATIOS, 1e6 * _RATIOS))[:, None, _GLANCED]
-_CARRIED_ON = np.array([[0.0], [1.0]])  # the value stays level, or keeps its slope
+_TRIED = np.array(np.broadcast_arrays(0, 2, 2 * _RATIOS, 1e6 * _RATIOS))[:, _GLANCED]
+_CARRIED_ON = np.array([0.0, 1.0])[:, None, None]  # the value stays level, or keeps its slope
 _AT_REST = 1e-4  # a relative change in the value that leaves the drift's direction as it is
 _FEWEST_STEPS = 5  # of outward drift. A wall's own layer can turn it on fewer
 
+# Inputs on a line: the distance beyond the end, and the unknown with its derivatives by that distance.
+_DISTANCE, _LEVEL, _SLOPE, _CURVATURE = (state(f"@{own}") for own in ("distance", "level", "slope", "curvature"))
+_Inputs = Mapping[Expr, Any]
 
-@dataclass(frozen=True)
-class Escape:
+
+class Escape(NamedTuple):
     """Where the drift would carry a state."""
 
     unknown: str
@@ -48,126 +50,139 @@ class Escape:
 
 def escapes(system: System, estimate: Estimate) -> list[Escape]:
     found = []
-    for name, (rate, steered) in system.remembered("choices", lambda: _choices(system)).items():
-        ends, lines = _lines(estimate.best, estimate.domain, estimate.reached_region)
-        if lines := [line for line in lines if line.state in steered]:
-            leaves = [leaf for leaf in system.program([rate]).leaves if leaf.op == "jet"]
-            values = estimate.best.evaluate(system.program(leaves), ends)
-        for line in lines:
-            at_end = {leaf: own[line.index] for leaf, own in zip(leaves, values, strict=True)}
-            outside = _Outside(system, name, rate, line, at_end)
-            if not outside.has_roots() and (place := outside.resting_place()) is not None:
-                found.append(Escape(name, line.state, place))
+    for name, (rate, leaves, steered) in system.remembered("choices", lambda: _choices(system)).items():
+        if (lines := _lines(estimate.best, estimate.domain, estimate.reached_region, steered)) is None:
+            continue
+        values = estimate.best.evaluate(system.program(leaves), lines.ends).reshape(len(leaves), -1)[:, lines.starts]
+        at_ends = dict(zip(leaves, values, strict=True))
+        at_ends[_LEVEL] = at_ends[jet(name)]
+        at_ends[_SLOPE] = sum(at_ends[jet(name, by)] * lines.paces[by] for by in steered)
+        for k in np.flatnonzero(~_has_roots(system, rate, lines, at_ends)):
+            line = {leaf: own[k] for leaf, own in (lines.inputs | at_ends).items()}
+            if (steps := _steps_outward(system, rate, line)) >= _FEWEST_STEPS:
+                found.append(Escape(name, by := lines.along[k], float(line[state(by)][1 + steps])))
     return found
 
 
-def _choices(system: System) -> dict[str, tuple[Expr, list[str]]]:
-    """The unknowns whose equations hold no other, each with its rate of change and the states that it steers.
+def _geometry(by: str) -> list[Expr]:
+    """1 on the lines that leave this state as it is, and on the others the distance's two derivatives by it."""
+    return [state(f"@{own} {by}") for own in ("across", "stretch", "bend")]
 
-    A control that divides by the curvature has no value on a straight line, so its state is left out.
-    """
+
+def _choices(system: System) -> dict[str, tuple[Expr, list[Expr], tuple[str, ...]]]:
+    """For each unknown that steers: its rate of change on a line, the jets that this needs, and the steered states."""
     found = {}
-    for name, own in system.equations.items() if system.is_local else ():
-        is_alone = {other for other, _ in own.residual.jets} == {name}
-        if is_alone and own.slack is None and not (own.positive and own.mass is ZERO):
-            slopes = partials([own.residual])[0]
-            plain = (by for by in system.states if (name, (by, by)) not in slopes.get(jet(name, by, by), ZERO).jets)
-            if steered := [by for by in plain if steers(system, name, by)]:
-                found[name] = own.residual / own.mass if own.positive else own.residual, steered
+    for name, own in system.equations.items():
+        if steered := tuple(by for by in system.states if _can_be_followed(system, name, by)):
+            on_line = {jet(name): _LEVEL}
+            for by in steered:
+                (across, stretch, bend), first, second = _geometry(by), jet(name, by), jet(name, by, by)
+                on_line[first] = across * first + stretch * _SLOPE
+                on_line[second] = across * second + bend * _SLOPE + stretch * stretch * _CURVATURE
+            rate = own.residual / own.mass if own.positive else own.residual
+            found[name] = substitute([rate], on_line)[0], jets_in([rate, jet(name)]), steered
     return found
 
 
-class _Line:
-    """Points from an artificial end outward, along the middle of the region."""
+def _can_be_followed(system: System, name: str, by: str) -> bool:
+    """The equation must hold no other unknown. A control that divides by the curvature has no value on a line."""
+    own = system.equations[name]
+    is_alone = system.is_local and {other for other, _ in own.residual.jets} == {name}
+    if not is_alone or own.slack is not None or (own.positive and own.mass is ZERO) or not steers(system, name, by):
+        return False
+    return (name, (by, by)) not in partials([own.residual])[0].get(jet(name, by, by), ZERO).jets
 
-    def __init__(self, axis: Axis, side: int, start: Points, index: tuple[int, ...]) -> None:
-        self.state, self.index, self.outward = axis.name, index, 2 * side - 1
-        self.states = {state(own.name): s.flat[i] for own, s, i in zip(start.axes, start.s, index, strict=True)}
-        end = float(coordinate(axis.declared, self.states[state(axis.name)]))
-        self.distances = abs(end - axis.typical[0]) * (_RATIOS - 1)
+
+class _Lines:
+    """From each of these ends outward, along the middle of the region. The arrays have one row for each."""
+
+    def __init__(self, ends: Points, sides: Sequence[tuple[int, int]]) -> None:
+        self.ends, self.along, axes = ends, [ends.axes[k].name for k, _ in sides], ends.axes
+        indices = [[2 * side if j == k else 1 for j in range(len(axes))] for k, side in sides]
+        self.starts = np.ravel_multi_index(np.transpose(indices), ends.shape)
+        shape = len(sides), _RATIOS.size
+        self.inputs: dict[Expr, Array] = {leaf: np.zeros(shape) for leaf in (_DISTANCE, _CURVATURE)}
+        for axis, s in zip(axes, ends.flat().s, strict=True):
+            self.inputs |= {leaf: np.zeros(shape) for leaf in _geometry(axis.name)}
+            self.inputs[_geometry(axis.name)[0]] += 1
+            self.inputs[state(axis.name)] = np.full(shape, s[self.starts, None])
+        self.paces = {axis.name: np.zeros(len(sides)) for axis in axes}  # each state's derivative by the distance
+        for row, (k, side) in enumerate(sides):
+            self._lead_out(row, axes[k], 2 * side - 1)
+        # For the quick test, by line, level, slope and distance. Flat arrays spare numpy the broadcasting.
+        blank = np.zeros((len(sides), _CARRIED_ON.size, *_TRIED.shape))
+        self.glanced = {leaf: (blank + own[:, None, None, _GLANCED]).ravel() for leaf, own in self.inputs.items()}
+        self.tried, self.carried = (blank + _TRIED).ravel(), (blank + _CARRIED_ON).ravel() * self.glanced[_DISTANCE]
+
+    def _lead_out(self, row: int, axis: Axis, outward: int) -> None:
+        end = float(coordinate(axis.declared, self.inputs[state(axis.name)][row, 0]))
+        distances = abs(end - axis.typical[0]) * (_RATIOS - 1)
         if axis.declared.coordinate != "linear":
-            self.distances *= min(1, _MOST_FOLDS / self.distances[-1])
-        self.s = from_coordinate(axis.declared, end + self.outward * self.distances)
-        # The first two derivatives of the distance by the state.
-        self.stretch, self.bend = (self.outward * axis.coordinate_slope(self.s, k) + 0 * self.s for k in (1, 2))
+            distances *= min(1, _MOST_FOLDS / distances[-1])
+        s = from_coordinate(axis.declared, end + outward * distances)
+        values: Any = distances, s, 0, outward * axis.coordinate_slope(s, 1), outward * axis.coordinate_slope(s, 2)
+        for leaf, own in zip([_DISTANCE, state(axis.name), *_geometry(axis.name)], values, strict=True):
+            self.inputs[leaf][row] = own
+        self.paces[axis.name][row] = outward / axis.coordinate_slope(s[0], 1)
 
 
 @once_per_grid
-def _lines(solved: Approximant, domain: Sequence[Interval], region: Sequence[Interval]) -> tuple[Points, list[_Line]]:
-    """A grid of each state's two ends and its middle, and the lines that start on it."""
+def _lines(
+    solved: Approximant, domain: Sequence[Interval], region: Sequence[Interval], states: Sequence[str]
+) -> _Lines | None:
+    """They start on a grid of each state's two ends and its middle."""
     axes = solved.axes
+    sides = [
+        (k, side) for k, side in artificial_walls(axes) if axes[k].name in states and axes[k].declared.is_open(side)
+    ]
     places = [[lower, (low + high) / 2, upper] for (lower, upper), (low, high) in zip(domain, region, strict=True)]
     ends = Points.grid(axes, [coordinate(axis.declared, own) for axis, own in zip(axes, places, strict=True)])
-    ends = ends.flat() if len(axes) == 1 else ends
-    return ends, [
-        _Line(axes[k], side, ends, tuple(2 * side if j == k else 1 for j in range(len(axes))))
-        for k, side in artificial_walls(axes)
-        if axes[k].declared.is_open(side)
-    ]
+    return _Lines(ends, sides) if sides else None
 
 
-@dataclass(frozen=True, eq=False)
-class _Outside:
-    """One unknown's equation on a line. Slopes are by the distance."""
+def _has_roots(system: System, rate: Expr, lines: _Lines, at_ends: _Inputs) -> Array:
+    """A quick test of each line. While some slope solves the equation, going back is better than staying put."""
+    inputs = lines.glanced | {leaf: own.repeat(_CARRIED_ON.size * _TRIED.size) for leaf, own in at_ends.items()}
+    inputs[_LEVEL] += inputs[_SLOPE] * lines.carried
+    inputs[_SLOPE] *= lines.tried
+    rates = system.program([rate])(inputs.__getitem__)[0].reshape(-1, *_TRIED.shape)
+    signs = np.fmin.reduce(rates, axis=1) * np.fmax.reduce(rates, axis=1)
+    return signs.reshape(len(lines.along), -1).max(axis=1) < 0
 
-    system: System
-    name: str
-    rate: Expr
-    line: _Line
-    at_end: Mapping[Expr, Any]
 
-    def _values(self, formulas: list[Expr], level: Array, slope: Array, part: slice = slice(None)) -> list[Any]:
-        line, by = self.line, self.line.state
-        along = {state(by): line.s[part], jet(self.name): level}
-        along |= {jet(self.name, by): slope * line.stretch[part], jet(self.name, by, by): slope * line.bend[part]}
-        return self.system.program(formulas)({**line.states, **self.at_end, **along}.__getitem__)
+def _steps_outward(system: System, rate: Expr, line: _Inputs) -> int:
+    """For how many nodes the drift leads out, from an end where the solution's own returns.
 
-    def _first(self) -> tuple[Any, Any]:
-        """The value and its slope at the end."""
-        return self.at_end.get(jet(self.name), 0.0), self.at_end[jet(self.name, self.line.state)] / self.line.stretch[0]
+    It comes from policy iteration on upwind differences. News from far out may travel only one node each time.
+    """
+    slopes_by = partials([rate], [_CURVATURE, _SLOPE, _LEVEL])[0]
+    program = system.program([rate, *(slopes_by.get(leaf, ZERO) for leaf in (_CURVATURE, _SLOPE, _LEVEL))])
 
-    def has_roots(self) -> bool:
-        """A quick test. While some slope solves the equation, going back is better than staying put."""
-        level, slope = self._first()
-        levels = level + _CARRIED_ON * (slope * self.line.distances[_GLANCED])
-        [rates] = self._values([self.rate], levels, slope * _TRIED, _GLANCED)
-        return bool((np.fmin.reduce(rates) * np.fmax.reduce(rates)).max() < 0)
-
-    def resting_place(self) -> float | None:
-        """Where the drift stops leading out, if it leaves an end from which the solution returns.
-
-        It comes from policy iteration on upwind differences. News from far out may travel only one node each time.
-        """
-        (level, slope), distances = self._first(), self.line.distances
-        values = level + slope * distances
-        a, b, c, _ = self._tangent(values, slope + 0 * distances, 1.0)
-        sign = time_direction([a[0], -c[0]])
-        if not sign * b[0] < 0:
-            return None
-        for _ in range(2 * len(values)):
-            policy = self._policy(values, sign)
-            before, values = values, _worth(distances, level, *policy)
-            if not np.any(np.abs(values - before) > _AT_REST * np.maximum.accumulate(np.abs(values - level))):
-                break
-        steps = int(np.argmin(np.append(policy[1][1:-1] > 0, False)))
-        return float(self.line.s[1 + steps]) if steps >= _FEWEST_STEPS and np.isfinite(values).all() else None
-
-    def _tangent(self, values: Array, slopes: Array, sign: float) -> Array:
+    def tangent(values: Array, slopes: Array) -> Array:
         """The linear equation a v″ + b v′ + c v + flow = 0 of the policy that these slopes choose."""
-        line, own = self.line, partials([self.rate])[0]
-        formulas = [self.rate, *(own.get(jet(self.name, *[line.state] * order), ZERO) for order in (2, 1, 0))]
-        rate, a, b, c = (sign * part + 0 * values for part in self._values(formulas, values, slopes))
-        a, b = a * line.stretch**2, b * line.stretch + a * line.bend
-        return np.array([a, b, c, rate - b * slopes - c * values])
+        rates, a, b, c = program({**line, _LEVEL: values, _SLOPE: slopes}.__getitem__)
+        return np.array(np.broadcast_arrays(a, b, c, rates - b * slopes - c * values))
 
-    def _policy(self, values: Array, sign: float) -> Array:
-        """Of the policies that the two one-sided slopes choose, the better one. An adversary takes the worse."""
-        slopes = np.diff(values) / np.diff(self.line.distances)
-        ahead, behind = np.append(slopes, slopes[-1]), np.append(slopes[0], slopes)
-        first, second = (self._tangent(values, own, sign) for own in (ahead, behind))
-        gains = [b * np.where(b > 0, ahead, behind) + c * values + flow for _, b, c, flow in (first, second)]
-        convexity = (first[1] - second[1]) * (ahead - behind)
-        return np.where((gains[0] - gains[1]) * convexity > 0, first, second)
+    distances, level = line[_DISTANCE], line[_LEVEL]
+    values = level + line[_SLOPE] * distances
+    a, b, c, _ = tangent(values, line[_SLOPE] + 0 * values)[:, 0]
+    if not (sign := time_direction([a, -c])) * b < 0:
+        return 0
+    for _ in range(2 * len(values)):
+        slopes = np.diff(values) / np.diff(distances)
+        sides = np.append(slopes, slopes[-1]), np.append(slopes[0], slopes)
+        policy = _better(values, *sides, *(sign * tangent(values, own) for own in sides))
+        before, values = values, _worth(distances, level, *policy)
+        if not np.any(np.abs(values - before) > _AT_REST * np.maximum.accumulate(np.abs(values - level))):
+            break
+    return int(np.argmin(np.append(policy[1][1:-1] > 0, False))) if np.isfinite(values).all() else 0
+
+
+def _better(values: Array, ahead: Array, behind: Array, first: Array, second: Array) -> Array:
+    """Of the policies that the two one-sided slopes choose, the one that gains more. An adversary takes the other."""
+    gains = [b * np.where(b > 0, ahead, behind) + c * values + flow for _, b, c, flow in (first, second)]
+    convexity = (first[1] - second[1]) * (ahead - behind)
+    return np.where((gains[0] - gains[1]) * convexity > 0, first, second)
 
 
 def _worth(distances: Array, level: float, a: Array, b: Array, c: Array, flow: Array) -> Array:
