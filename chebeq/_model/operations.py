@@ -1,5 +1,6 @@
 """The operations that a formula may hold. Saved solutions refer to them by these names."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -15,14 +16,31 @@ LOGIC = ("logical_and", "logical_or", "logical_not")
 _NUMPY = (
     "add", "subtract", "multiply", "divide", "negative", "power", "sqrt", "cbrt", "exp", "expm1", "log", "log1p",
     "sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh",
-    "absolute", "maximum", "minimum", "hypot", "logaddexp", "where",
+    "absolute", "maximum", "minimum", "hypot", "logaddexp",
 )  # fmt: skip
 _SPECIAL = ("erf", "erfc", "ndtr", "expit", "logit")
+_YES, _NO = np.float64(1), np.float64(0)
+# On numbers, Python's operators are many times quicker than numpy's functions.
+_TESTS = dict(
+    zip(COMPARISONS, (operator.lt, operator.le, operator.gt, operator.ge, operator.eq, operator.ne), strict=True)
+)
 
 
 def _as_number(test: Callable[..., Any]) -> Callable[..., Any]:
     """Conditions count as 0 or 1, so that they add and negate like any other term."""
-    return lambda *args: test(*args) * 1.0
+
+    def as_number(*args: Any) -> Any:
+        holds = test(*args)
+        return holds * 1.0 if isinstance(holds, np.ndarray) else _YES if holds else _NO
+
+    return as_number
+
+
+def _where(condition: Any, first: Any, second: Any) -> Any:
+    """numpy's would make an array of three numbers, and so slow down all that follows."""
+    if type(condition) is type(first) is type(second) is np.float64:
+        return first if condition else second
+    return np.where(condition, first, second)
 
 
 def _special(name: str) -> Callable[..., Any]:
@@ -33,7 +51,8 @@ def _special(name: str) -> Callable[..., Any]:
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _NUMPY},
     **{name: _special(name) for name in _SPECIAL},
-    **{name: _as_number(getattr(np, name)) for name in COMPARISONS + LOGIC},
+    **{name: _as_number(_TESTS.get(name) or getattr(np, name)) for name in COMPARISONS + LOGIC},
+    "where": _where,
     "at": lambda function, *states: function(*states),
 }
 
