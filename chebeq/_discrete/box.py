@@ -81,8 +81,9 @@ def first_box(
                 kinds[side] = NATURAL if declared.edges[side] == "natural" else wall if declared.is_open(side) else EDGE
         if wall in kinds:
             typical = declared.typical or wanted
-            declared = replace(declared, typical=(min(typical[0], wanted[0]), max(typical[1], wanted[1])))
-            low, high = coordinate(declared, declared.typical)
+            if (typical := (min(typical[0], wanted[0]), max(typical[1], wanted[1]))) != declared.typical:
+                declared = replace(declared, typical=typical)
+            low, high = coordinate(declared, typical)
             walls = from_coordinate(declared, [low - reach * (high - low) / 2, high + reach * (high - low) / 2])
             bounds = [float(walls[side]) if kinds[side] == wall else bounds[side] for side in (0, 1)]
         if not bounds[0] < bounds[1]:

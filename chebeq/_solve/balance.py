@@ -19,7 +19,7 @@ def balanced(system: System) -> System:
 
     Otherwise Newton's method may head for a limit that is a million times farther away than the interior solution.
     """
-    if len(system.states) == 1 or not system.constraints:
+    if len(system.states) == 1:
         return system
     cells = tuple(np.ptp(own.typical or (own.lower, own.upper)) / _CELLS for own in system.states.values())
     weights = system.remembered(

@@ -26,8 +26,9 @@ _BEYOND = 2  # samples past the last rise
 def with_far_payoffs(task: Task) -> Task:
     """The task, with any such payoffs added to what its solution must cover."""
     system, cover = task.system, dict(task.cover)
-    linear = linear_unknowns(system)
-    for k, (state, declared) in enumerate(system.states.items() if linear else ()):
+    if not (linear := linear_unknowns(system)):
+        return task
+    for k, (state, declared) in enumerate(system.states.items()):
         ends = task.domain.get(state, (declared.lower, declared.upper))
         for side in (0, 1):
             is_open = declared.is_open(side) and ends[side] == (declared.lower, declared.upper)[side]

@@ -36,7 +36,9 @@ from chebeq._solve.tensor_plan import on_fixed_patches, on_patches, on_series, s
 
 def solve_task(task: Task, previous: Estimate | None, memory: warm.Memory | None) -> tuple[Outcome, warm.Memory | None]:
     """A start is a hint, so a bad one must not lose a solution that a cold start finds."""
-    task = with_landings(with_far_payoffs(replace(task, system=balanced(task.system))))
+    if task.system.constraints:
+        task = replace(task, system=balanced(task.system))
+    task = with_landings(with_far_payoffs(task))
     if previous is None:
         return _cold(task, None, None)
     box = warm.reusable_box(task, previous)
