@@ -176,7 +176,7 @@ class Series(Source):
         goal = max(reading.left_out[k] * pace.aim * allowed / states / reading.losses[k], _LEAST_TERM)
         needed = math.ceil(nodes_for(terms, goal) * (2 / float(np.ptp(axis.unit(inside)))) ** 0.5)
         needed = max(needed + 2, math.ceil(needed / FEWER))
-        count = min(max(needed, math.ceil(growth * n)), round(pace.most_growth * n)) if is_short else n
+        count = min(max(needed, math.ceil(growth * n)), pace.most_nodes(n, self.task.digits)) if is_short else n
         last_term = goal * (terms[-2] / goal) ** (max(needed - count, 0) / max(needed - n, 1))
         bare = {side: own for side, own in approaches.items() if (k, side) not in self._fades}
         bare = bare if self._moves < _MOST_MOVES else {}
