@@ -16,7 +16,7 @@ from chebeq._model.system import System
 from chebeq._names import distinct
 from chebeq._solution import Solution, result_of
 from chebeq._solve.output import value_and_error
-from chebeq._solve.quiet import without_warnings
+from chebeq._solve.quiet import quiet_numerics, without_warnings
 
 OK, FAILED, NOT_RUN = "ok", "failed", "not run"
 _LONGEST_REASON = 1000  # a model's own exception may hold a whole array
@@ -70,7 +70,8 @@ class Job:
         row: Row = {"status": OK}
         solution, (values, at) = None, request
         try:
-            with without_warnings(ChebeqWarning):  # the model's own `check_domain` would warn at every point
+            # The model's own `check_domain` would warn at every point.
+            with without_warnings(ChebeqWarning), quiet_numerics():
                 model = with_parameters(self.model, **dict(zip(self.parameters, values, strict=True)))
                 solution = solve_quietly(model, start, **self.options)
                 self._fill(row, solution, at)
