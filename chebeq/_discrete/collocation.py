@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import groupby
 from operator import itemgetter
 from string import ascii_lowercase
@@ -16,8 +16,9 @@ from chebeq._discrete.grid_elsewhere import applied, by_series, matrix_of
 from chebeq._discrete.nodal import NodalProblem, Terms
 from chebeq._discrete.points import Orders
 from chebeq._discrete.preconditioner import ThreePoint
-from chebeq._discrete.problem import Linear, Operator
-from chebeq._model.program import Array
+from chebeq._discrete.problem import Linear, Operator, Problem
+from chebeq._model.expression import Expr
+from chebeq._model.program import Array, Inputs
 
 DENSE_LIMIT = 520  # the number of values up to which a dense LU is faster than GMRES
 
@@ -64,6 +65,36 @@ class Collocation(NodalProblem):
             if order:
                 values = transform(self._differentiation(axis, order), values, axis)
         return values
+
+    def borrow(self, like: Problem) -> None:
+        super().borrow(like)
+        if isinstance(like, Collocation) and vars(self).get("chain") is like.chain:
+            self._by_state = like._by_state
+
+    @cached_property
+    def _by_state(self) -> dict[tuple[str, ...], tuple[Array, int]]:
+        """For the first two derivatives by each state, its axis and a matrix that has the chain rule in it."""
+        matrices: dict[tuple[str, ...], tuple[Array, int]] = {}
+        for k, axis in enumerate(self.box):
+            for by in ((axis.name,), (axis.name, axis.name)):
+                parts = (np.reshape(f, (-1, 1)) * self._differentiation(k, own[k]) for own, f in self.chain.expand(by))
+                matrices[by] = reduce(np.add, parts), k
+        return matrices
+
+    def leaves(self, u: Array) -> Inputs:
+        general, columns, matrices, known = super().leaves(u), self.column_of, self._by_state, dict[Expr, Array]()
+        rows = u.reshape(len(self.names), -1)
+        varying = (rows - rows[:, rows.shape[1] // 2, None]).reshape(self.shape)  # as in `derivative`
+
+        def value(leaf: Expr) -> Array:
+            if leaf.op != "jet" or leaf.args[1] not in matrices:
+                return general(leaf)
+            if leaf not in known:
+                matrix, axis = matrices[leaf.args[1]]
+                known[leaf] = transform(matrix, varying[columns[leaf.args[0]]], axis)
+            return known[leaf]
+
+        return value
 
     def interpolation(self, axis: int, x: Array, order: int) -> tuple[Array, Array]:
         return by_series(self.basis, x, self.grid[axis], order)
