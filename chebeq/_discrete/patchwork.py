@@ -88,7 +88,8 @@ class Patchwork(NodalProblem):
                 own = values.swapaxes(k, -1)
                 result = line.curvature(own) if order == 2 and not self._is_apart else line.own_derivative(own, order)
                 if order == 1 and is_plain and unknown < len(self.names):
-                    result += self.looks[k][unknown].swapaxes(k, -1) * line.lifts(own)
+                    looks = self.looks[k][unknown].swapaxes(k, -1)[..., line.ends]
+                    result[..., line.ends] += looks * line.lifts_on_ends(own)
                 values = result.swapaxes(k, -1)
         return values
 

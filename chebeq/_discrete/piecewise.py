@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -98,30 +98,62 @@ class Piecewise:
         """Like `facing`, with the axis's own two ends."""
         return np.concatenate([[-1], self.facing[1:-1], [1]])
 
-    def lifts(self, values: Array) -> Array:
+    @cached_property
+    def ends(self) -> Array:
+        """The two end nodes of each segment."""
+        return np.flatnonzero(self.outward)
+
+    @cached_property
+    def _beyond(self) -> list[Array]:
+        """For each end of the axis, the weights that give what its segment's last terms add there, negated."""
+        terms = (np.arange(min(own or self.n, self.n - 2), self.n) for own in self.trusted)
+        return [-((2.0 * side - 1) ** own) @ to_series(self.n)[own] for side, own in enumerate(terms)]
+
+    def lifts_on_ends(self, values: Array) -> Array:
         """What a slope gains by looking outward. Beyond the axis's ends, it sees the first terms of its own series."""
-        jumps, own = self.jumps(values), self.split(values)
-        for side in (0, 1):
-            terms = np.arange(min(self.trusted[side] or self.n, self.n - 2), self.n)
-            last = own[..., -side, :] - own[..., -side, :1]
-            jumps[..., -side] = -last @ ((2.0 * side - 1) ** terms @ to_series(self.n)[terms])
-        return self.outward / self.widths * jumps
+        jumps = values[..., self.twins[self.ends]] - values[..., self.ends]
+        for side, last in enumerate((values[..., : self.n], values[..., -self.n :])):
+            jumps[..., -side] = (last - last[..., :1]) @ self._beyond[side]
+        return (self.outward / self.widths)[self.ends] * jumps
+
+    def lifts(self, values: Array) -> Array:
+        lifts = np.zeros(values.shape)
+        lifts[..., self.ends] = self.lifts_on_ends(values)
+        return lifts
 
     def split(self, values: Array) -> Array:
         return values.reshape(*values.shape[:-1], len(self), self.n)
 
+    @cached_property
+    def _differentiation(self) -> Callable[[int], Array]:
+        n, halves = self.n, self.halves[..., None]
+        return cache(lambda order: Chebyshev().differentiation(n, order) / halves**order)
+
     def own_derivative(self, values: Array, order: int) -> Array:
         """Each segment's own. A constant is taken out of each, so that its rounding is relative to its own size."""
-        own = self.split(values)
-        flat = (own - own[..., :1]).reshape(-1, self.n) @ Chebyshev().differentiation(self.n, order).T
-        return (flat.reshape(own.shape) / self.halves**order).reshape(values.shape)
+        return self._applied(self._differentiation(order), values)
+
+    def _applied(self, matrices: Array, values: Array) -> Array:
+        """One matrix for each segment. The result has this axis first in memory, where a grid's first axis has it."""
+        lines = np.moveaxis(values, -1, 0) if values.ndim > 2 else values.T
+        own = lines.reshape(len(self), self.n, -1)
+        result = (matrices @ (own - own[:, :1])).reshape(-1, *lines.shape[1:])
+        return np.moveaxis(result, 0, -1) if values.ndim > 2 else result.T
 
     def curvature(self, values: Array, derivative: Callable[[Array, int], Array] | None = None) -> Array:
-        """The second derivative with its delta functions."""
-        is_exact, derivative = derivative is None, derivative or self.own_derivative
-        kinks = self.delta_of_kink * self.jumps(derivative(values, 1))
-        curvature = derivative(values, 2) + kinks + self._penalty * self.jumps(values)
-        for side in (side for side in (0, 1) if is_exact and 0 < self.trusted[side] < self.n):
+        """The second derivative with its delta functions. `derivative` may stand in for the segments' own."""
+        curvature = (derivative or self.own_derivative)(values, 2)
+        if derivative:
+            slopes = derivative(values, 1)[..., self.ends]
+        else:
+            slopes = self._applied(self._differentiation(1)[:, :: self.n - 1], values)
+        jumps, kinks = (
+            values[..., self.n :: self.n] - values[..., self.n - 1 : -1 : self.n],
+            slopes[..., 2::2] - slopes[..., 1:-1:2],
+        )
+        for sign, nodes in ((1, slice(self.n - 1, -1, self.n)), (-1, slice(self.n, None, self.n))):
+            curvature[..., nodes] += sign * (self.delta_of_kink[nodes] * kinks + self._penalty[nodes] * jumps)
+        for side in (side for side in (0, 1) if not derivative and 0 < self.trusted[side] < self.n):
             last, weights = self.split(values)[..., -side, :], end_curvature(self.n, self.trusted[side], side)
             curvature[..., -side] = (last - last[..., :1]) @ weights / self.halves[-side] ** 2
         return curvature
