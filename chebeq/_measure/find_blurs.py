@@ -66,9 +66,10 @@ def _beside(system: System, solved: Approximant, k: int, y: Array, formulas: lis
     across, places = solved.axes[curves.across], curves.guess(y)
     room = np.minimum(curves.room(across, places)[k : k + 2], size_of(places[k]) * np.ptp(across.bounds))
     s = places[k] + (room * [[-1], [1]])[:, None] * depths[:, None]
-    states = [s.ravel(), np.broadcast_to(solved.axes[curves.base].state_at(y), s.shape).ravel()]
-    points = Points.scattered(solved.axes, states[:: 1 - 2 * curves.across])
-    return solved.evaluate(system.program([*formulas, state(across.name)]), points).reshape(-1, *s.shape)
+    states = [s.reshape(-1, len(y)), solved.axes[curves.base].state_at(y)[None]]
+    inputs = solved.pieces[0].inputs(Points.scattered(solved.axes, states[:: 1 - 2 * curves.across]))
+    values = system.program([*formulas, state(across.name)])(inputs)
+    return np.array(np.broadcast_arrays(*values)).reshape(-1, *s.shape)
 
 
 def _blur(system: System, solved: Approximant, other: Approximant, k: int) -> Blur | None:
