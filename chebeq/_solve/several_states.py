@@ -129,7 +129,7 @@ def sharpened(task: Task, found: Survey, k: int) -> Survey:
 def _deeper(task: Task, problem: UpwindDifferences, u: Array, box: Box, edges: Sequence[Side]) -> Box:
     """The box with ends moved out until a rough solution does not depend on them. Curves need the final box."""
     falloff, axes = Falloff(problem, u, task.region), list(box)
-    depth = task.depth if task.is_adaptive and task.system.switches else _ROUGH_DEPTH
+    depth = task.curve_depth if task.is_adaptive and task.system.switches else _ROUGH_DEPTH
     for k, side in (wall for wall in artificial_walls(box) if wall not in edges):
         if (approach := falloff.approach(k, side)).depths[-1] < depth - DEPTH_SLACK:
             axes[k] = at_distance(axes[k], side, distance_for(axes[k], side, approach, depth + DEPTH_SLACK / 2))
