@@ -136,7 +136,7 @@ def _landmarks(axis: Axis, grows: bool) -> Array:
 
 
 def _grows(found: Survey, k: int) -> bool:
-    """Whether a value's size changes by orders of magnitude along an axis. A control's may, with no growth behind it."""
+    """Whether a value's size changes by orders of magnitude along an axis. A control's may, with nothing behind it."""
     values = list(found.problem.flows) or slice(None)
     sizes = np.abs(found.u.reshape(found.problem.shape)[values]).swapaxes(k + 1, -1)
     return bool(np.any(sizes.max(axis=-1) > _GROWTH * np.maximum(sizes.min(axis=-1), 1)))
