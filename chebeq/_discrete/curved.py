@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from chebeq._discrete.approximant import Approximant
+from chebeq._discrete.axis import coordinate, from_coordinate
 from chebeq._discrete.basis import Basis
 from chebeq._discrete.curve_rows import curve_rows
 from chebeq._discrete.curves import FIELD
@@ -24,6 +25,7 @@ from chebeq._discrete.patchwork import Patchwork
 from chebeq._discrete.points import Orders, Points, along
 from chebeq._discrete.problem import Operator
 from chebeq._discrete.shear import PLACE, Shear
+from chebeq._discrete.steering import inverted
 from chebeq._model.expression import Expr, apply, jet, state, substitute
 from chebeq._model.program import Array, Inputs, Pointwise
 from chebeq._model.structure import order_in, roles_in
@@ -32,6 +34,7 @@ from chebeq._model.system import System
 from chebeq._model.variables import Interval
 
 _PIN = "@pin {}"  # an input that holds a switch on (1) or off (−1), or leaves it free (0)
+_REACH_BACK = 5.0  # a course is read over at most this part of the base
 
 
 class Curved(Patchwork):
@@ -122,15 +125,30 @@ class Curved(Patchwork):
         return inputs
 
     def start(self, previous: Approximant | None) -> Array:
+        """Beyond an earlier solution's base, the curves keep their course, and the fields go along with them."""
+        across, base, y = self.box[self.curves.across], self.box[self.curves.base], self.points.y[self.curves.base]
+        if previous is None or not previous.pieces[0].curves or inverted(self.system, base.name):
+            return self._started_on(y, previous)
+        low, high = previous.axes[self.curves.base].y_bounds
+        if not (beyond := y - np.clip(y, low, high)).any():
+            return self._started_on(y, previous)
+        shortened = beyond / max(1, _REACH_BACK * np.abs(beyond).max() / (high - low))
+        near, far = (self._started_on(y - beyond - k * shortened, previous) for k in (0, 1))
+        times = np.divide(beyond, shortened, out=np.zeros(y.shape), where=beyond != 0)
+        fields = self.fields(near) + times * (self.fields(near) - self.fields(far))
+        here, there = (coordinate(across.declared, self.places(own)) for own in (near, far))
+        places = from_coordinate(across.declared, here + times.ravel() * (here - there))
+        return np.concatenate([fields.ravel(), places.ravel()])
+
+    def _started_on(self, y: Array, previous: Approximant | None) -> Array:
+        """With each line of nodes moved to this coordinate of the base."""
         assert self.curves.guess
-        across, base = self.curves.across, self.curves.base
-        y = self.points.y[base].ravel()
-        places = np.array([self.curves.guess(np.clip(y, *ends))[k] for k, ends in enumerate(self.curves.followed)])
-        u = np.concatenate([np.zeros(self.field_size), places.ravel()])
-        s = [self.inputs(u)(state(axis.name)) for axis in self.box]
-        points = Points.scattered(self.box, s)
-        points = replace(points, y=(points.y[across], self.points.y[base])[:: 1 - 2 * across])
-        return np.concatenate([self.fields_from(previous, points), places.ravel()])
+        across, base, step = self.curves.across, self.curves.base, 1 - 2 * self.curves.across
+        places = [self.curves.guess(np.clip(y.ravel(), *ends))[k] for k, ends in enumerate(self.curves.followed)]
+        u = np.concatenate([np.zeros(self.field_size), *places])
+        s = self.inputs(u)(state(self.box[across].name)), self.box[base].inside(self.box[base].state_at(y))
+        points = Points(s[::step], (coordinate(self.box[across].declared, s[0]), y)[::step], self.box)
+        return np.concatenate([self.fields_from(previous, points), *places])
 
     def choose_rows(self, u: Array) -> bool:
         changed, before = self._releases_pins(u) | super().choose_rows(u), self._sides
