@@ -155,6 +155,10 @@ class Curved(Patchwork):
         self._sides = [self.before[k] + self._deciding_side(k) for k in range(len(self.switches))]
         return changed or before != self._sides
 
+    def nodes_on_curves(self, axis: int) -> list[tuple[int, Array]]:
+        pairs = zip(self.before, self.followed, strict=True) if axis == self.curves.across else ()
+        return [(node + side, lines) for node, lines in pairs for side in (0, 1)]
+
     def _releases_pins(self, u: Array) -> bool:
         """A switch may flip back further on. It is then left free, in every patch that does not touch its curve."""
         if self.is_frozen or not self._has_chosen:

@@ -195,10 +195,14 @@ class Patchwork(NodalProblem):
             for k, own in zip(algebraic, np.einsum("...kk->k...", implied), strict=True):
                 drifts[k][at] = np.where(np.abs(own) * reach > _FAINT, own, drifts[k][at])
                 # A curve has one rule all along, so where only a part of it leads across, none does.
-                for node in np.flatnonzero(self.lines[axis].is_stiff):
+                for node, lines in self.nodes_on_curves(axis):
                     on_node = drifts[k].swapaxes(axis, 0)[node]
-                    on_node *= np.mean(on_node * self.lines[axis].facing[node] > 0) > 0.5
+                    on_node[lines] *= np.mean(on_node[lines] * self.lines[axis].facing[node] > 0) > 0.5
         return drifts
+
+    def nodes_on_curves(self, axis: int) -> list[tuple[int, Array]]:
+        """Those along this axis, each with the lines on which its curve is followed."""
+        return []
 
     def reflecting_rows(self, k: int) -> list[Condition]:
         """Where the drift returns from an artificial end, being bare is condition enough.
