@@ -10,7 +10,7 @@ from scipy.linalg.lapack import dtrtrs
 
 from chebeq._model.program import Array
 
-_RESTART = 100  # vectors kept. A sound preconditioner needs a few dozen at most
+_RESTART = 150  # vectors kept. A sound preconditioner needs a few dozen, and over a hundred at the tip of a curve
 _CYCLES = 3  # after which the iteration has stalled, and the caller had better try another way
 
 
