@@ -26,6 +26,7 @@ from chebeq._measure.splitting import excess, split
 from chebeq._model.variables import Interval
 from chebeq._solve.level import Level, Step
 from chebeq._solve.newton import Accuracy
+from chebeq._solve.patch_out import FIRST_DEGREE
 from chebeq._solve.solvers import Start
 from chebeq._solve.task import Task
 
@@ -104,6 +105,9 @@ class Patches(FixedDegree):
         return replace(step, otherwise=Step(short, step.start, otherwise=Step(layout, step.start)))
 
     def _step(self, level: Level, layout: Layout, falloff: Falloff) -> Step | None:
+        """A curve is only guessed beyond its box, and a high degree magnifies that error, so a move starts low again."""
+        if layout.curves and [axis.bounds for axis in layout.box] != [axis.bounds for axis in level.layout.box]:
+            layout = replace(layout, grid=(FIRST_DEGREE,) * len(layout.box))
         layout = replace(layout, box=bare_ends.trusting(layout.box, falloff, layout.grid[0]))
         task = replace(self.task, max_work=self.task.max_work / (_DEARER_IN_SPACE if len(layout.box) > 2 else 1))
         if not affordable(task, layout):
