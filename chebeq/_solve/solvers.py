@@ -65,7 +65,7 @@ def rough_root(task: Task, build: Builder, problem: Problem, u: Array, is_hurrie
         return _first_success(task, problem, [named.get(task.solver, named["newton"])])
     attempts: list[Attempt] = [named["relaxed"]] * (len(task.system.states) > 1)
     if is_hurried:
-        return _first_success(task, problem, attempts)
+        return _first_success(task, problem, attempts + [named["policy"]] * all(task.system.differential))
     attempts += [
         partial(_with_branches_settled, task, problem, named["pseudo-time"]),
         named["newton"],
