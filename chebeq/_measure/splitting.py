@@ -16,6 +16,7 @@ from chebeq._measure.reading import fewer
 from chebeq._measure.spread import gap, size_of
 from chebeq._model.expression import state
 from chebeq._model.program import Array
+from chebeq._model.switches import inequalities_in
 from chebeq._solve.level import Level
 from chebeq._solve.task import Task
 
@@ -55,12 +56,16 @@ def _losses(task: Task, problem: Patchwork, u: Array, k: int) -> Array:
     fields -= line.last_terms(fields, n - fewer(n))
     if isinstance(problem, Curved) and k == problem.curves.base:
         problem.places(cut)[...] -= line.last_terms(problem.places(cut), n - fewer(n))
-    formulas = [*task.system.ready_program.formulas, *(state(axis.name) for axis in problem.box)]
-    values, others = (problem.evaluate_apart(formulas, own) for own in (u, cut))
-    count = len(task.system.ready_program.formulas)
-    inside = [(low <= s) & (s <= high) for s, (low, high) in zip(values[count:], task.region, strict=True)]
-    loss = np.nan_to_num(gap(values, others)[:count] / size_of(values[:count]), posinf=0).max(axis=0)
-    return loss * np.all(inside, axis=0)
+    outputs, states = task.system.ready_program.formulas, [state(axis.name) for axis in problem.box]
+    tests = task.system.remembered("tests in outputs", lambda: inequalities_in(outputs))
+    (values, held, places), (others, still_held, _) = (
+        np.split(problem.evaluate_apart([*outputs, *tests, *states], own), [len(outputs), -len(states)])
+        for own in (u, cut)
+    )
+    inside = [(low <= s) & (s <= high) for s, (low, high) in zip(places, task.region, strict=True)]
+    loss = np.nan_to_num(gap(values, others) / size_of(values), posinf=0).max(axis=0)
+    # An output that jumps at a node may do so under any change, however long the series are.
+    return loss * np.all([*inside, *(held == still_held)], axis=0)
 
 
 def split(axis: Axis, line: Piecewise, excesses: Array, leanings: Array, threshold: float) -> Axis:
