@@ -24,7 +24,7 @@ LEAST_REACH = 1.25  # in half-widths of the typical range, from that range to an
 _AMPLIFICATION, _STILL_SOUND = 7.0, 10.0  # the log of that growth: the most that is planned for, and tolerated
 _WARY = 3.0  # for ends that are reached from a poor start
 _MILD = 2.0  # for an end that stays close, where more would slow GMRES
-_FEWEST_TERMS = 2  # which have no curvature at all
+FEWEST_TERMS = 2  # which have no curvature at all
 _STEP = 1.15  # by which an end moves out
 _STEPS_TO_BE_BARE, _STEPS_TO_RETURN = 3, 12  # the most of those, for each purpose
 _DEEPEST = 50.0  # the depth beyond which no end moves to be bare
@@ -92,8 +92,8 @@ def is_sound(axis: Axis, side: int, approach: Approach, n: int) -> bool:
 
 def trusted_terms(axis: Axis, side: int, approach: Approach, n: int, most: float) -> int:
     """The most terms whose amplification is within this limit, or 0 for all."""
-    terms = next((m for m in range(n, _FEWEST_TERMS, -1) if amplification(axis, side, approach, m) <= most), None)
-    return 0 if terms == n else terms or _FEWEST_TERMS
+    terms = next((m for m in range(n, FEWEST_TERMS, -1) if amplification(axis, side, approach, m) <= most), None)
+    return 0 if terms == n else terms or FEWEST_TERMS
 
 
 def fitted(axis: Axis, approaches: Mapping[int, Approach], n: int, may_widen: bool, is_wary: bool = False) -> Axis:

@@ -15,8 +15,10 @@ from scipy import sparse
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import coordinate, from_coordinate
 from chebeq._discrete.basis import Basis
+from chebeq._discrete.box import artificial_walls
 from chebeq._discrete.curve_rows import curve_rows
 from chebeq._discrete.curves import FIELD
+from chebeq._discrete.edges import face
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.nodal import Condition, Terms
 from chebeq._discrete.patch_matrix import PatchMatrix
@@ -135,7 +137,7 @@ class Curved(Patchwork):
         shortened = beyond / max(1, _REACH_BACK * np.abs(beyond).max() / (high - low))
         near, far = (self._started_on(y - beyond - k * shortened, previous) for k in (0, 1))
         times = np.divide(beyond, shortened, out=np.zeros(y.shape), where=beyond != 0)
-        fields = self.fields(near) + times * (self.fields(near) - self.fields(far))
+        fields = _carried_on(self.fields(near), self.fields(far), times)
         here, there = (coordinate(across.declared, self.places(own)) for own in (near, far))
         places = from_coordinate(across.declared, here + times.ravel() * (here - there))
         return np.concatenate([fields.ravel(), places.ravel()])
@@ -167,6 +169,8 @@ class Curved(Patchwork):
         segments = np.arange(self.grid[across]) // self.lines[across].n
         is_clear = along(across, ~np.isin(segments, segments[[*self.before, *np.add(self.before, 1)]]), 2)
         for signs, switch in zip(super().switch_signs(u), self.system.switches, strict=True):
+            for side in artificial_walls(self.box):  # where the curvature is made up
+                signs[face(side)] = 0
             if (key := _PIN.format(switch.key)) in states:
                 [is_wrong] = self.by_patch((signs * states[key] < 0)[None]) & is_clear
                 states[key], changed = states[key] * ~is_wrong, changed or bool(is_wrong.any())
@@ -186,11 +190,17 @@ class Curved(Patchwork):
         self._sides = like._sides
 
     def reflecting_rows(self, k: int) -> list[Condition]:
-        """Where a curve meets an end of the base, its two nodes keep the equations that join them."""
+        """Where a curve meets an end of the base, its two nodes keep the equations that join them.
+
+        A value could not be flat on such an end and meet its payoff too. If the end is straight, that is enough.
+        """
+        base = self.curves.base
+        straight = [(base, side) for side in self.lines[base].bends if (k, base) in self.would_diffuse]
         apart = ~np.isin(np.arange(self.grid[self.curves.across]), [*self.before, *np.add(self.before, 1)])
         return [
             (k, side, where & along(self.curves.across, apart, 2) if side[0] == self.curves.base else where, condition)
             for _, side, where, condition in super().reflecting_rows(k)
+            if side not in straight
         ]
 
     def _orders(self, k: int) -> list[tuple[int, int]]:
@@ -338,6 +348,11 @@ class Curved(Patchwork):
 
     def tangent(self, u: Array, change: Array) -> Approximant:
         return self.approximant(self._with_carried(change, -self._carried(u)))
+
+
+def _carried_on(last: Array, before: Array, steps: Array) -> Array:
+    """So many more steps of the same change, which counts in proportion where the values are large."""
+    return np.sinh(np.arcsinh(last) + steps * (np.arcsinh(last) - np.arcsinh(before)))
 
 
 def _pinned(system: System, switches: Sequence[Switch]) -> list[Expr]:

@@ -15,7 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.axis import SOFT
+from chebeq._discrete.axis import SOFT, Axis
+from chebeq._discrete.bare_ends import FEWEST_TERMS
 from chebeq._discrete.basis import Basis
 from chebeq._discrete.chebyshev import to_series
 from chebeq._discrete.damping import damping
@@ -44,6 +45,12 @@ _FAINT = 0.1  # an implied drift that makes a jump count for less than this may 
 _CLEAR_DRIFT = 0.03  # a drift this small beside the largest is no reason to solve again
 
 
+def _straight(axis: Axis, side: int) -> float:
+    """The curvature over the slope, both by the position, of what is linear in the state on one end."""
+    factors = axis.chain(np.array(axis.bounds[side]), np.array(axis.y_bounds[side]), 2)
+    return float(-factors.get(1, 0) / factors[2])
+
+
 class Patchwork(NodalProblem):
     def __init__(self, system: System, layout: Layout, basis: Basis) -> None:
         self.lines = list[Piecewise]()
@@ -51,9 +58,10 @@ class Patchwork(NodalProblem):
             moving = layout.curves.breaks if layout.curves and layout.curves.across == len(self.lines) else ()
             stiff = tuple(map(axis.breaks.index, moving))
             trusted = (0, 0) if inverted(system, axis.name) else axis.trusted  # those ends have a condition
-            self.lines.append(
-                replace(Piecewise.of(axis, n), trusted=trusted, stiff=stiff, is_sheared=bool(layout.curves))
-            )
+            is_base = layout.curves and layout.curves.base == len(self.lines)
+            bends = {side: _straight(axis, side) for side in (0, 1) if is_base and trusted[side] == FEWEST_TERMS}
+            line = replace(Piecewise.of(axis, n), trusted=trusted, bends=bends, stiff=stiff)
+            self.lines.append(replace(line, is_sheared=bool(layout.curves)))
         super().__init__(system, layout.box, tuple(len(line.nodes) for line in self.lines), basis)
         # By axis, for each unknown and node: 1 if its slope looks across a join, as the drift leads that way.
         self.looks = [self._both_ways(k) for k in range(len(self.box))]

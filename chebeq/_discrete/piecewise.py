@@ -6,8 +6,8 @@ as in a discontinuous Galerkin method. So the equations themselves tie the segme
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any
 
@@ -30,6 +30,7 @@ class Piecewise:
     breaks: Array
     n: int
     trusted: tuple[int, int] = (0, 0)  # as for an axis
+    bends: Mapping[int, float] = field(default_factory=dict)  # by end, the curvature over the slope, if that is given
     stiff: tuple[int, ...] = ()  # the inner breaks, by number, at which value and slope must match far more closely
     is_sheared: bool = False
 
@@ -156,6 +157,8 @@ class Piecewise:
         for side in (side for side in (0, 1) if not derivative and 0 < self.trusted[side] < self.n):
             last, weights = self.split(values)[..., -side, :], end_curvature(self.n, self.trusted[side], side)
             curvature[..., -side] = (last - last[..., :1]) @ weights / self.halves[-side] ** 2
+        for side, bend in self.bends.items():
+            curvature[..., -side] = bend * slopes[..., -side]
         return curvature
 
     def series(self, values: Array) -> Array:
