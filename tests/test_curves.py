@@ -10,7 +10,7 @@ import several_states as cases
 from chebeq._discrete.curve_rows import curve_rows
 from chebeq._discrete.piecewise import Piecewise
 from chebeq_models import BrunnermeierSannikov
-from support import assert_bounded, assert_covers, spread_over
+from support import assert_bounded, assert_covers, model_of, spread_over
 
 PLANE = {"x": cases.LINE, "y": cases.LINE}
 X = np.linspace(-1, 1, 7)
@@ -207,3 +207,42 @@ def test_a_curves_rows_hold_it_to_a_short_series():
     places = -np.linalg.solve((by_places - by_margins).toarray(), by_margins @ (smooth + 1e-3 * ripple))
     assert np.abs(base.split(base.series(places))[:, 8:]).max() < 1e-14
     np.testing.assert_allclose(places, smooth, atol=3e-3)
+
+
+def exchange_option(coordinate, correlation):
+    """The right to pay one geometric price for another, whose value is homogeneous (McDonald and Siegel, 1986)."""
+    rate, yields, vols = 0.05, {"p": 0.04, "k": 0.03}, {"p": 0.3, "k": 0.1}
+    shocks = {"p": np.array([1, 0]), "k": np.array([correlation, np.sqrt(1 - correlation**2)])}
+
+    def equations(s, u):
+        laws = {x: ((rate - yields[x]) * getattr(s, x), vols[x] * shocks[x] * getattr(s, x)) for x in "pk"}
+        motion = chebeq.Diffusion(**laws)
+        waiting = rate * u.v - motion.drift_of(u.v)
+        return chebeq.Equations(motion, v=chebeq.Constraint(u.v - (s.p - s.k), waiting, name="invest"))
+
+    variance = np.sum((vols["p"] * shocks["p"] - vols["k"] * shocks["k"]) ** 2)
+    power = max(np.roots([variance / 2, yields["k"] - yields["p"] - variance / 2, -yields["k"]]))
+    state = chebeq.State(0, np.inf, typical=(0.5, 4), coordinate=coordinate)
+    return model_of(equations, dict.fromkeys("pk", state)), power
+
+
+@pytest.mark.parametrize(("coordinate", "correlation"), [("linear", 0.5), ("log", -0.3)])
+def test_a_curve_along_which_both_states_grow_for_ever(coordinate, correlation):
+    model, power = exchange_option(coordinate, correlation)
+    solution, ratio = chebeq.solve(model, tol=1e-5), power / (power - 1)
+    p, k = (at := spread_over(solution.region, 9)).values()
+    exact = np.where(p < ratio * k, k * (ratio - 1) * (p / k / ratio) ** power, p - k)
+    assert_covers(solution["v"], exact, at, 1e-5)
+    assert_covers(solution.free_boundaries["invest"], ratio * (X + 2) / 2, {"k": (X + 2) / 2}, 1e-3)
+
+
+def test_an_output_that_steps_at_the_curve():
+    def equations(s, u):
+        stated = Wave().equations(s, u)
+        slack = stated._residuals["v"].slack
+        return chebeq.Equations(stated._motion, **stated._residuals, outputs={"goes_on": np.where(slack > 0, 1, 0)})
+
+    solution = chebeq.solve(model_of(equations, PLANE), tol=1e-6)
+    x, y = (at := spread_over(solution.region, 14)).values()
+    assert_covers(solution["goes_on"], 1.0 * (y > np.sin(x) / 2), at, 1e-6)
+    assert solution["goes_on"].error(x=0.5, y=solution.free_boundaries["stop"](x=0.5)) >= 1

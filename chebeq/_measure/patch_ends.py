@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from chebeq._discrete import bare_ends
+from chebeq._discrete.axis import SOFT, Axis, coordinate
 from chebeq._discrete.bare_ends import DEPTH_SLACK
 from chebeq._discrete.box import Box, artificial_walls, with_end
+from chebeq._discrete.curves import Curves
 from chebeq._discrete.edges import face
 from chebeq._discrete.falloff import Falloff
 from chebeq._discrete.layout import Layout
@@ -15,8 +20,10 @@ from chebeq._discrete.patchwork import Patchwork
 from chebeq._measure.splitting import GRADING
 from chebeq._model.calculus import partials
 from chebeq._model.system import Side, System
+from chebeq._solve.patch_out import FOLDS
 
 _CAUTIOUS_MOVE = 1.15  # times an end's distance. Newton's method needs a close start out there
+_CLEARANCE = 2.0  # in half-widths of the typical range, from its middle to an end on any line
 _HEAVY_TAIL = -0.5  # where the falloff's rate goes by a lower power of the distance, such short moves get nowhere
 _EDGE_SEGMENT, _SHORTEST_AT_EDGE = 20.0, 2e-5  # in half-widths of the typical range: times the tolerance, and at least
 
@@ -36,10 +43,35 @@ def deepened(system: System, layout: Layout, falloff: Falloff, depths: Sequence[
         if is_stuck or not may_move:
             axes[k] = replace(axis, bare=with_end(axis.bare, side, False))
             continue
-        last = abs(axis.y_bounds[side] - (axis.breaks[-side] if axis.breaks else axis.y_bounds[1 - side]))
-        is_long = abs(moved.y_bounds[side] - axis.y_bounds[side]) > last / 2
-        axes[k] = replace(moved, breaks=tuple(sorted({*axis.breaks, axis.y_bounds[side]}))) if is_long else moved
-    return layout if tuple(axes) == layout.box else replace(layout, box=tuple(axes))
+        axes[k] = _with_breaks_behind(axis, moved, side, may_grow=bool(layout.curves and layout.curves.base == k))
+    if tuple(axes) == layout.box:
+        return layout
+    if curves := layout.curves:
+        axes[curves.across] = _clear_of_curves(curves, axes[curves.across], layout.box[curves.base], axes[curves.base])
+    return replace(layout, box=tuple(axes))
+
+
+def _with_breaks_behind(old: Axis, moved: Axis, side: int, may_grow: bool) -> Axis:
+    """A long move adds a segment. Where things may grow like a power of the state, none gets longer than `FOLDS`."""
+    start, end = old.y_bounds[side], moved.y_bounds[side]
+    last, move = abs(start - (old.breaks[-side] if old.breaks else old.y_bounds[1 - side])), abs(end - start)
+    longest = FOLDS if may_grow and old.declared.coordinate != "linear" else math.inf
+    count = max(math.ceil(move / longest), 1) if move > last / 2 or last + move > longest else 0
+    return replace(moved, breaks=tuple(sorted({*old.breaks, *np.linspace(start, end, count + 1)[:-1].tolist()})))
+
+
+def _clear_of_curves(curves: Curves, axis: Axis, old_base: Axis, base: Axis) -> Axis:
+    """In a logarithm the ends go along with the curves, so they move out by as much as the curves will go further."""
+    assert curves.guess
+    if axis.declared.coordinate == "linear":
+        return axis
+    ends, moves = np.array(old_base.y_bounds), np.subtract(base.y_bounds, old_base.y_bounds)
+    here, before = (coordinate(axis.declared, curves.guess(y)) for y in (ends, ends - moves))
+    for side in (side for side in (0, 1) if axis.ends[side] == SOFT):
+        retreat = np.max((1 - 2 * side) * (2 * here - before - curves.breaks[-side])[-side])
+        if (needed := retreat + _CLEARANCE * axis.typical[1]) > bare_ends.distance_of(axis, side):
+            axis = _with_breaks_behind(axis, bare_ends.at_distance(axis, side, needed), side, may_grow=True)
+    return axis
 
 
 def staying(layout: Layout, moved: Layout) -> Box:
@@ -52,8 +84,11 @@ def staying(layout: Layout, moved: Layout) -> Box:
 
 
 def _is_linear(system: System) -> bool:
+    """But for its constraints."""
+
     def find() -> bool:
-        return not any(slope.jets for own in partials(system.residuals()) for slope in own.values())
+        parts = [f for own in system.equations.values() for f in (own.residual, own.slack) if f is not None]
+        return not any(slope.jets for own in partials(parts) for slope in own.values())
 
     return system.remembered("is linear", find)
 

@@ -105,7 +105,7 @@ class Patches(FixedDegree):
         return replace(step, otherwise=Step(short, step.start, otherwise=Step(layout, step.start)))
 
     def _step(self, level: Level, layout: Layout, falloff: Falloff) -> Step | None:
-        """A curve is only guessed beyond its box, and a high degree magnifies that error, so a move starts low again."""
+        """A curve is only guessed beyond its box, and a high degree magnifies that error, so a move starts low."""
         if layout.curves and [axis.bounds for axis in layout.box] != [axis.bounds for axis in level.layout.box]:
             layout = replace(layout, grid=(FIRST_DEGREE,) * len(layout.box))
         layout = replace(layout, box=bare_ends.trusting(layout.box, falloff, layout.grid[0]))

@@ -28,7 +28,7 @@ from chebeq._solve.task import Task
 FIRST_DEGREE, _ROUGH = 7, Accuracy(1e-6)  # low and rough, since the layout will change several times
 _LONGEST = 0.8  # of a first segment, in the position, which runs from −1 to 1
 _MOST_TRAVEL = 0.15  # of a curve across, over one first segment of the base
-_FOLDS = 2.5  # the length of a first segment in a logarithm, over which a power of the state is resolved
+FOLDS = 2.5  # the length of a first segment in a logarithm, over which a power of the state is resolved
 _GROWTH = 100.0  # an unknown whose size changes by more along an axis needs even segments all the way
 _KINK_ERROR = 1e-1  # what is left next to a kink that no break follows, unless many splits are paid for
 _FIRST_DEPTH = 3.0  # of a curve's base. Farther out, a survey places the curve too poorly, so it is followed later
@@ -126,12 +126,12 @@ def _landmarks(axis: Axis, grows: bool) -> Array:
     ends = centre + half * np.array([-1.0, 1.0])
     if axis.declared.coordinate == "linear":
         return ends
-    inside = np.linspace(ends[0], ends[1], 1 + math.ceil(2 * half / _FOLDS))
+    inside = np.linspace(ends[0], ends[1], 1 + math.ceil(2 * half / FOLDS))
     places = list(inside)
     for side, outward in enumerate((-1, 1)):
         steps = np.arange(1, 12) if grows else np.array([1, 3, 7] if axis.ends[side] == SOFT else [])
-        own = ends[side] + outward * _FOLDS * steps
-        places += list(own[outward * (axis.y_bounds[side] - own) > _FOLDS])
+        own = ends[side] + outward * FOLDS * steps
+        places += list(own[outward * (axis.y_bounds[side] - own) > FOLDS])
     return np.array(places)
 
 
