@@ -50,8 +50,20 @@ def refine(task: Task, level: Level, sources: Sequence[Source]) -> Outcome:
         cause, failure = Cause.FAILURE, error
     except Exhausted:
         cause = Cause.WORK
+        if best.estimate is None and level.layout.is_patched:
+            best = _last_look(task, level, sources)
     stopped_by = task.effort.stopped_by if task.effort else ""
     return Outcome(_best_effort(replace(task, effort=None), best), cause, failure, stopped_by, was_solved=True)
+
+
+def _last_look(task: Task, level: Level, sources: Sequence[Source]) -> Outcome:
+    """The work ran out before any level was measured. The latest is worth a bar, which costs less than it did."""
+    assert task.effort
+    task.effort.spent = task.effort.total = 0.0
+    try:
+        return Outcome(measure(task, level, sources), level=level)
+    except (Breakdown, Exhausted):
+        return Outcome()
 
 
 def _error(task: Task, estimate: Estimate) -> float:
@@ -83,6 +95,8 @@ def repaired(task: Task, level: Level, sources: Sequence[Source]) -> Level:
             break
         try:
             level = take(task, step)
+        except Exhausted:
+            break  # the next solve will say so again, and this level is not lost
         except Breakdown:
             if source.holds_back():
                 continue
