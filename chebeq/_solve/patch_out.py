@@ -45,7 +45,10 @@ def ways_to_follow(task: Task, found: Survey) -> list[Curves | None]:
 
 
 def first_patches(task: Task, found: Survey, curves: Curves | None, near: Approximant | None) -> Level:
-    """Newton's method needs a curve to within a small part of a segment, so a finer survey may have to place it."""
+    """Newton's method needs a curve to within a small part of a segment, and the slopes beside it to a few digits.
+
+    So a finer survey may have to place it, between shorter segments.
+    """
 
     def solved(layout: Layout, start: Approximant | None) -> Level:
         task.report(f"patches: {shown(layout.box)}")
@@ -57,7 +60,18 @@ def first_patches(task: Task, found: Survey, curves: Curves | None, near: Approx
         if curves is None or found.failure or (finer := sharpened(task, found, curves.across)) is found:
             raise
     curves = refitted(curves, finer.problem, finer.u, Falloff(finer.problem, finer.u, task.region), task.depth)
-    return solved(_patched(task, found, curves), finer.solved)
+    return solved(_halved_beside_curves(_patched(task, found, curves)), finer.solved)
+
+
+def _halved_beside_curves(layout: Layout) -> Layout:
+    assert layout.curves
+    axis, on_curves = layout.box[layout.curves.across], layout.curves.breaks
+    spans = (
+        ends for ends in pairwise([axis.y_bounds[0], *axis.breaks, axis.y_bounds[1]]) if set(ends) & set(on_curves)
+    )
+    middles = (float(axis.from_unit(axis.unit(np.array(ends)).mean())) for ends in spans)
+    finer = replace(axis, breaks=tuple(sorted({*axis.breaks, *middles})))
+    return replace(layout, box=tuple(finer if own is axis else own for own in layout.box))
 
 
 def _patched(task: Task, found: Survey, curves: Curves | None) -> Layout:
