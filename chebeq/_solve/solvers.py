@@ -65,7 +65,7 @@ def rough_root(task: Task, build: Builder, problem: Problem, u: Array, is_hurrie
         return _first_success(task, problem, [named.get(task.solver, named["newton"])])
     attempts: list[Attempt] = [named["relaxed"]] * (len(task.system.states) > 1)
     if is_hurried:
-        return _first_success(task, problem, attempts + [named["policy"]] * all(task.system.differential))
+        return _first_success(task, problem, attempts + [partial(_settled, problem, u)] * all(task.system.differential))
     attempts += [
         partial(_with_branches_settled, task, problem, named["pseudo-time"]),
         named["newton"],
@@ -78,9 +78,13 @@ def _with_branches_settled(task: Task, problem: Problem, attempt: Attempt) -> Ar
     """Where a switch flips can be far off though the values are close, so policy iteration goes on if it can."""
     u = attempt()
     try:
-        return converged_newton(problem, u, accuracy=Accuracy(1e-10), undamped=True) if task.system.switches else u
+        return _settled(problem, u) if task.system.switches else u
     except Breakdown:
         return u
+
+
+def _settled(problem: Problem, u: Array) -> Array:
+    return converged_newton(problem, u, accuracy=Accuracy(1e-10), undamped=True)
 
 
 def _first_success(task: Task, problem: Problem, attempts: Iterable[Attempt]) -> Array:
