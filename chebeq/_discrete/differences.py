@@ -20,6 +20,7 @@ from chebeq._discrete.nodal import Condition, NodalProblem
 from chebeq._discrete.points import Orders, along
 from chebeq._discrete.powers import Tail, exprel
 from chebeq._discrete.problem import Linear, Problem, factorize, factorize_linked
+from chebeq._discrete.slope_limits import SlopeLimits
 from chebeq._discrete.steering import inverted
 from chebeq._discrete.sweeps import swept_inverse
 from chebeq._discrete.windows import largest_nearby
@@ -81,15 +82,16 @@ class UpwindDifferences(NodalProblem):
             self._forward[key], self._ghosts[key] = np.ones(self.grid), np.full(self.grid, np.nan)
         self._scaled = b"", np.empty(0)  # the latest vector whose scale was asked for, and that scale
         self._deltas = Deltas(self.system)
-        self.equations = self.system.pointwise(self._deltas.residuals)
-        self.chain.states |= dict.fromkeys(self._deltas.inputs, np.zeros(self.grid))
+        self._limits = SlopeLimits(self.system)
+        self.equations = self.system.pointwise(self._limits.with_viscosity(self._deltas.residuals))
+        self.chain.states |= dict.fromkeys([*self._deltas.inputs, *self._limits.inputs], np.zeros(self.grid))
         self.place_ghosts()
 
     def borrow(self, like: Problem) -> None:
         self.latest_linear = like.latest_linear if self.system.is_local else None
 
     def reflecting_rows(self, k: int) -> list[Condition]:
-        return []
+        return self._limits.lifted(self, k)
 
     def interpolation(self, axis: int, x: Array, order: int) -> tuple[Array, Array]:
         return by_cubics(x, self.grid[axis], order)
@@ -130,6 +132,8 @@ class UpwindDifferences(NodalProblem):
             guess = self.start(None).reshape(self.shape)[k]
             steps = np.diff(guess.take([-1, -2, -3] if side[1] else [0, 1, 2], side[0]), axis=side[0])
             return np.nan_to_num(steps.take([0], side[0]) / steps.take([1], side[0]), nan=1)
+        if self._limits.hold(k):  # where one binds, the equation shows no motion, and the ghost would come and go
+            return _MIRROR
         if power is None:
             return np.where(self.flows[k].reaches(side), _MIRROR, np.nan)
         offsets = self.points.s[0][:: 1 - 2 * side[1]][:3] - self.ends[side[1]].anchor
@@ -158,7 +162,8 @@ class UpwindDifferences(NodalProblem):
                 changed_orders = (1, 2) if has_new_ghosts else (1,)
                 for key in [(own, by) for own, by in self._stencils if own == k and by[axis] in changed_orders]:
                     del self._stencils[key]
-        for name, values in self._deltas.at(self.points, lambda formulas: self.evaluate(formulas, u)).items():
+        deltas = self._deltas.at(self.points, lambda formulas: self.evaluate(formulas, u))
+        for name, values in (deltas | self._limits.viscosities(self, u)).items():
             stale |= not np.array_equal(values, self.chain.states[name])
             self.chain.states[name] = values
         if stale:
