@@ -42,6 +42,12 @@ class Curves:
         """The one that flips on each curve."""
         return [system.flipping(*pair)[0] for pair in pairwise(self.regimes)]
 
+    def stiff_breaks(self, system: System) -> list[float]:
+        """Those with a stiff join. A limit on a slope places its curve by a curvature, which one would make noisy."""
+        slacks = (system.equations[s.key].slack if s.key in system.equations else None for s in self.switches(system))
+        limits_slope = (slack is not None and any(by for _, by in slack.jets) for slack in slacks)
+        return [y for y, limits in zip(self.breaks, limits_slope, strict=True) if not limits]
+
     def follows(self, y: Array) -> Array:
         """By curve, whether it is followed at these coordinates of the base."""
         return np.array([(low <= y) & (y <= high) for low, high in self.followed])

@@ -55,7 +55,8 @@ class Patchwork(NodalProblem):
     def __init__(self, system: System, layout: Layout, basis: Basis) -> None:
         self.lines = list[Piecewise]()
         for axis, n in zip(layout.box, layout.grid, strict=True):
-            moving = layout.curves.breaks if layout.curves and layout.curves.across == len(self.lines) else ()
+            is_across = layout.curves and layout.curves.across == len(self.lines)
+            moving = layout.curves.stiff_breaks(system) if layout.curves and is_across else ()
             stiff = tuple(map(axis.breaks.index, moving))
             trusted = (0, 0) if inverted(system, axis.name) else axis.trusted  # those ends have a condition
             is_base = layout.curves and layout.curves.base == len(self.lines)
