@@ -109,3 +109,22 @@ def test_a_domain_leaves_the_region_at_the_models_own_edge():
 
     solution = chebeq.solve(model_of(equations, {"x": chebeq.State(0, 2), "y": LINE}), domain={"x": (0, 1)})
     assert solution.region["x"] == pytest.approx((0, 0.95))
+
+
+def test_stopping_in_three_unbounded_states_gives_a_solution_with_bars():
+    """All three revert alike, so only their sum matters, and one state gives the true value."""
+
+    def equations(volatilities):
+        def stated(s, u):
+            shocks = zip(volatilities, np.diag(list(volatilities.values())), strict=True)
+            motion = chebeq.Diffusion(**{x: (-0.3 * s[x], row) for x, row in shocks})
+            waiting = 0.2 * u.v - motion.drift_of(u.v) - sum(s[x] for x in volatilities)
+            return chebeq.Equations(motion, v=chebeq.Constraint(u.v, waiting))
+
+        return model_of(stated, dict.fromkeys(volatilities, chebeq.State(-np.inf, np.inf, typical=(-1, 1))))
+
+    true = chebeq.solve(equations({"x": np.sqrt(0.29)}), region={"x": (-3, 3)})["v"]
+    with pytest.raises(chebeq.ConvergenceError, match="has a kink") as failure:
+        chebeq.solve(equations({"x": 0.4, "y": 0.3, "z": 0.2}), tol=1e-2)
+    at = spread_over(failure.value.solution.region, 5)
+    assert_covers(failure.value.solution["v"], true(x=sum(at.values())), at, 0.5)

@@ -45,6 +45,20 @@ _FAINT = 0.1  # an implied drift that makes a jump count for less than this may 
 _CLEAR_DRIFT = 0.03  # a drift this small beside the largest is no reason to solve again
 
 
+def _line(system: System, layout: Layout, k: int) -> Piecewise:
+    axis, curves, trusted = layout.box[k], layout.curves, layout.box[k].trusted
+    if inverted(system, axis.name):  # those ends have a condition
+        trusted = (0, 0)
+    elif system.constraints and len(layout.box) > 2:  # a kink crosses the ends' large patches, and spoils their series
+        trusted = (FEWEST_TERMS * (axis.ends[0] == SOFT), FEWEST_TERMS * (axis.ends[1] == SOFT))
+    line = replace(Piecewise.of(axis, layout.grid[k]), trusted=trusted, is_sheared=bool(curves))
+    if curves is None:
+        return line
+    if k == curves.across:
+        return replace(line, stiff=tuple(map(axis.breaks.index, curves.stiff_breaks(system))))
+    return replace(line, bends={side: _straight(axis, side) for side in (0, 1) if trusted[side] == FEWEST_TERMS})
+
+
 def _straight(axis: Axis, side: int) -> float:
     """The curvature over the slope, both by the position, of what is linear in the state on one end."""
     factors = axis.chain(np.array(axis.bounds[side]), np.array(axis.y_bounds[side]), 2)
@@ -53,16 +67,7 @@ def _straight(axis: Axis, side: int) -> float:
 
 class Patchwork(NodalProblem):
     def __init__(self, system: System, layout: Layout, basis: Basis) -> None:
-        self.lines = list[Piecewise]()
-        for axis, n in zip(layout.box, layout.grid, strict=True):
-            is_across = layout.curves and layout.curves.across == len(self.lines)
-            moving = layout.curves.stiff_breaks(system) if layout.curves and is_across else ()
-            stiff = tuple(map(axis.breaks.index, moving))
-            trusted = (0, 0) if inverted(system, axis.name) else axis.trusted  # those ends have a condition
-            is_base = layout.curves and layout.curves.base == len(self.lines)
-            bends = {side: _straight(axis, side) for side in (0, 1) if is_base and trusted[side] == FEWEST_TERMS}
-            line = replace(Piecewise.of(axis, n), trusted=trusted, bends=bends, stiff=stiff)
-            self.lines.append(replace(line, is_sheared=bool(layout.curves)))
+        self.lines = [_line(system, layout, k) for k in range(len(layout.box))]
         super().__init__(system, layout.box, tuple(len(line.nodes) for line in self.lines), basis)
         # By axis, for each unknown and node: 1 if its slope looks across a join, as the drift leads that way.
         self.looks = [self._both_ways(k) for k in range(len(self.box))]
