@@ -14,7 +14,7 @@ from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import SOFT, Axis, coordinate
 from chebeq._discrete.box import artificial_walls, covering, set_walls, shown
 from chebeq._discrete.curves import Curves
-from chebeq._discrete.falloff import Falloff
+from chebeq._discrete.falloff import Approach, Falloff
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.problem import Breakdown
 from chebeq._model.program import Array
@@ -32,6 +32,7 @@ FOLDS = 2.5  # the length of a first segment in a logarithm, over which a power 
 _GROWTH = 100.0  # an unknown whose size changes by more along an axis needs even segments all the way
 _KINK_ERROR = 1e-1  # what is left next to a kink that no break follows, unless many splits are paid for
 _FIRST_DEPTH = 3.0  # of a curve's base. Farther out, a survey places the curve too poorly, so it is followed later
+_PAST_THE_TURN = 1.3  # times the distance at which the drift turns back, where it has gained some strength
 _SLIVER = 0.06  # no break is put this close to a needed one
 _GRADING = 0.15  # of the segment next to a state constraint. From a survey, Newton's method fails on a shorter one
 
@@ -83,7 +84,8 @@ def _patched(task: Task, found: Survey, curves: Curves | None) -> Layout:
             depth = min(
                 task.curve_depth, max(_FIRST_DEPTH, kink_depth(problem, found.u, falloff) + bare_ends.DEPTH_SLACK)
             )
-        distance = bare_ends.distance_for(axes[k], side, falloff.approach(k, side), depth)
+        approach = falloff.approach(k, side)
+        distance = max(bare_ends.distance_for(axes[k], side, approach, depth), _returning(approach))
         distance = min(distance, bare_ends.distance_of(axes[k], side))  # a start is poor beyond the survey
         if curves and k == curves.across:
             distance = max(distance, _beyond(curves, axes[k], axes[1 - k], side))
@@ -105,6 +107,12 @@ def _patched(task: Task, found: Survey, curves: Curves | None) -> Layout:
     if not any(axis.breaks for axis in axes):  # without a break, the layout would stand for one series
         axes[0] = _with_breaks(axes[0], [], np.zeros(0), [], 1.0)
     return Layout(bare_ends.trusting(tuple(axes), falloff, FIRST_DEGREE), (FIRST_DEGREE,) * len(axes), curves=curves)
+
+
+def _returning(approach: Approach) -> float:
+    """The distance beyond which the drift returns on every line, as a bare end needs, if the survey shows one."""
+    last = approach.distances[approach.pulls <= 0].max(initial=0)
+    return _PAST_THE_TURN * last if _PAST_THE_TURN * last < approach.distances[-1] else 0.0
 
 
 def _without_slivers(curves: Curves, base: Axis) -> Curves:
