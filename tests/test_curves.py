@@ -207,6 +207,9 @@ def test_a_curves_rows_hold_it_to_a_short_series():
     places = -np.linalg.solve((by_places - by_margins).toarray(), by_margins @ (smooth + 1e-3 * ripple))
     assert np.abs(base.split(base.series(places))[:, 8:]).max() < 1e-14
     np.testing.assert_allclose(places, smooth, atol=3e-3)
+    # Margins that jump between the segments, in any units, leave no ripple either.
+    places = -np.linalg.solve((by_places - 300 * by_margins).toarray(), by_margins @ np.repeat([1.0, -1.0], 12))
+    assert np.abs(base.split(base.series(places))[:, 8:]).max() < 1e-14
 
 
 def exchange_option(coordinate, correlation):

@@ -30,7 +30,9 @@ def curve_rows(base: Piecewise, followed: Array, may_miss: Sequence[bool]) -> tu
         facing = base.facing * (own & own[base.twins])
         tied_to = np.where(facing < 0, base.twins, np.clip(nodes, *nodes[own][[0, -1]]))
         ripples = np.kron(np.diag(own[:: base.n] & is_shorter), _ripples(base.n))
-        margins.append((unit + unit[base.twins] * (facing > 0)[:, None]) * (tied_to == nodes)[:, None] - ripples)
+        # The margins on the segments' ends have rows of their own, and must not set the ripples of the curve.
+        missed = ripples * (base.outward == 0)
+        margins.append((unit + unit[base.twins] * (facing > 0)[:, None]) * (tied_to == nodes)[:, None] - missed)
         ties.append(unit - unit[tied_to] + ripples)
     return sparse.csr_array(block_diag(*margins)), sparse.csr_array(block_diag(*ties))
 
