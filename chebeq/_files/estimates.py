@@ -54,8 +54,7 @@ def encode_estimate(estimate: Estimate, arrays: dict[str, Array]) -> Data:
         return {"pieces": list(map(piece, a.pieces)), "boundaries": a.boundaries, "ends": ends}
 
     def blur(b: Blur) -> Data:
-        table = store(np.array([b.y, b.widths, b.tilts, *b.kinks.values()]))
-        return {"curve": b.curve, "unknowns": list(b.kinks), "table": table}
+        return {"curve": b.curve, "table": store(np.array([b.y, b.widths, b.tilts]))}
 
     others = estimate.comparisons
     return {
@@ -109,8 +108,8 @@ def decode_estimate(data: Data, arrays: Mapping[str, Array]) -> Estimate:
         return Approximant(tuple(map(piece, a["pieces"])), boundaries, ends)
 
     def blur(b: Data) -> Blur:
-        y, widths, tilts, *kinks = arrays[b["table"]]
-        return Blur(b["curve"], y, widths, tilts, dict(zip(b["unknowns"], kinks, strict=True)))
+        y, widths, tilts = arrays[b["table"]]
+        return Blur(b["curve"], y, widths, tilts)
 
     comparisons = Comparisons(
         coarser=tuple(map(solved, data["coarser"])),

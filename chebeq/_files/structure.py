@@ -210,7 +210,7 @@ def _estimate_rules(states: Sequence[str], unknowns: Sequence[str]) -> Data:
         "finer": OrNull(solved),
         "truncated": [solved],
         "perturbed": [solved],
-        "blurs": IfPresent([{"curve": whole(0, sys.maxsize), "unknowns": [one_of(unknowns)], "table": str}]),
+        "blurs": IfPresent([{"curve": whole(0, sys.maxsize), "table": str}]),
         "reference": OrNull({"reference": one_of([None])}),
         "domain": [_RANGE],
         "region": (_RANGE,) * len(states),
@@ -244,7 +244,7 @@ class _Estimates:
         for blur in data.get("blurs", ()):
             curves, rows = data["best"]["pieces"][0].get("curves"), self._take(blur["table"])[:-1]
             has_curve = curves and blur["curve"] < len(curves["breaks"])
-            require(has_curve and rows == (3 + len(unknowns),), f"{where}.blurs", "do not fit")
+            require(has_curve and rows == (3,), f"{where}.blurs", "do not fit")
         # An error bar evaluates every output of each of these between the nodes of the best one.
         samples = [max(2 * max(nodes), _FEWEST_SAMPLES) for nodes in zip(*(nodes for nodes, _ in sizes), strict=True)]
         work = math.prod(samples) * len(self._model["outputs"]), max(samples) * max(width for _, width in sizes)

@@ -7,7 +7,7 @@ and turns within a layer. The patches hold a kink there too, which is right but 
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,7 +34,6 @@ class Blur:
     y: Array
     widths: Array  # in the state across, and zero where the kink is sharp
     tilts: Array  # the size of the curve's slope
-    kinks: Mapping[str, Array]  # the size of the jump in each unknown's slope across
 
     def cells(self, y: Array) -> Array:
         return np.maximum(self.y.searchsorted(y, "right") - 1, 0)
@@ -57,7 +56,7 @@ class Blur:
         widths = self.widths[cells]
         clear = widths * np.maximum(distances[near] - 1, 0)  # the true curve is up to one width away
         fade = _SAFETY * np.exp(-clear / (_SAFETY * widths))
-        kinks = {name: own[cells] for name, own in self.kinks.items()}
+        kinks = dict[str, Array]()
         formulas = Pointwise(program.formulas, constants=program.constants)
         for row, leaf, slope in formulas.partials(solved.pieces[0].inputs(points.select(near))):
             name, by = leaf.args
@@ -71,7 +70,7 @@ class Blur:
         return bound
 
     def _kink_of(self, solved: Approximant, name: str, points: Points, widths: Array) -> Array:
-        """For a function that was added since, such as a sensitivity. It may jump, which the layer spreads out."""
+        """The size of the jump in a function's slope across. A sensitivity jumps too, which a layer spreads out."""
         curves = solved.pieces[0].laid_out
         assert curves and curves.guess
         places = curves.guess(points.y[curves.base])[self.curve]

@@ -18,7 +18,7 @@ from chebeq._measure.blur import Blur
 from chebeq._measure.estimate import Comparisons, Estimate
 from chebeq._measure.source import Cause, Source
 from chebeq._measure.spread import size_of
-from chebeq._model.expression import Expr, jet, state
+from chebeq._model.expression import Expr, state
 from chebeq._model.program import Array
 from chebeq._model.system import System
 from chebeq._solve.level import Level, Step
@@ -94,13 +94,8 @@ def _blur(system: System, solved: Approximant, other: Approximant, k: int) -> Bl
     strips = np.abs(np.take_along_axis(s, first_right[:, None], 1)[:, 0] - curves.guess(y)[k])
     # The sure part of a stretch vouches for its ends, where the margin comes up to zero.
     widths = np.where((own < 0) & is_read & is_wrong.any(axis=1, keepdims=True), strips, 0).max(axis=0)
-    slopes = _beside(
-        system, solved, k, y, [jet(name, solved.axes[curves.across].name) for name in solved.unknowns], _DEPTHS[:1]
-    )
-    kinks = np.abs(slopes[:-1, 1, 0] - slopes[:-1, 0, 0])
     tilts = np.abs(np.gradient(curves.guess(y)[k], base.state_at(y)))
-    widths, tilts, *kinks = largest_nearby(np.nan_to_num(np.vstack([widths, tilts, kinks]), posinf=0), _NEARBY, 1)
-    return Blur(k, y, widths, tilts, dict(zip(solved.unknowns, kinks, strict=True)))
+    return Blur(k, y, *largest_nearby(np.nan_to_num([widths, tilts], posinf=0), _NEARBY, 1))
 
 
 def _defect(problem: Curved, u: Array, blur: Blur) -> Array:
