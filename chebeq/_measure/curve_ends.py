@@ -23,6 +23,8 @@ _SHORTER_MOVE = 0.4  # of the full one, for when that fails
 _TOWARD_A_FOLD = 0.6  # of the way, in one move
 _NEAR_A_FOLD = 4.0  # a series converges slowly on a segment that is longer than so many times its distance from one
 _WEDGES = (1e-4, 3e-2)  # the least and the most that is left of a zone, in typical ranges
+_WITHIN_LEAST = 0.7  # the share of the least room that a last move aims at, so that it need not be repeated
+_CLEAR_AHEAD = 1.3  # times a move, within which old breaks go, as one just beyond the tip would leave a sliver
 _THIN = 6.0  # times the least room. Outside the region, a wedge that is this short along the base may stay
 
 
@@ -77,7 +79,7 @@ def _extended(layout: Layout, old: Curves, moves: list[tuple[_Tip, float]], shar
         # A short segment would magnify the ripples that the tip leaves in the curve.
         if move < _LONGEST_MOVE * tip.segment / 2 and start not in others:
             breaks.discard(start)
-        breaks -= {own for own in breaks if 0 < tip.outward * (own - start) < 1.3 * move and own not in others}
+        breaks -= {own for own in breaks if 0 < tip.outward * (own - start) < _CLEAR_AHEAD * move and own not in others}
         new = tip.y + tip.outward * move
         reaches_end = tip.outward * (base.y_bounds[tip.side] - new) < move / 2
         followed[tip.curve][tip.side] = tip.outward * np.inf if reaches_end else new
@@ -128,6 +130,6 @@ def _move(task: Task, problem: Curved, tip: _Tip) -> float:
     is_outside = not low - tip.room / 2 < tip.place < high + tip.room / 2
     if tip.room < least or tip.fold < shortest / 4 or (is_outside and tip.distance_for(tip.room) < _THIN * shortest):
         return 0.0
-    rise = tip.room - max(_MOST_NARROWING * tip.room, 0.7 * least)
+    rise = tip.room - max(_MOST_NARROWING * tip.room, _WITHIN_LEAST * least)
     move = min(tip.distance_for(rise), _TOWARD_A_FOLD * tip.fold, _LONGEST_MOVE * tip.segment)
     return float(move) if move >= _SHORTEST_MOVE * tip.segment else 0.0

@@ -35,6 +35,7 @@ _WORST_FIRST = 1e-2  # only segments this near the worst are split, as its error
 _LOW_DEGREE_SLACK = 20.0  # a low degree's forecast is rough, so it splits only what is clearly too long
 _GAIN_A_NODE, _SPARE_NODES = 4.0, 3  # a small excess is cheaper to cure by a higher degree than by splitting
 _GAIN_WITH_CURVES, _SPARE_WITH_CURVES = 2.2, 6  # there a node gains less, and short segments magnify errors
+_LEAST_WITH_CURVES = 2  # nodes to add, since one alone would not pay for the solve
 _DEARER_IN_SPACE = 2.0  # with three states, where the work of a factorization grows as the square of the nodes
 _NO_RATE = 20.0  # a safety factor above this means that the differences did not fall
 _ROUNDING_LOSS, _ROUNDING_ERROR = 1e-10, 1e-9  # terms that stop falling below both are rounding
@@ -135,7 +136,7 @@ class Patches(FixedDegree):
         if (worst <= (1 if added < most else gain) or has_stopped) and not at_least_one:
             return None
         if spare > 0 and worst < gain**spare:
-            more = min(max(math.ceil(math.log(worst, gain)), most // _SPARE_NODES), spare)
+            more = min(max(math.ceil(math.log(worst, gain)), _LEAST_WITH_CURVES if layout.curves else 1), spare)
             more += fewer(n + more) == fewer(n)
             return replace(layout, grid=(n + more,) * len(level.grid))
         least = min(1, worst / 2) if at_least_one else gain if spare > 0 else 1
