@@ -42,6 +42,7 @@ from chebeq._model.variables import Interval
 _HAIR = 1e-13  # of a segment, by which its end nodes keep to their own side of a jump
 _CLEAR_OF_EDGE = 1e-3  # of a state's size. Closer to an edge than this, nodes take no such hair
 _FAINT = 0.1  # an implied drift that makes a jump count for less than this may as well be overruled
+_FAINT_ON_AN_END = 3.0  # where only a series' own first terms could stand in, and would upset any curve there
 _CLEAR_DRIFT = 0.03  # a drift this small beside the largest is no reason to solve again
 
 
@@ -205,9 +206,9 @@ class Patchwork(NodalProblem):
             )
             at = (*[slice(None)] * axis, self.lines[axis].outward != 0)
             implied = -solve_each(np.nan_to_num(levels[at]), np.nan_to_num(slopes[at]))
-            reach = along(axis, 1 / self.lines[axis].widths, len(self.box))[at]
+            least = np.where(self.lines[axis].facing == 0, _FAINT_ON_AN_END, _FAINT) * self.lines[axis].widths
             for k, own in zip(algebraic, np.einsum("...kk->k...", implied), strict=True):
-                drifts[k][at] = np.where(np.abs(own) * reach > _FAINT, own, drifts[k][at])
+                drifts[k][at] = np.where(np.abs(own) > along(axis, least, len(self.box))[at], own, drifts[k][at])
                 # A curve has one rule all along, so where only a part of it leads across, none does.
                 for node, lines in self.nodes_on_curves(axis):
                     on_node = drifts[k].swapaxes(axis, 0)[node]
