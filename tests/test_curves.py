@@ -1,5 +1,6 @@
 """Free boundaries in two states, and the studies of solutions that have them."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -118,6 +119,19 @@ def test_two_agents_without_short_sales_match_their_own_first_order_conditions()
     assert np.abs(shortfall(eta=edge - 0.05, sigma=sigma)).max() < 1e-4
     assert np.all(solution["psi"](eta=edge - 0.05, sigma=sigma) < 0.99)
     assert shortfall(**at).min() > 1e-3
+
+
+def test_two_agents_whose_curve_reaches_strong_amplification():
+    """With unit elasticity and one discount rate, the goods market ties q to psi in closed form."""
+    model = BrunnermeierSannikov(
+        short_sales=False, zeta_i=1, zeta_h=1, gamma_i=6.5, gamma_h=5, a_h=0.065, varsigma=0.14
+    )
+    with warnings.catch_warnings(action="ignore", category=chebeq.ChebeqWarning):  # of a layer at the curve's tip
+        solution = chebeq.solve(model, tol=1e-4)
+    at, rough = spread_over(solution.region, 5), chebeq.solve(model, method="fd", grid=41)
+    output = model.a_h + solution["psi"](**at) * (model.a_i - model.a_h)
+    assert_covers(solution["q"], (output + 1 / model.kappa_p) / (model.rho_i + 1 / model.kappa_p), at, 1e-4, slack=1e-5)
+    assert_covers(rough["psi"], solution["psi"](**at), at, np.inf)
 
 
 @dataclass(frozen=True)
