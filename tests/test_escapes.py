@@ -86,3 +86,28 @@ def test_a_failure_on_the_wider_box_says_why_it_is_so_wide():
     with pytest.raises(chebeq.ConvergenceError, match=r"would carry x to about 1\d"):
         chebeq.solve(prize_of(30), tol=1e-16)
     assert chebeq.solve(prize_of(30), domain={"x": (-3, 3)})["v"](x=0) < 0
+
+
+def test_a_control_may_be_an_unknown_of_its_own():
+    def equations(s, u):
+        motion = chebeq.Diffusion(x=(u.effort - 0.3 * s.x, [0.3]))
+        exact = 2 * s.x + 30 * (1 - np.cos(s.x / 7))
+        flow = 0.04 * exact + 0.3 * s.x * exact.d("x") - exact.d("x") ** 2 / 2 - 0.3**2 / 2 * exact.d("x", "x")
+        hjb = flow - u.effort**2 / 2 + motion.drift_of(u.v) - 0.04 * u.v
+        return chebeq.Equations(motion, v=hjb, effort=u.v.d("x") - u.effort)
+
+    solution = chebeq.solve(model_of(equations, {"x": LINE}, dict.fromkeys(("v", "effort"), chebeq.Unknown())))
+    assert_covers(solution["effort"], 2.0, {"x": 0}, 1e-7)
+
+
+def test_the_prize_may_depend_on_a_regime():
+    def equations(s, u):
+        motion = chebeq.Diffusion(x=(-0.3 * s.x, [0.3]), y=[[-0.2, 0.2], [0.2, -0.2]])
+
+        def flow(v):
+            return motion.drift_of(v) + v.d("x") ** 2 / 2 - 0.04 * v
+
+        return chebeq.Equations(motion, v=flow(u.v) - flow(2 * s.x + 30 * s.y * (1 - np.cos(s.x / 7))))
+
+    solution = chebeq.solve(model_of(equations, {"x": LINE, "y": chebeq.Chain([0.9, 1.1])}))
+    assert_covers(solution["v"], 0.0, {"x": 0, "y": 0.9}, 1e-7)

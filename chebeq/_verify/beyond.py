@@ -22,7 +22,6 @@ from chebeq._measure.estimate import Estimate
 from chebeq._model.calculus import partials
 from chebeq._model.expression import ZERO, Expr, jet, jets_in, state, substitute
 from chebeq._model.program import Array
-from chebeq._model.structure import steers
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
 
@@ -72,25 +71,39 @@ def _geometry(by: str) -> list[Expr]:
 def _choices(system: System) -> dict[str, tuple[Expr, list[Expr], tuple[str, ...]]]:
     """For each unknown that steers: its rate of change on a line, the jets that this needs, and the steered states."""
     found = {}
-    for name, own in system.equations.items():
-        if steered := tuple(by for by in system.states if _can_be_followed(system, name, by)):
-            on_line = {jet(name): _LEVEL}
+    for name in system.equations if system.is_local else ():
+        if (rate := _closed_rate(system, name)) is None:
+            continue
+        if steered := tuple(by for by in system.states if _can_be_followed(rate, name, by)):
+            # Its values in other regimes keep their distance from it.
+            on_line = {jet(other): _LEVEL + (jet(other) - jet(name)) for other, _ in rate.jets} | {jet(name): _LEVEL}
             for by in steered:
                 (across, stretch, bend), first, second = _geometry(by), jet(name, by), jet(name, by, by)
                 on_line[first] = across * first + stretch * _SLOPE
                 on_line[second] = across * second + bend * _SLOPE + stretch * stretch * _CURVATURE
-            rate = own.residual / own.mass if own.positive else own.residual
             found[name] = substitute([rate], on_line)[0], jets_in([rate, jet(name)]), steered
     return found
 
 
-def _can_be_followed(system: System, name: str, by: str) -> bool:
-    """The equation must hold no other unknown. A control that divides by the curvature has no value on a line."""
+def _closed_rate(system: System, name: str) -> Expr | None:
+    """An unknown's rate of change with its controls solved for, if it then holds only itself, in any regime."""
     own = system.equations[name]
-    is_alone = system.is_local and {other for other, _ in own.residual.jets} == {name}
-    if not is_alone or own.slack is not None or (own.positive and own.mass is ZERO) or not steers(system, name, by):
-        return False
-    return (name, (by, by)) not in partials([own.residual])[0].get(jet(name, by, by), ZERO).jets
+    if own.slack is not None or (own.positive and own.mass is ZERO):
+        return None
+    rate = own.residual / own.mass if own.positive else own.residual
+    for (control, equation), is_differential in zip(system.equations.items(), system.differential, strict=True):
+        slope = partials([equation.residual])[0].get(jet(control), ZERO)
+        is_linear = slope is not ZERO and (control, ()) not in slope.jets and not equation.residual.may_jump
+        if is_linear and not is_differential and equation.slack is None and control != name:
+            [rate] = substitute([rate], {jet(control): -substitute([equation.residual], {jet(control): 0})[0] / slope})
+    others = [(other.partition("[")[0], by) for other, by in rate.jets if other != name]
+    return rate if all(other == (name.partition("[")[0], ()) for other in others) else None
+
+
+def _can_be_followed(rate: Expr, name: str, by: str) -> bool:
+    """The slope must move the drift. A control that divides by the curvature has no value on a line."""
+    drift, diffusion = (partials([rate])[0].get(jet(name, *[by] * order), ZERO) for order in (1, 2))
+    return (name, (by,)) in drift.jets and (name, (by, by)) not in diffusion.jets
 
 
 class _Lines:
