@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import chebeq
+from chebeq._model.controls import solved_controls
+from chebeq._model.trace import trace
 from support import assert_covers, model_of, spread_over
 
 LINE = chebeq.State(-np.inf, np.inf, typical=(-0.5, 0.5))
@@ -88,16 +90,29 @@ def test_a_failure_on_the_wider_box_says_why_it_is_so_wide():
     assert chebeq.solve(prize_of(30), domain={"x": (-3, 3)})["v"](x=0) < 0
 
 
-def test_a_control_may_be_an_unknown_of_its_own():
+@pytest.mark.parametrize("is_capped", [False, True])
+def test_a_control_may_be_an_unknown_of_its_own(is_capped):
     def equations(s, u):
         motion = chebeq.Diffusion(x=(u.effort - 0.3 * s.x, [0.3]))
-        exact = 2 * s.x + 30 * (1 - np.cos(s.x / 7))
+        exact = s.x + 3 * np.logaddexp(0, s.x - 2)
         flow = 0.04 * exact + 0.3 * s.x * exact.d("x") - exact.d("x") ** 2 / 2 - 0.3**2 / 2 * exact.d("x", "x")
-        hjb = flow - u.effort**2 / 2 + motion.drift_of(u.v) - 0.04 * u.v
-        return chebeq.Equations(motion, v=hjb, effort=u.v.d("x") - u.effort)
+        hjb, gain = flow - u.effort**2 / 2 + motion.drift_of(u.v) - 0.04 * u.v, u.v.d("x") - u.effort
+        return chebeq.Equations(motion, v=hjb, effort=chebeq.Constraint(20 - u.effort, gain) if is_capped else gain)
 
     solution = chebeq.solve(model_of(equations, {"x": LINE}, dict.fromkeys(("v", "effort"), chebeq.Unknown())))
-    assert_covers(solution["effort"], 2.0, {"x": 0}, 1e-7)
+    assert_covers(solution["effort"], 1 + 3 / (1 + np.exp(2)), {"x": 0}, 1e-7)
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_consumption_is_solved_for_exactly_from_any_start(positive):
+    def equations(s, u):
+        motion = chebeq.Diffusion(x=(1 - u.c, [0.1]))
+        return chebeq.Equations(motion, v=-(u.c**-2) / 2 + motion.drift_of(u.v) - u.v, c=u.c**-3 - u.v.d("x"))
+
+    system = trace(model_of(equations, {"x": LINE}, {"v": chebeq.Unknown(), "c": chebeq.Unknown(positive=positive)}))
+    slopes = np.geomspace(1e-4, 1e4, 5)
+    [root] = system.program([solved_controls(system)["c"]])(lambda leaf: slopes if leaf.args[1] else 0.7)
+    np.testing.assert_allclose(np.exp(root) if positive else root, slopes ** (-1 / 3), rtol=1e-13)
 
 
 def test_the_prize_may_depend_on_a_regime():

@@ -20,6 +20,7 @@ from chebeq._discrete.edges import time_direction
 from chebeq._discrete.points import Points
 from chebeq._measure.estimate import Estimate
 from chebeq._model.calculus import partials
+from chebeq._model.controls import solved_controls
 from chebeq._model.expression import ZERO, Expr, jet, jets_in, state, substitute
 from chebeq._model.program import Array
 from chebeq._model.system import System
@@ -76,7 +77,8 @@ def _choices(system: System) -> dict[str, tuple[Expr, list[Expr], tuple[str, ...
             continue
         if steered := tuple(by for by in system.states if _can_be_followed(rate, name, by)):
             # Its values in other regimes keep their distance from it.
-            on_line = {jet(other): _LEVEL + (jet(other) - jet(name)) for other, _ in rate.jets} | {jet(name): _LEVEL}
+            kin = (jet(other) for other, _ in rate.jets if _is_kin(other, name))
+            on_line = {own: _LEVEL + (own - jet(name)) for own in kin} | {jet(name): _LEVEL}
             for by in steered:
                 (across, stretch, bend), first, second = _geometry(by), jet(name, by), jet(name, by, by)
                 on_line[first] = across * first + stretch * _SLOPE
@@ -91,13 +93,17 @@ def _closed_rate(system: System, name: str) -> Expr | None:
     if own.slack is not None or (own.positive and own.mass is ZERO):
         return None
     rate = own.residual / own.mass if own.positive else own.residual
-    for (control, equation), is_differential in zip(system.equations.items(), system.differential, strict=True):
-        slope = partials([equation.residual])[0].get(jet(control), ZERO)
-        is_linear = slope is not ZERO and (control, ()) not in slope.jets and not equation.residual.may_jump
-        if is_linear and not is_differential and equation.slack is None and control != name:
-            [rate] = substitute([rate], {jet(control): -substitute([equation.residual], {jet(control): 0})[0] / slope})
-    others = [(other.partition("[")[0], by) for other, by in rate.jets if other != name]
-    return rate if all(other == (name.partition("[")[0], ()) for other in others) else None
+    controls = solved_controls(system)
+    [rate] = substitute([rate], {jet(control): formula for control, formula in controls.items()})
+    is_closed = all(
+        other == name or (not by and (other in controls or _is_kin(other, name))) for other, by in rate.jets
+    )
+    return rate if is_closed and name not in controls else None
+
+
+def _is_kin(first: str, second: str) -> bool:
+    """Whether they are one unknown, in any regimes."""
+    return first.partition("[")[0] == second.partition("[")[0]
 
 
 def _can_be_followed(rate: Expr, name: str, by: str) -> bool:
