@@ -1,11 +1,16 @@
-"""Smooth models with two states whose artificial ends must go far, against manufactured solutions."""
+"""Smooth models whose artificial ends must go far, against manufactured solutions and closed forms."""
+
+from itertools import pairwise
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 import chebeq
 from chebeq._discrete.problem import Linear, Tentative
 from support import assert_covers, model_of, spread_over
+
+MATURITIES = [0, *np.geomspace(0.1, 1e4, 20)]
 
 
 def assert_right(solution, exact, within):
@@ -67,3 +72,25 @@ def test_a_preconditioner_that_stalls_gives_way():
     exact = np.cos(np.arange(500.0) ** 2)
     inverse = Tentative(lambda rhs: rhs, lambda: lambda rhs: np.roll(rhs, -1))
     np.testing.assert_allclose(Linear(inverse, lambda v: np.roll(v, 1)).solve(np.roll(exact, 1)), exact, atol=1e-12)
+
+
+def test_a_price_that_grows_exponentially_is_right_all_the_way_to_its_domains_end():
+    """Close to blowing up, an error from the end dies out hardly faster than the price itself falls inward."""
+    growth, reversion, mean, volatility, rate = 6.2757, 0.8853, 0.03319, 0.247118, 0.40056
+
+    def equations(s, u):
+        motion = chebeq.Diffusion(x=(reversion * (mean - s.x), [volatility * np.sqrt(s.x)]))
+        return chebeq.Equations(motion, v=1 + (growth * s.x - rate) * u.v + motion.drift_of(u.v))
+
+    def strip(t, x):
+        root = np.sqrt(reversion**2 - 2 * growth * volatility**2)
+        limit, share = 2 * growth / (reversion + root), -np.expm1(-root * t)
+        bend = limit * volatility**2 * share / (2 * root)
+        level = reversion * mean * (limit * t - 2 * np.log1p(bend) / volatility**2) - rate * t
+        return np.exp(level + x * growth * share / (root * (1 + bend)))
+
+    states = {"x": chebeq.State(0, np.inf, typical=(0, 0.15584), edges=("natural", None))}
+    solution = chebeq.solve(model_of(equations, states, {"v": chebeq.Unknown(guess=25.0)}), tol=1e-10)
+    x = np.linspace(*solution.domain["x"], 12)
+    exact = [sum(quad(strip, *ends, (s,), epsabs=0, epsrel=1e-13)[0] for ends in pairwise(MATURITIES)) for s in x]
+    assert np.all(np.abs(solution["v"](x=x) - exact) < solution["v"].error(x=x) + 1e-12 * np.array(exact))

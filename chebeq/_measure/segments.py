@@ -140,10 +140,12 @@ class Segments(Source):
         sizes = line.sizes(level.u)
         lasts = np.abs([line.series(v)[:, :, -3:] for v in (level.u, *level.noise)]).max(axis=3) / sizes
         tails, noise = lasts[0], lasts[1:].max(axis=0)
-        allowed = np.maximum(self._goal, _BESIDE_TRUNCATION * self._ends.doubt(level))
+        # A segment that dwarfs its neighbour must keep some digits where they meet, or it would act as the end.
+        beside = np.minimum(np.vstack([sizes[1:], sizes[-1:]]), np.vstack([sizes[:1], sizes[:-1]])) / sizes
+        allowed = np.maximum(self._goal, _BESIDE_TRUNCATION * np.minimum(self._ends.doubt(level)[:, None], beside))
         for side in (side for side in (0, 1) if level.layout.box[0].ends[side] == NATURAL):
             tails[-side] *= np.minimum(sizes[-side], 1)  # a power that vanishes there looks alike at every scale
-        return tails / np.maximum(allowed[:, None], 10 * noise)
+        return tails / np.maximum(allowed, 10 * noise)
 
     def split(self, level: Level, excess: Array) -> Step | None:
         """Split the segments whose excess is above 1."""
