@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from chebeq._discrete.axis import HARD, SOFT
+from chebeq._discrete.box import artificial_walls
 from chebeq._discrete.edges import face
 from chebeq._discrete.nodal import Condition, NodalProblem
 from chebeq._model.calculus import partials
@@ -56,9 +56,10 @@ class SlopeLimits:
             if own == k and not response.jets:
                 [responses] = problem.evaluate([response], np.zeros(np.prod(problem.shape)))
                 free = self.with_viscosity([-self._system.equations[problem.names[k]].residual])
-                for side in (side for side in (0, 1) if problem.box[axis].ends[side] in (SOFT, HARD)):
+                for side in (side for along, side in artificial_walls(problem.box) if along == axis):
                     leads_out = (2 * side - 1) * responses[face((axis, side))] < 0
-                    rows += [(k, (axis, side), leads_out, self._system.pointwise(free))] * bool(leads_out.any())
+                    if leads_out.any():
+                        rows.append((k, (axis, side), leads_out, self._system.pointwise(free)))
         return rows
 
 
