@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
-from itertools import accumulate, pairwise, starmap
+from itertools import accumulate, islice, pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -79,12 +79,20 @@ def rough_inverse(
 
 def _dies_out(left_of: Operator, error: Array) -> bool:
     """The first sweep may hand a rough error on as a far larger one, whose first fall then proves nothing."""
-    first, _, size = (np.sqrt(np.mean((error := left_of(error)) ** 2)) for _ in range(3))
+    sizes = _sizes_left(left_of, error)
+    first, _, size = islice(sizes, 3)
     is_falling = size < _LEFT_AFTER_TWO * max(1, first)
     while is_falling and size > 1:  # which it began at
-        before, size = size, np.sqrt(np.mean((error := left_of(error)) ** 2))
+        before, size = size, next(sizes)
         is_falling = size < _LEFT_LATER * before
     return bool(is_falling)
+
+
+def _sizes_left(left_of: Operator, error: Array) -> Iterator[float]:
+    """After each sweep."""
+    while True:
+        error = left_of(error)
+        yield np.sqrt(np.mean(error**2))
 
 
 def _entries(unknowns: Group, starts: Array) -> Array:
