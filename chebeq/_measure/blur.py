@@ -56,12 +56,12 @@ class Blur:
         widths = self.widths[cells]
         clear = widths * np.maximum(distances[near] - 1, 0)  # the true curve is up to one width away
         fade = _SAFETY * np.exp(-clear / (_SAFETY * widths))
-        kinks = dict[str, Array]()
+        nearby, kinks = points.select(near), dict[str, Array]()
         formulas = Pointwise(program.formulas, constants=program.constants)
-        for row, leaf, slope in formulas.partials(solved.pieces[0].inputs(points.select(near))):
+        for row, leaf, slope in formulas.partials(solved.pieces[0].inputs(nearby)):
             name, by = leaf.args
             if name not in kinks:
-                kinks[name] = self._kink_of(solved, name, points.select(near), widths)
+                kinks[name] = self._kink_of(solved, name, nearby, widths)
             # Toward its end a layer gets ever thinner, so higher derivatives are bounded by the distance alone.
             with silently():
                 shape = ((len(by) - 1) / clear) ** (len(by) - 1) if len(by) > 1 else widths ** (1 - len(by))

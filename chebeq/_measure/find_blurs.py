@@ -59,8 +59,8 @@ class Blurs(Source):
         return None
 
 
-def _beside(system: System, solved: Approximant, k: int, y: Array, formulas: list[Expr], depths: Array) -> Array:
-    """By formula, side of the curve, depth and coordinate of the base. The last formula is the state across."""
+def _beside(system: System, solved: Approximant, k: int, y: Array, formula: Expr, depths: Array) -> Array:
+    """The formula and the state across, each by side of the curve, depth and coordinate of the base."""
     curves = solved.pieces[0].laid_out
     assert curves and curves.guess
     across, places = solved.axes[curves.across], curves.guess(y)
@@ -68,7 +68,7 @@ def _beside(system: System, solved: Approximant, k: int, y: Array, formulas: lis
     s = places[k] + (room * [[-1], [1]])[:, None] * depths[:, None]
     states = [s.reshape(-1, len(y)), solved.axes[curves.base].state_at(y)[None]]
     inputs = solved.pieces[0].inputs(Points.scattered(solved.axes, states[:: 1 - 2 * curves.across]))
-    values = system.program([*formulas, state(across.name)])(inputs)
+    values = system.program([formula, state(across.name)])(inputs)
     return np.array(np.broadcast_arrays(*values)).reshape(-1, *s.shape)
 
 
@@ -81,7 +81,7 @@ def _blur(system: System, solved: Approximant, other: Approximant, k: int) -> Bl
     signs = np.array([1 if switch.key in regime else -1 for regime in curves.regimes[k : k + 2]])[:, None, None]
 
     def margins(own: Approximant, depths: Array) -> tuple[Array, Array]:
-        margin, s = _beside(system, own, k, y, [switch.margin], depths)
+        margin, s = _beside(system, own, k, y, switch.margin, depths)
         return signs * margin, s
 
     own, compared = (margins(a, _DEPTHS[:1])[0][:, 0] for a in (solved, other))
