@@ -51,8 +51,11 @@ class FixedDegree(Source):
         problem = level.problem
         if not (isinstance(problem, Patchwork) and self.task.system.switches):
             return False
-        falloff = Falloff(problem, level.u, problem.reference_region(level.u, self.task.region))
-        return bool(np.any(problem.kinked(level.u) & (falloff.total < self.task.depth)))
+        return bool(np.any(problem.kinked(level.u) & (self._falloff(level).total < self.task.depth)))
+
+    def _falloff(self, level: Level) -> Falloff:
+        assert isinstance(level.problem, Patchwork)
+        return Falloff(level.problem, level.u, level.problem.reference_region(level.u, self.task.region))
 
     def _again(self, level: Level, grid: Grid, floor: float, share: float = 1.0) -> Level:
         """On other nodes, solved down to `floor`, and with the bare ends at this share of their distance."""

@@ -65,7 +65,7 @@ class Patches(FixedDegree):
     def repair(self, level: Level) -> Step | None:
         task, problem, layout = self.task, level.problem, level.layout
         assert isinstance(problem, Patchwork)
-        falloff = Falloff(problem, level.u, problem.reference_region(level.u, task.region))
+        falloff = self._falloff(level)
         degree = patch_degree(task)
         # Terms fall geometrically, so a low degree shows cheaply which segments the full one will find too long.
         rough = _LOW_DEGREE_SLACK * self._allowed ** (fewer(level.grid[0]) / fewer(degree))
@@ -167,12 +167,11 @@ class Patches(FixedDegree):
 
     def _tightened(self, level: Level, error: float) -> Step | None:
         """Ask more of the series. If they may not be to blame, move the ends out and narrow the wedges too."""
-        assert isinstance(level.problem, Patchwork)
         is_explained = not self._errors and error < _EXPLAINED * max(self._worst[-1:], default=0)
         self._errors.append(error)
         share = min(max(0.6 * (self.task.tol or 0) / error, 1e-2), 0.5)
         self._allowed, self._worst = share * min([self._allowed, *self._worst[-1:]]), []
-        falloff = Falloff(level.problem, level.u, level.problem.reference_region(level.u, self.task.region))
+        falloff = self._falloff(level)
         if not is_explained:
             self._wedge_tol, self._moved_from = share * self._wedge_tol, ()
             if step := self._extension(level, self._deeper(level.layout, falloff), falloff):
