@@ -69,3 +69,8 @@ def distinct(wanted: Iterable[str], longest: int | None = None) -> list[str]:
         seen.add(name)
         taken.add(names[index])
     return names
+
+
+def family_of(label: str) -> str:
+    """The name without the index in brackets that picks one of its members."""
+    return label.partition("[")[0]

@@ -12,6 +12,7 @@ from chebeq._model.calculus import all_partials
 from chebeq._model.expression import ZERO, Expr, jet
 from chebeq._model.program import Array, Inputs, with_functions
 from chebeq._model.system import System
+from chebeq._names import family_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ def linear_unknowns(system: System) -> list[list[str]]:
         return []
     families: dict[str, list[str]] = {}
     for name in system.equations:
-        families.setdefault(name.partition("[")[0], []).append(name)
+        families.setdefault(family_of(name), []).append(name)
     return [own for own in families.values() if all(_is_linear(system, name, own) for name in own)]
 
 

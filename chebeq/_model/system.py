@@ -33,6 +33,7 @@ from chebeq._model.program import Pointwise, Program
 from chebeq._model.space import Space
 from chebeq._model.switches import Regime, Switch, deciding, find_switches, taking
 from chebeq._model.variables import Names, State
+from chebeq._names import family_of
 
 T = TypeVar("T")
 Side = tuple[int, int]  # a state's index, and 0 for its lower end or 1 for its upper
@@ -122,7 +123,7 @@ class System:
     def phase_of(self, unknown: str) -> int:
         if not self.chains:
             return 0
-        labels = self.space.labels(unknown.partition("[")[0])
+        labels = self.space.labels(family_of(unknown))
         return next((k for k, label in enumerate(labels) if unknown.startswith(label)), 0)
 
     def as_seen_by(self, unknown: str, formula: Expr) -> Expr:

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from chebeq._model.variables import Interval
+from chebeq._names import family_of
 from chebeq._solve.result import Result
 from chebeq._solve.task import show_grid
 from chebeq._spelling import printable
@@ -24,7 +25,7 @@ def _ranges(ranges: Mapping[str, Interval]) -> str:
 
 def _reflections(result: Result) -> Iterator[str]:
     for (state, place), labels in result.reflections.items():
-        names = dict.fromkeys(label.partition("[")[0] for label in labels)
+        names = dict.fromkeys(family_of(label) for label in labels)
         yield f"{state} = {place:.4g} reflects: zero slope imposed on {', '.join(names)}"
 
 

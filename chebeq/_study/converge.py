@@ -20,6 +20,7 @@ from chebeq._discrete.problem import Breakdown
 from chebeq._errors import ChebeqError, ChebeqWarning, ConvergenceError, unknown_name
 from chebeq._files.table import Table
 from chebeq._model.model import Model
+from chebeq._names import family_of
 from chebeq._solution import result_of
 from chebeq._solve.level import solve_level
 from chebeq._solve.plan import solve_task
@@ -55,7 +56,7 @@ def converge(
             raise unknown_name("method with a grid called", name, METHODS)
     reference = _best_effort(model, tol=1e-10, domain=domain, region=region)
     system = reference.system
-    names = reference.chosen(outputs, dict.fromkeys(name.partition("[")[0] for name in system.equations))
+    names = reference.chosen(outputs, dict.fromkeys(family_of(name) for name in system.equations))
     study = _Study(reference, names, [checked_grid(system, grid) for grid in grids or ()])
     chosen = [METHODS[name] for name in methods or METHODS if methods or METHODS[name].suits(system)]
     for method in chosen:

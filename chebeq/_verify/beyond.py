@@ -25,6 +25,7 @@ from chebeq._model.expression import ZERO, Expr, jet, jets_in, state, substitute
 from chebeq._model.program import Array
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
+from chebeq._names import family_of
 
 _RATIOS = np.geomspace(1, 30, 181)  # of the end's distance. Steps of 2% leave a value about one per cent off
 _MOST_FOLDS = 12.0  # beyond the end, in a log or logit coordinate
@@ -71,9 +72,11 @@ def _geometry(by: str) -> list[Expr]:
 
 def _choices(system: System) -> dict[str, tuple[Expr, list[Expr], tuple[str, ...]]]:
     """For each unknown that steers: its rate of change on a line, the jets that this needs, and the steered states."""
-    found = {}
-    for name in system.equations if system.is_local else ():
-        if (rate := _closed_rate(system, name)) is None:
+    if not system.is_local:
+        return {}
+    found, controls = {}, solved_controls(system)
+    for name in system.equations:
+        if (rate := _closed_rate(system, name, controls)) is None:
             continue
         if steered := tuple(by for by in system.states if _can_be_followed(rate, name, by)):
             # Its values in other regimes keep their distance from it.
@@ -87,13 +90,12 @@ def _choices(system: System) -> dict[str, tuple[Expr, list[Expr], tuple[str, ...
     return found
 
 
-def _closed_rate(system: System, name: str) -> Expr | None:
+def _closed_rate(system: System, name: str, controls: Mapping[str, Expr]) -> Expr | None:
     """An unknown's rate of change with its controls solved for, if it then holds only itself, in any regime."""
     own = system.equations[name]
     if own.slack is not None or (own.positive and own.mass is ZERO):
         return None
     rate = own.residual / own.mass if own.positive else own.residual
-    controls = solved_controls(system)
     [rate] = substitute([rate], {jet(control): formula for control, formula in controls.items()})
     is_closed = all(
         other == name or (not by and (other in controls or _is_kin(other, name))) for other, by in rate.jets
@@ -103,7 +105,7 @@ def _closed_rate(system: System, name: str) -> Expr | None:
 
 def _is_kin(first: str, second: str) -> bool:
     """Whether they are one unknown, in any regimes."""
-    return first.partition("[")[0] == second.partition("[")[0]
+    return family_of(first) == family_of(second)
 
 
 def _can_be_followed(rate: Expr, name: str, by: str) -> bool:
