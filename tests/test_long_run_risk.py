@@ -39,6 +39,24 @@ def time_separable_g(m, at):
     return path.y[3:, -1].reshape(at["mu"].shape)
 
 
+def gaussian_pd_slope(m, at):
+    """The slope of pd in sigma under psi = 1 and a Gaussian variance far from zero, as an integral of strips."""
+    mu, sigma = at["mu"].ravel(), at["sigma"].ravel()
+    a1 = 1 / (m.rho + m.kappa_mu)
+    a2 = ((1 - m.gamma) * (a1 * m.nu_mu) ** 2 - m.gamma * m.nu_d**2) / 2 / (m.rho + m.kappa_sigma)
+
+    def strips(_, z):
+        a, b, c = z[:3]
+        da = m.mu_d - m.rho + m.mu_bar * (m.kappa_mu * b - m.phi) + m.kappa_sigma * c
+        da += m.nu_sigma**2 * c * (c / 2 + (1 - m.gamma) * a2)
+        dc = m.nu_d**2 * ((m.pi**2 + m.phi_d**2) / 2 + m.gamma * (1 - m.pi)) - m.kappa_sigma * c
+        dc += m.nu_mu**2 * b * (b / 2 + (1 - m.gamma) * a1)
+        return [da, m.phi - 1 - m.kappa_mu * b, dc, *(c * np.exp(a + b * mu + c * sigma))]
+
+    path = solve_ivp(strips, (0, 1500), np.zeros(3 + mu.size), "DOP853", rtol=1e-13, atol=1e-14)
+    return path.y[3:, -1].reshape(at["mu"].shape)
+
+
 def sensible(seed):
     rng = np.random.default_rng(seed)
     ranges = {
@@ -62,6 +80,17 @@ def test_the_region_covers_two_and_a_half_deviations(calibration):
     (mu_low, mu_high), (sigma_low, sigma_high) = chebeq.solve(m, tol=1e-4).region.values()
     assert mu_low <= m.mu_bar - 2.5 * sd_mu < m.mu_bar + 2.5 * sd_mu <= mu_high
     assert sigma_low <= max(0, 1 - 2.5 * sd_sigma) < 1 + 2.5 * sd_sigma <= sigma_high
+
+
+def test_the_bar_holds_where_two_grids_ring_alike():
+    """The region holds less than one wave of the error, and near its top the two finest grids are off by the same."""
+    m = LongRunRisk(
+        psi=1, gamma=7.379, rho=0.03545, kappa_mu=0.2505, kappa_sigma=0.04099, nu_mu=0.008115, nu_sigma=0.01162,
+        phi=2.881, phi_d=3.744, pi=1.032,
+    )  # fmt: skip
+    solution = chebeq.solve(m, tol=1e-10)
+    at = spread_over(solution.region, 15)
+    assert_covers(solution["pd"].d("sigma"), gaussian_pd_slope(m, at), at, 1e-8)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -337,10 +337,15 @@ class Approximant:
             lines.append(np.unique(np.concatenate([y_ends, y])))
         return Points.grid(self.axes, lines)
 
-    def sample_window(self, points: Points) -> tuple[int, ...]:
-        """How many sample points count as nearby: more than one wave of the error, and part of a series' range."""
-        counts = [2 * self.grid[0]] if self.layout.zones else points.shape
-        return tuple(max(_WAVE, n // 8) for n in counts)
+    def sample_window(self, points: Points, is_local: bool) -> tuple[int, ...]:
+        """How many sample points count as nearby: more than one wave of the error, and part of a series' range.
+
+        Where a box holds few nodes, its samples are closer than usual, and all of them lie within about one wave.
+        Files of version 1, whose bars are not local, keep the bars that they were saved with.
+        """
+        if self.layout.zones:
+            return (max(_WAVE, self.grid[0] // 4),)
+        return tuple(2 * n if is_local and n <= _LEAST_SAMPLES else max(_WAVE, n // 8) for n in points.shape)
 
     def boundary_slack(self, name: str) -> Array:
         """How far each free boundary may be from where it is reported, if it was only read off between nodes."""

@@ -208,7 +208,7 @@ class Estimate:
         return max(self.safety, _SLOPE_FACTOR) if self.is_local and _has_slope(formula) else self.safety
 
     def _compare(self, program: Program, points: Points, fixed_factor: float | None, known: Any = None) -> Spread:
-        others, window, known = self.comparisons, self.best.sample_window(points), {} if known is None else known
+        others, known = self.comparisons, {} if known is None else known
         counted_coarser = others.coarser[: 2 if fixed_factor is None else 1]
         compared = [self.reference.best] if self.reference else [*counted_coarser, *(own for _, own in self._further())]
         if missing := [own for own in (self.best, *compared) if own not in known]:
@@ -238,7 +238,7 @@ class Estimate:
             resolution += moved
         cuts = [gap(values, known[other]) for other in others.truncated]
         walls = self.safety * sum(cuts, zero) if cuts else zero
-        return Spread(points, size, resolution, walls, factor, window)
+        return Spread(points, size, resolution, walls, factor, self.best.sample_window(points, self.is_local))
 
     def bound(self, program: Program, points: Points, values: Array | None = None) -> Array:
         """A bound on the absolute error of each formula at scattered points. `values` are theirs, if at hand."""
