@@ -72,6 +72,34 @@ def test_a_price_that_is_exponential_in_a_square_root_process(positive):
     assert_covers(chebeq.solve(model_of(equations, states, unknowns))["v"], exact, {"x": 0.1}, 1e-8)
 
 
+@dataclass(frozen=True)
+class SquareRootGrowth(chebeq.Model):
+    k: float = 0.208
+
+    states = {"x": State(0, np.inf, typical=(0, 0.23))}
+    unknowns = {"v": Unknown(guess=25.0)}
+
+    def equations(self, s, u):
+        motion = Diffusion(x=(self.k * (0.04 - s.x), [np.sqrt(0.025 * s.x)]))
+        return Equations(motion, v=1 + (0.7 * s.x - 0.06) * u.v + motion.drift_of(u.v))
+
+
+def test_the_errors_that_an_end_leaves_in_a_sensitivity_do_not_cancel():
+    """Their sum changes sign far inside the domain, where the true error does not."""
+    solution, k = chebeq.solve(SquareRootGrowth()), SquareRootGrowth.k + 1e-30j
+    x = np.linspace(*solution.domain["x"], 200)
+    low, high = (k + np.array([-1, 1]) * np.sqrt(k**2 - 0.035)) / 0.025
+
+    def strip_slope(t):
+        fading = np.exp(-0.0125 * (high - low) * t)
+        integral = low * t - np.log((high - low * fading) / (high - low)) / 0.0125
+        return np.exp(-0.06 * t + 0.04 * k * integral + x * low * high * (1 - fading) / (high - low * fading)).imag
+
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    exact = sum(10 * weights @ strip_slope(start + 10 * (1 + nodes[:, None])) for start in range(0, 4000, 20)) / k.imag
+    assert_covers(chebeq.sensitivity(solution, "v", "k"), exact, {"x": x}, np.inf, slack=1e-12)
+
+
 def test_a_state_that_comes_back_from_infinity_has_a_finite_price():
     def equations(s, u):
         motion = Diffusion(x=(0, [0.4 * s.x**2]))

@@ -186,10 +186,10 @@ class Tangents:
         level, problem = best.level, best.level.problem
         largest = max(1, np.abs(best.change / problem.scale(best.u)).max())
 
-        def with_end_error(other: Approximant) -> Move:
-            """What lies beyond an artificial end is as unknown for the derivative as it is for the solution."""
+        def with_end_error(other: Approximant) -> list[Move]:
+            """An end's error moves with the parameter, and the derivative has one of its own. A sum could cancel."""
             u = problem.vector_of(other)
-            return Move(level, u, moved(level, u).change + (u - best.u) * largest)
+            return [moved(level, u), Move(level, best.u, best.change + (u - best.u) * largest)]
 
         def flattened(other: Approximant) -> Move:
             """A wall's layer that the grid steps over holds as large a share of the derivative as of the solution."""
@@ -201,12 +201,15 @@ class Tangents:
         gain = np.abs(weights).sum() + abs(sum(weights))
         perturbed = [Move(level, best.u + noise, best.change + noise * gain) for noise in level.noise[:2]]
         perturbed.append(moved(level, best.u, doubled=True))
-        if not level.layout.zones:
+        if level.layout.zones:
+            truncated = [move for other in others.truncated for move in with_end_error(other)]
+        else:
+            truncated = list(map(solved_again, others.truncated))
             perturbed += map(solved_again if level.layout.is_patched else flattened, others.perturbed)
         return best, {
             "coarser": list(map(solved_again, others.coarser)),
             "finer": [solved_again(others.finer)] if others.finer else [],
-            "truncated": list(map(with_end_error if level.layout.zones else solved_again, others.truncated)),
+            "truncated": truncated,
             "perturbed": perturbed,
         }
 
