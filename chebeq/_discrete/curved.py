@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any
 
@@ -25,10 +25,10 @@ from chebeq._discrete.patch_matrix import PatchMatrix
 from chebeq._discrete.patched_piece import PatchedPiece
 from chebeq._discrete.patchwork import Patchwork
 from chebeq._discrete.points import Orders, Points, along
-from chebeq._discrete.problem import Operator
-from chebeq._discrete.shear import PLACE, Shear
+from chebeq._discrete.problem import Operator, followed_by
+from chebeq._discrete.shear import FIELD, PLACE, Shear
 from chebeq._discrete.steering import inverted
-from chebeq._model.expression import Expr, apply, jet, state, substitute
+from chebeq._model.expression import Expr, Term, apply, jet, state, substitute
 from chebeq._model.program import Array, Inputs, Pointwise
 from chebeq._model.structure import order_in, roles_in
 from chebeq._model.switches import Switch, taking
@@ -343,8 +343,7 @@ class Curved(Patchwork):
             sums = self.summed(terms, self._with_carried(move, carried))
             column = np.concatenate([sums[: len(self.names)].ravel(), self._margins_in(sums)])
             fixed += sparse.csc_array((column, (np.arange(u.size), self.field_size + k * count + lines)), fixed.shape)
-        inverse = self.inverse_of(self.with_own_rows(fixed), u)
-        return lambda rows: self._with_carried(inverse(rows), carried)
+        return followed_by(self.inverse_of(self.with_own_rows(fixed), u), partial(self._with_carried, carried=carried))
 
     def tangent(self, u: Array, change: Array) -> Approximant:
         return self.approximant(self._with_carried(change, -self._carried(u)))

@@ -121,6 +121,13 @@ class Tentative:
             self.inverse, self.dear = dear(), None
 
 
+def followed_by(inverse: Operator, then: Operator) -> Operator:
+    """One operator after another. If the first may give way, so may the two."""
+    if isinstance(inverse, Tentative) and (dear := inverse.dear):
+        return Tentative(followed_by(inverse.inverse, then), lambda: followed_by(dear(), then))
+    return lambda rhs: then(inverse(rhs))
+
+
 @dataclass(frozen=True)
 class Linear:
     """A Jacobian, ready to solve. `inverse` is exact if there is no `apply`, and otherwise preconditions it."""

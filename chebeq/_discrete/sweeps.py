@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from chebeq._discrete.points import along
-from chebeq._discrete.problem import Breakdown, Operator, Tentative, factorize_roughly
+from chebeq._discrete.problem import Breakdown, Operator, Tentative, factorize_roughly, followed_by
 from chebeq._model.program import Array
 
 Group = Sequence[int]
@@ -146,10 +146,4 @@ def swept_inverse(matrix: Any, sizes: Sequence[int], differential: Collection[in
     def part(rows: Group, columns: Group) -> Any:
         return scaled[_entries(rows, starts)][:, _entries(columns, starts)]
 
-    def unscaled(inverse: Operator) -> Operator:
-        return lambda rhs: scale * inverse(rhs)
-
-    inverse = rough_inverse(groups_of(len(sizes), differential), part, sizes)
-    if isinstance(inverse, Tentative) and (dear := inverse.dear):
-        return Tentative(unscaled(inverse.inverse), lambda: unscaled(dear()))
-    return unscaled(inverse)
+    return followed_by(rough_inverse(groups_of(len(sizes), differential), part, sizes), partial(np.multiply, scale))
