@@ -68,6 +68,25 @@ class Curved(Patchwork):
         self._margins = [system.pointwise([margin], by_states=True) for margin in formulas[len(self.names) :]]
         self._shear: tuple[Shear, Callable[[Expr], tuple[Pointwise, Inputs]]] | None = None
 
+    def _pin_past_tips(self, k: int) -> None:
+        """Past a tip, both nodes on the break are in the regime that the curve has left behind.
+
+        Left to itself, the switch there would go by the stiff join's least mismatch.
+        """
+        assert self.curves.guess
+        across, key, y = self.curves.across, self.switches[k].key, self.points.y[self.curves.base].ravel()
+        pins, lines = self.chain.states[_PIN.format(key)].swapaxes(0, across), np.flatnonzero(self.followed[k])
+        nodes = slice(self.before[k], self.before[k] + 2)
+        for tip, inner in (lines[[0, 2]], lines[[-1, -3]]):
+            is_past = ((np.arange(len(y)) - tip) * np.sign(tip - inner) > 0) & (pins[self.before[k]] == 0)
+            at_tip, before_tip = self.curves.guess(y[[tip, inner]])[k]
+            pins[nodes, is_past] = 1 if key in self.curves.regimes[k + int(at_tip < before_tip)] else -1
+            self._past_tips.swapaxes(0, across)[nodes, is_past] = True
+
+    def branch_with_slopes(self, switch: Switch) -> Term:
+        own = super().branch_with_slopes(switch)
+        return _choice(switch, own) if switch in self.switches else own
+
     def _middles(self, k: int) -> Array:
         """For each node of an axis, the coordinate in the middle of its segment."""
         return self.box[k].from_unit(self.lines[k].at(np.zeros(self.lines[k].n)))
@@ -357,7 +376,7 @@ def _carried_on(last: Array, before: Array, steps: Array) -> Array:
 def _pinned(system: System, switches: Sequence[Switch]) -> list[Expr]:
     """The residuals and then these switches' margins, with inputs that can hold each switch on or off."""
     formulas = [*system.residuals(), *(switch.margin for switch in switches)]
-    formulas = taking(formulas, {switch.inequality: _choice(switch) for switch in switches})
+    formulas = taking(formulas, {switch.inequality: _choice(switch, switch.inequality) for switch in switches})
     # A slack's weight only helps to choose the branch. Where that is settled, it would just add nonlinearity.
     weights = {}
     for key in (switch.key for switch in switches if switch.key in system.equations):
@@ -366,6 +385,6 @@ def _pinned(system: System, switches: Sequence[Switch]) -> list[Expr]:
     return substitute(formulas, weights)
 
 
-def _choice(switch: Switch) -> Expr:
+def _choice(switch: Switch, if_free: Term) -> Expr:
     pin = state(_PIN.format(switch.key))
-    return apply("where", apply("equal", pin, 0), switch.inequality, (pin + 1) / 2)
+    return apply("where", apply("equal", pin, 0), if_free, (pin + 1) / 2)

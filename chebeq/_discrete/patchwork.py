@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from chebeq._discrete.chebyshev import to_series
 from chebeq._discrete.damping import damping
 from chebeq._discrete.edges import all_sides, face
 from chebeq._discrete.grid_elsewhere import applied, matrix_of
+from chebeq._discrete.implied_drift import with_implied
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.nodal import Condition, NodalProblem, Terms
 from chebeq._discrete.patch_matrix import PatchMatrix
@@ -30,19 +32,16 @@ from chebeq._discrete.piecewise import Piecewise
 from chebeq._discrete.points import ChainRule, Orders, Points, along
 from chebeq._discrete.problem import Linear, Operator, Problem
 from chebeq._discrete.regimes import margins
-from chebeq._discrete.stacks import solve_each
 from chebeq._discrete.steering import continued, far_condition, inverted, kept_on
 from chebeq._discrete.sweeps import swept_inverse
-from chebeq._model.expression import Expr, jet
-from chebeq._model.program import Array
+from chebeq._model.expression import Expr, Term, jet
+from chebeq._model.program import Array, Pointwise
 from chebeq._model.structure import staying_condition
+from chebeq._model.switches import Switch, taking
 from chebeq._model.system import Side, System
-from chebeq._model.variables import Interval
 
 _HAIR = 1e-13  # of a segment, by which its end nodes keep to their own side of a jump
 _CLEAR_OF_EDGE = 1e-3  # of a state's size. Closer to an edge than this, nodes take no such hair
-_FAINT = 0.1  # an implied drift that makes a jump count for less than this may as well be overruled
-_FAINT_ON_AN_END = 3.0  # where only a series' own first terms could stand in, and would upset any curve there
 _CLEAR_DRIFT = 0.03  # a drift this small beside the largest is no reason to solve again
 
 
@@ -130,9 +129,12 @@ class Patchwork(NodalProblem):
     def choose_rows(self, u: Array) -> bool:
         with self.apart():  # a start's jumps would distort the drifts
             changed, terms = super().choose_rows(u), self.terms_of(self.equations, u)
+            free, kinked = terms, np.zeros(self.grid, bool)
+            if self.system.switches and not all(self.system.differential):
+                free, kinked = self.terms_of(self._with_slopes, u), self.kinked(u)
         looks = []
         for k, line in enumerate(self.lines):
-            heading = self._drifts(terms, k) * along(k, line.outward, len(self.box))
+            heading = self._drifts(terms, free, k, kinked) * along(k, line.outward, len(self.box))
             looks.append((heading > 0) * 1.0)
             for unknown in self._steered(k):
                 looks[k][unknown], heading[unknown] = self._both_ways(k)[unknown], 0
@@ -143,6 +145,15 @@ class Patchwork(NodalProblem):
             self._has_chosen = True
             self.looks, self._latest, self._damping = looks, None, self._damping_for(terms, u.size)
         return changed
+
+    @cached_property
+    def _with_slopes(self) -> Pointwise:
+        """The equations on the branches that hold slopes. Those decide where a switch flips, on either branch."""
+        choices = {switch.inequality: self.branch_with_slopes(switch) for switch in self.system.switches}
+        return self.system.pointwise(taking(self.system.residuals(), choices), by_states=self._has_curves)
+
+    def branch_with_slopes(self, switch: Switch) -> Term:
+        return float(switch.continuous_side(frozenset()))
 
     def _steered(self, axis: int) -> list[int]:
         """The unknowns whose controls steer this state, if it does not diffuse."""
@@ -179,13 +190,12 @@ class Patchwork(NodalProblem):
         super().choose_rows_like(like, u)
         self.looks, self._latest, self._damping = like.looks, None, like._damping
 
-    def _drifts(self, terms: Terms, axis: int) -> Array:
+    def _drifts(self, terms: Terms, free: Terms, axis: int, kinked: Array) -> Array:
         """For each unknown, the drift along an axis that decides which side of a join depends on the other.
 
         An algebraic unknown goes with the states, unless its slope enters the algebraic equations.
         """
-        level, zero = (0,) * len(self.box), np.zeros(self.grid)
-        slope = tuple(int(k == axis) for k in range(len(self.box)))
+        slope, zero = tuple(int(k == axis) for k in range(len(self.box))), np.zeros(self.grid)
         drifts = np.zeros(self.shape)
         for k, flow in self.flows.items():
             drifts[k] = flow.sign * terms.get((k, k, slope), zero)
@@ -197,22 +207,12 @@ class Patchwork(NodalProblem):
         diffuses = [self.flows[k].diffusion[axis] > 0 if k in self.flows else True for k in range(len(self.names))]
         for own, where in zip(drifts, diffuses, strict=True):
             own[np.broadcast_to(on_curve & where, self.grid)] = 0
-        if any((row, k, slope) in terms for row in algebraic for k in algebraic):
-            levels, slopes = (
-                np.moveaxis(
-                    np.array([[terms.get((i, j, own), zero) for j in algebraic] for i in algebraic]), (0, 1), (-2, -1)
-                )
-                for own in (level, slope)
-            )
-            at = (*[slice(None)] * axis, self.lines[axis].outward != 0)
-            implied = -solve_each(np.nan_to_num(levels[at]), np.nan_to_num(slopes[at]))
-            least = np.where(self.lines[axis].facing == 0, _FAINT_ON_AN_END, _FAINT) * self.lines[axis].widths
-            for k, own in zip(algebraic, np.einsum("...kk->k...", implied), strict=True):
-                drifts[k][at] = np.where(np.abs(own) > along(axis, least, len(self.box))[at], own, drifts[k][at])
-                # A curve has one rule all along, so where only a part of it leads across, none does.
-                for node, lines in self.nodes_on_curves(axis):
-                    on_node = drifts[k].swapaxes(axis, 0)[node]
-                    on_node[lines] *= np.mean(on_node[lines] * self.lines[axis].facing[node] > 0) > 0.5
+        if (implied := with_implied(drifts, free, algebraic, self.lines[axis], axis, kinked)) is not None:
+            # A curve has one rule all along, so where only a part of it leads across, none does.
+            for own, (node, lines) in product(implied, self.nodes_on_curves(axis)):
+                on_node = own.swapaxes(axis, 0)[node]
+                on_node[lines] *= np.mean(on_node[lines] * self.lines[axis].facing[node] > 0) > 0.5
+            drifts[algebraic] = implied
         return drifts
 
     def nodes_on_curves(self, axis: int) -> list[tuple[int, Array]]:
