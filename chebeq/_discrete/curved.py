@@ -33,7 +33,6 @@ from chebeq._model.program import Array, Inputs, Pointwise
 from chebeq._model.structure import order_in, roles_in
 from chebeq._model.switches import Switch, taking
 from chebeq._model.system import System
-from chebeq._model.variables import Interval
 
 _PIN = "@pin {}"  # an input that holds a switch on (1) or off (−1), or leaves it free (0)
 _REACH_BACK = 5.0  # a course is read over at most this part of the base
@@ -114,15 +113,8 @@ class Curved(Patchwork):
     def places(self, u: Array) -> Array:
         return u[self.field_size :].reshape(self.followed.shape)
 
-    def reference_region(self, u: Array, region: Sequence[Interval]) -> Sequence[Interval]:
-        across, base = self.curves.across, self.curves.base
-        s = np.moveaxis(self.evaluate([state(axis.name) for axis in self.box], u), 1 + base, 1)
-        lines = s[across][np.abs(s[base][:, 0] - np.clip(s[base][:, 0], *region[base])).argsort()[: self.lines[base].n]]
-        lines = np.concatenate(
-            [lines, s[across][(s[base][:, 0] >= region[base][0]) & (s[base][:, 0] <= region[base][1])]]
-        )
-        ends = np.array([np.interp(region[across], line, self.points.s[across].ravel()) for line in lines])
-        return [(ends.min(), ends.max()), region[base]][:: 1 - 2 * across]
+    def moved_nodes(self, u: Array) -> Points:
+        return Points.scattered(self.box, list(self.evaluate([state(axis.name) for axis in self.box], u)))
 
     def columns(self, vector: Array) -> list[Array]:
         return [*self.fields(vector), *(along(self.curves.base, row, 2) for row in self.places(vector))]

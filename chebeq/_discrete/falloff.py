@@ -86,7 +86,7 @@ class Falloff:
         self._region = [_finite(a, coordinate(a.declared, ends)) for a, ends in zip(self._box, region, strict=True)]
         self._rates, self._pulls, self._own = dict[Side, Array](), dict[Side, Array](), list[Array]()
         self._approaches: dict[Side, Approach] = {}
-        horizon = _horizon(problem)
+        self._moved, horizon = problem.moved_nodes(u), _horizon(problem)
         for k in range(len(self._box)):
             self._find_rates(k, 0.0)
             if horizon < np.inf:
@@ -95,6 +95,7 @@ class Falloff:
 
     def _find_rates(self, k: int, discount: float) -> None:
         axis, y, s = self._box[k], self._y[k], self._problem.chain.states[self._box[k].name]
+        s = self._moved.s[k] if self._moved else s
         fastest = _FASTEST / (y[-1] - y[0])
         rates = pulls = np.full((2, *self._problem.grid), fastest)
         for unknown, flow in self._problem.flows.items():
@@ -128,6 +129,9 @@ class Falloff:
 
     def _integral(self, k: int, side: int) -> Array:
         """The depth of every node along its own line, by the trapezoidal rule from the region's edge."""
+        if self._moved:
+            y = _finite(self._box[k], self._moved.y[k])
+            return _outward_integral(self._rates[k, side], y, float(self._region[k][side]), k, 2 * side - 1)
         weights = _trapezoids(self._y[k].tobytes(), float(self._region[k][side]), 2 * side - 1)
         return transform(weights, self._rates[k, side], k)
 
@@ -178,6 +182,12 @@ class Falloff:
         """How much of an error at each node of this axis reaches the region, shaped to broadcast."""
         return along(k, np.exp(-self.depths[k]), len(self._box))
 
+    def _stretch(self, k: int) -> Array | float:
+        """Of each line along an axis, beside the axis's own length."""
+        if self._moved is None:
+            return 1.0
+        return np.ptp(_finite(self._box[k], self._moved.y[k]), k, keepdims=True) / np.ptp(self._y[k])
+
     def approach(self, k: int, side: int) -> Approach:
         if (k, side) not in self._approaches:
             step = 2 * side - 1
@@ -187,7 +197,7 @@ class Falloff:
                 distances,
                 np.maximum.accumulate(depths * (distances > 0)),
                 pulls,
-                self._rates[k, side].swapaxes(k, 0)[::step],
+                (self._rates[k, side] * self._stretch(k)).swapaxes(k, 0)[::step],
                 self._through[k].swapaxes(k, 0)[-side],
             )
         return self._approaches[k, side]
@@ -203,6 +213,15 @@ def _trapezoids(nodes: bytes, edge: float, step: int) -> Array:
     cells, weights = np.arange(1, len(y)), np.zeros((len(y), len(y)))
     weights[cells, cells], weights[cells, cells - 1] = farther, widths - farther
     return np.ascontiguousarray(weights.cumsum(axis=0)[::step, ::step])
+
+
+def _outward_integral(rates: Array, y: Array, edge: float, k: int, step: int) -> Array:
+    """What `_trapezoids` gives, where each line has nodes of its own."""
+    rates, y = rates.swapaxes(k, 0)[::step], step * y.swapaxes(k, 0)[::step]
+    widths, gaps = np.diff(np.maximum(y, step * edge), axis=0), np.maximum(np.diff(y, axis=0), 1e-300)
+    farther = widths * (1 - np.minimum(widths / gaps, 1) / 2)
+    cells = farther * rates[1:] + (widths - farther) * rates[:-1]
+    return np.concatenate([0 * cells[:1], cells.cumsum(axis=0)])[::step].swapaxes(k, 0)
 
 
 def _horizon(problem: NodalProblem) -> float:

@@ -72,6 +72,10 @@ class NodalProblem(Problem):
         lines = (along(k, x, len(self.box)) for k, x in enumerate(self.x))
         return ChainRule(self.box, self.points, [axis.fade(x) for axis, x in zip(self.box, lines, strict=True)])
 
+    def moved_nodes(self, u: Array) -> Points | None:
+        """Where the nodes truly are, if they follow curves."""
+        return None
+
     @abstractmethod
     def derivative(self, values: Array, unknown: int, orders: Orders) -> Array: ...
 

@@ -254,10 +254,6 @@ class Patchwork(NodalProblem):
     def leaking_walls(self) -> list[Side]:
         return []
 
-    def reference_region(self, u: Array, region: Sequence[Interval]) -> Sequence[Interval]:
-        """The least box of the grid's own lines that holds the region."""
-        return region
-
     @contextmanager
     def apart(self) -> Iterator[None]:
         """Meanwhile each patch is by itself, and so there are no delta functions."""

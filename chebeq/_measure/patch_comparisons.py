@@ -55,7 +55,7 @@ class FixedDegree(Source):
 
     def _falloff(self, level: Level) -> Falloff:
         assert isinstance(level.problem, Patchwork)
-        return Falloff(level.problem, level.u, level.problem.reference_region(level.u, self.task.region))
+        return Falloff(level.problem, level.u, self.task.region)
 
     def _again(self, level: Level, grid: Grid, floor: float, share: float = 1.0) -> Level:
         """On other nodes, solved down to `floor`, and with the bare ends at this share of their distance."""
