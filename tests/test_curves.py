@@ -200,7 +200,7 @@ def test_a_sensitivity_allows_for_a_layer_too():
 
 
 def test_a_layer_that_fills_much_of_the_region_is_a_failure():
-    model = Capped(turn=1e-3)
+    model = Capped(turn=2e-3)
     with pytest.warns(chebeq.ChebeqWarning), pytest.raises(chebeq.ConvergenceError, match="Leave that") as caught:
         chebeq.solve(model, tol=1e-2, region={"x": (-0.3, 0.3)})
     assert_honest_beside_the_cap(model, caught.value.solution)

@@ -211,9 +211,12 @@ class Axis:
         kind, constants = self._map
         return kind, constants["centre"], constants["width"] if kind != "linear" else math.inf
 
+    def position_slope(self, y: Any) -> Any:
+        return self._unit(y, 1)[1]
+
     def stretch_at(self, y: float) -> float:
         """The coordinate's derivative by the position, which is infinite on a natural edge."""
-        slope = float(self._unit(np.float64(y), 1)[1])
+        slope = float(self.position_slope(np.float64(y)))
         return 1 / slope if slope else math.inf
 
     @cached_property

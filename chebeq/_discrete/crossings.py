@@ -33,7 +33,7 @@ def crossing_places(
     curves, places = solved.pieces[0].laid_out, np.full(len(s), np.nan)
     own = [k for k, switch in enumerate(curves.switches(system)) if switch is system.switches[row]] if curves else []
     rest = np.ones(len(s), bool)
-    if curves and curves.guess and given == curves.base and len(own) == count:
+    if curves and curves.guess and given == curves.base and not curves.fan and len(own) == count:
         y = coordinate(solved.axes[given].declared, s)
         rest = ~curves.follows(y)[own[which]]
         places[~rest] = curves.guess(y[~rest])[own[which]]
@@ -73,7 +73,7 @@ def _is_on(system: System, row: int, solved: Approximant, points: Points) -> Arr
     own = [k for k, other in enumerate(curves.switches(system)) if other is switch] if curves else []
     if not (curves and curves.guess and own):
         return is_on
-    y = points.y[curves.base]
+    y = curves.lines_through(points)
     zones = (points.s[curves.across] > curves.guess(y)).sum(axis=0)
     pinned = np.array([switch.key in regime for regime in curves.regimes])[zones]
     return np.where(curves.follows(y)[own].all(axis=0), pinned, is_on)
@@ -86,7 +86,5 @@ def grid_slack(solved: Approximant, given: int, s: Array, places: Array) -> Arra
     cells = np.interp(places, (nodes[1:] + nodes[:-1]) / 2, np.diff(nodes))
     if piece.curves is None:
         return _CELLS * cells
-    base = piece.curves.base
-    return np.where(
-        piece.curves.follows(coordinate(solved.axes[base].declared, states[base])).all(axis=0), 0, _CELLS * cells
-    )
+    lines = piece.curves.lines_through(Points.scattered(solved.axes, states))
+    return np.where(piece.curves.follows(lines).all(axis=0), 0, _CELLS * cells)

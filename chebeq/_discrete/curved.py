@@ -13,11 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.axis import coordinate, from_coordinate
+from chebeq._discrete.axis import Axis, coordinate, from_coordinate
 from chebeq._discrete.basis import Basis
 from chebeq._discrete.box import artificial_walls
 from chebeq._discrete.curve_rows import curve_rows
-from chebeq._discrete.curves import FIELD
 from chebeq._discrete.edges import face
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.nodal import Condition, Terms
@@ -60,6 +59,9 @@ class Curved(Patchwork):
             is_pinned: Any = self.followed[[switch.key == key for switch in self.switches]].all(axis=0)
             is_pinned |= is_pinned[self.lines[base].twins]  # on a tip, the two branches would tie
             self.chain.states[_PIN.format(key)] = along(across, 2.0 * is_on - 1, 2) * along(base, is_pinned, 2)
+        self._past_tips = np.zeros(self.grid, bool)
+        for k in range(len(self.switches)):
+            self._pin_past_tips(k)
         formulas = system.remembered(
             ("pinned", *(switch.key for switch in self.switches)), lambda: _pinned(system, self.switches)
         )
@@ -156,11 +158,10 @@ class Curved(Patchwork):
     def _started_on(self, y: Array, previous: Approximant | None) -> Array:
         """With each line of nodes moved to this coordinate of the base."""
         assert self.curves.guess
-        across, base, step = self.curves.across, self.curves.base, 1 - 2 * self.curves.across
         places = [self.curves.guess(np.clip(y.ravel(), *ends))[k] for k, ends in enumerate(self.curves.followed)]
         u = np.concatenate([np.zeros(self.field_size), *places])
-        s = self.inputs(u)(state(self.box[across].name)), self.box[base].inside(self.box[base].state_at(y))
-        points = Points(s[::step], (coordinate(self.box[across].declared, s[0]), y)[::step], self.box)
+        points = self.curves.points_on(self.box, y, self.inputs(u)(state(self.box[self.curves.across].name)))
+        points = replace(points, s=tuple(map(Axis.inside, self.box, points.s)))
         return np.concatenate([self.fields_from(previous, points), *places])
 
     def choose_rows(self, u: Array) -> bool:
@@ -184,6 +185,7 @@ class Curved(Patchwork):
                 signs[face(side)] = 0
             if (key := _PIN.format(switch.key)) in states:
                 [is_wrong] = self.by_patch((signs * states[key] < 0)[None]) & is_clear
+                is_wrong |= self._past_tips & (signs * states[key] < 0)
                 states[key], changed = states[key] * ~is_wrong, changed or bool(is_wrong.any())
         self._latest = None if changed else self._latest
         return changed
@@ -270,6 +272,8 @@ class Curved(Patchwork):
         assert self._shear
         (shear, metric), found = self._shear, dict[tuple[int, Expr], Any]()
         inner: dict[Expr, list[tuple[Expr, Any]]] = {state(self.box[self.curves.across].name): shear.moves(())}
+        if self.curves.fan:
+            inner[state(self.box[self.curves.base].name)] = [(own, w * shear.lean) for own, w in shear.moves(())]
         for row, leaf, slope in slopes:
             if leaf.op == "jet" and leaf not in inner:
                 formula, inputs = metric(leaf)
@@ -327,9 +331,11 @@ class Curved(Patchwork):
 
     def _carried(self, u: Array) -> Array:
         """For each curve, how the values at the nodes change when it moves by 1 and the functions stay put."""
-        inputs, across = self.inputs(u), self.box[self.curves.across].name
+        inputs, across, base = self.inputs(u), self.box[self.curves.across].name, self.box[self.curves.base].name
         slopes = np.array([inputs(jet(name, across)) for name in self.names])
         assert self._shear
+        if self.curves.fan:
+            slopes += self._shear[0].lean * np.array([inputs(jet(name, base)) for name in self.names])
         return np.nan_to_num([slopes * share for _, share in self._shear[0].moves(())], posinf=0, neginf=0)
 
     def _with_carried(self, vector: Array, carried: Array) -> Array:

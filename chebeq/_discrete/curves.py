@@ -1,27 +1,28 @@
 """Free boundaries in two states. Each is a graph: a place along one state for each value of the other, the base.
 
 The grid is straight in a reference state, where each curve is one of the breaks. The true state is the reference one
-stretched between the curves, by a factor that depends on the base.
+stretched between the curves, by a factor that depends on the base. The lines that cross the curves may also fan out,
+and the base's coordinate is then that of a line.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
-from chebeq._discrete.axis import HARD, SOFT, Axis
-from chebeq._model.expression import jet
-from chebeq._model.program import Array, Pointwise
+from chebeq._discrete.axis import HARD, SOFT, Axis, coordinate, from_coordinate
+from chebeq._discrete.fan import Fan
+from chebeq._discrete.points import Points
+from chebeq._model.program import Array
 from chebeq._model.switches import Regime, Switch
 from chebeq._model.system import System
 from chebeq._model.variables import Interval
 
-FIELD, STATE = "field", "state"  # in `by_true_states`: any function, and the true state, of the reference states
-ACROSS, BASE = "across", "base"
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +34,26 @@ class Curves:
     # and the switch takes whichever branch its arguments choose.
     followed: tuple[Interval, ...]
     guess: Callable[[Array], Array] | None = field(default=None, repr=False)  # the places, given the base's coordinate
+    fan: Fan | None = None
 
     @property
     def base(self) -> int:
         return 1 - self.across
+
+    def in_order(self, across: T, base: T) -> tuple[T, T]:
+        return (base, across) if self.across else (across, base)
+
+    def lines_through(self, points: Points) -> Array:
+        """The base's coordinate of the line that each point is on."""
+        y = points.y[self.base]
+        return self.fan.line(y, points.s[self.across]) if self.fan else y
+
+    def points_on(self, axes: Sequence[Axis], lines: Array, s: Array) -> Points:
+        """The points of these lines at these states across."""
+        across, base = axes[self.across], axes[self.base]
+        y = self.fan.coordinate(lines, s) if self.fan else lines
+        states = self.in_order(s, from_coordinate(base.declared, y) if self.fan else base.state_at(y))
+        return Points(states, self.in_order(coordinate(across.declared, s), y), axes)
 
     def switches(self, system: System) -> list[Switch]:
         """The one that flips on each curve."""
@@ -44,9 +61,7 @@ class Curves:
 
     def stiff_breaks(self, system: System) -> list[float]:
         """Those with a stiff join. A limit on a slope places its curve by a curvature, which one would make noisy."""
-        slacks = (system.equations[s.key].slack if s.key in system.equations else None for s in self.switches(system))
-        limits_slope = (slack is not None and any(by for _, by in slack.jets) for slack in slacks)
-        return [y for y, limits in zip(self.breaks, limits_slope, strict=True) if not limits]
+        return [y for y, own in zip(self.breaks, self.switches(system), strict=True) if not limits_slope(system, own)]
 
     def follows(self, y: Array) -> Array:
         """By curve, whether it is followed at these coordinates of the base."""
@@ -81,12 +96,9 @@ class Curves:
         return np.diff(np.concatenate([lower, places, upper]), axis=0)
 
 
-@cache
-def by_true_states(across: int, base: int) -> Pointwise:
-    """A derivative by the true states, of these orders, in derivatives by the reference ones."""
-    formula, stretch = jet(FIELD), jet(STATE, ACROSS)
-    for _ in range(across):
-        formula = formula.d(ACROSS) / stretch
-    for _ in range(base):
-        formula = formula.d(BASE) - jet(STATE, BASE) / stretch * formula.d(ACROSS)
-    return Pointwise([formula])
+def limits_slope(system: System, switch: Switch) -> bool:
+    """Slopes in a weight that the solver put on the slack do not count."""
+    equation = system.equations.get(switch.key)
+    if equation is None or equation.slack is None or equation.weight is not None:
+        return False
+    return any(by for _, by in equation.slack.jets)

@@ -38,11 +38,20 @@ class PatchedPiece(Piece):
     def lines(self) -> list[Piecewise]:
         return list(map(Piecewise.of, self.axes, self.shape))
 
-    def places_at(self, y: Array) -> Array:
-        """The curves' places, given the base's coordinate."""
+    def places_at(self, y: Array, order: int = 0) -> Array:
+        """The curves' places, or a derivative by the position, given the base's coordinate."""
         assert self.curves and self.places is not None
         base = self.curves.base
-        return self.places @ self.lines[base].design(self.axes[base].unit(y), 0).T
+        return self.places @ self.lines[base].design(self.axes[base].unit(y), order).T
+
+    def normal(self, k: int, lines: Array) -> Array:
+        """On a curve, by each true state, the derivative of how far past it a point lies along its own line."""
+        assert self.curves
+        base, fan, places = self.axes[self.curves.base], self.curves.fan, self.places_at(lines)[k]
+        slopes = self.places_at(lines, 1)[k] * base.position_slope(lines) / (fan.spread(places) if fan else 1)
+        s = self.curves.points_on(self.axes, lines, places).s[self.curves.base]
+        across = 1 + slopes * (fan.lean(lines) if fan else 0)
+        return np.array(self.curves.in_order(across, -slopes * base.coordinate_slope(s, 1)))
 
     @property
     def laid_out(self) -> Curves | None:
@@ -56,13 +65,16 @@ class PatchedPiece(Piece):
     def ends_at(self, points: Points) -> Sequence[Any]:
         ends: list[Any] = [axis.bounds for axis in self.axes]
         if self.curves:
-            axis, y = self.axes[self.curves.across], points.y[self.curves.base]
+            axis, y = self.axes[self.curves.across], self.curves.lines_through(points)
             moves = self.places_at(y.ravel()).T - self.curves.references(axis)
             origins, slopes = (table[[0, -1]] for table in self.curves.shares(axis))
             ends[self.curves.across] = [
                 end + (moves @ (slopes[side] * (end - origins[side]))).reshape(y.shape) * (kind in (SOFT, HARD))
                 for side, (end, kind) in enumerate(zip(axis.bounds, axis.ends, strict=True))
             ]
+            if self.curves.fan:
+                lines, s = np.array(self.axes[self.curves.base].y_bounds), points.s[self.curves.across]
+                ends[self.curves.base] = [self.curves.points_on(self.axes, y, s).s[self.curves.base] for y in lines]
         return ends
 
     def inputs(self, points: Points) -> Inputs:
@@ -86,9 +98,15 @@ class PatchedPiece(Piece):
     def _sheared_inputs(self, points: Points, curves: Curves) -> Inputs:
         assert self.places is not None
         across, base, axis = curves.across, curves.base, self.axes[curves.across]
-        s, y_base, series = axis.inside(points.s[across]), points.y[base], self.places
-        design = cache(lambda order: self.lines[base].design(self.axes[base].unit(y_base).ravel(), order))
-        places, straight = (series @ design(0).T).reshape(-1, *y_base.shape), curves.references(axis)
+        s, y_base, series = axis.inside(points.s[across]), curves.lines_through(points), self.places
+        s_base = self.axes[base].state_at(y_base) if curves.fan else points.s[base]
+        base_rows = cache(lambda order: self.lines[base].rows(self.axes[base].unit(y_base), order))
+
+        def on_lines(own: Array, order: int) -> Array:
+            columns, weights = base_rows(order)
+            return np.einsum("...n,...n->...", own[columns], weights)
+
+        places, straight = np.array([on_lines(own, 0) for own in series]), curves.references(axis)
         zones = (s > places).sum(axis=0)
         origins, slopes = (np.moveaxis(table[zones], -1, 0) for table in curves.shares(axis))
         stretches = slopes * (places.T - straight).T
@@ -100,21 +118,17 @@ class PatchedPiece(Piece):
         own = np.array([-2, *axis.unit(np.array(curves.breaks)), 2])
         x = np.clip(axis.unit(y), own[zones] + _HAIR, own[zones + 1] - _HAIR)
         rows = cache(lambda order: self.lines[across].rows(x, order))
-        lines = np.arange(y_base.size).reshape(*y_base.shape, 1)
 
         @cache
-        def along_base(name: str, order: int) -> Array:
-            return design(order) @ self.coefficients[name].swapaxes(0, base)
+        def summed_along_base(name: str, order: int) -> Array:
+            return _on_patches(self.coefficients[name].swapaxes(0, base), *base_rows(order), rows(0)[0])
 
         def derivative(name: str, orders: Orders) -> Array:
             if name not in self.coefficients:
-                k = [PLACE.format(k) for k in range(len(series))].index(name)
-                return (design(orders[base]) @ series[k]).reshape(y_base.shape)
-            columns, weights = rows(orders[across])
-            return np.einsum("...n,...n->...", along_base(name, orders[base])[lines, columns], weights)
+                return on_lines(series[[PLACE.format(k) for k in range(len(series))].index(name)], orders[base])
+            return np.einsum("...n,...n->...", summed_along_base(name, orders[base]), rows(orders[across])[1])
 
-        step = 1 - 2 * across
-        straightened = Points((reference, points.s[base])[::step], (y, y_base)[::step], self.axes)
+        straightened = Points(curves.in_order(reference, s_base), curves.in_order(y, y_base), self.axes)
         inputs = ChainRule(self.axes, straightened).inputs(derivative)
         return Shear(curves, self.axes, inputs, [slopes * (reference - origins), slopes]).inputs()[0]
 
@@ -127,6 +141,17 @@ class PatchedPiece(Piece):
 
     def samples(self, index: int) -> Array:
         return self.axes[index].from_unit(self.lines[index].at(between_nodes(self.basis.nodes(self.shape[index]))))
+
+
+def _on_patches(coefficients: Array, rows: Array, weights: Array, columns: Array) -> Array:
+    """For each point, its weights times its own patch's block of the coefficients."""
+    weights = np.broadcast_to(weights, (*columns.shape[:-1], weights.shape[-1])).reshape(-1, weights.shape[-1])
+    corners = (rows[..., 0] * coefficients.shape[1] + columns[..., 0]).ravel()
+    sums, order = np.empty((len(corners), columns.shape[-1])), np.argsort(corners, kind="stable")
+    for members in np.split(order, 1 + np.flatnonzero(np.diff(corners[order]))) if len(order) else ():
+        i, j = divmod(corners[members[0]], coefficients.shape[1])
+        sums[members] = weights[members] @ coefficients[i : i + weights.shape[1], j : j + sums.shape[1]]
+    return sums.reshape(columns.shape)
 
 
 def one_series(solved: Approximant, domain: Sequence[Interval]) -> Piece:

@@ -4,17 +4,45 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from chebeq._discrete.axis import NATURAL, Axis
-from chebeq._discrete.curves import ACROSS, BASE, FIELD, Curves, by_true_states
-from chebeq._model.expression import Expr, jet, state
+from chebeq._discrete.axis import NATURAL, Axis, coordinate
+from chebeq._discrete.curves import Curves
+from chebeq._discrete.fan import Fan
+from chebeq._model.expression import Expr, jet, state, substitute
 from chebeq._model.program import Array, Inputs, Pointwise
+from chebeq._model.variables import State
 
 PLACE = "@place {}"  # a curve's place, as an unknown that depends on the base alone
+FIELD, STATE = "field", "state"  # any function, and the true state across, as functions of the reference states
+ACROSS, BASE = "across", "base"
+_KEPT_FORMULAS = 64  # a solve needs six for each fan
+
+
+@lru_cache(_KEPT_FORMULAS)
+def _by_true_states(across: int, base: int, fan: Fan | None, declared: State | None) -> Pointwise:
+    """A derivative by the true states, of these orders, in derivatives by the reference ones."""
+    slopes = []
+    if fan and declared:
+        true_base = fan.state(declared, state(BASE), state(ACROSS))
+        slopes = substitute([true_base.d(ACROSS), true_base.d(BASE)], {state(ACROSS): jet(STATE)})
+
+    def along_line(f: Expr) -> Expr:
+        return f.d(ACROSS) / jet(STATE, ACROSS)
+
+    def by_base(f: Expr) -> Expr:
+        between_lines = f.d(BASE) - jet(STATE, BASE) * along_line(f)
+        return between_lines / slopes[1] if slopes else between_lines
+
+    formula = jet(FIELD)
+    for _ in range(across):
+        formula = along_line(formula) - (slopes[0] * by_base(formula) if slopes else 0)
+    for _ in range(base):
+        formula = by_base(formula)
+    return Pointwise([formula])
 
 
 def moved(axis: Axis, s: Array, move: Any) -> tuple[Array, Any]:
@@ -55,7 +83,24 @@ class Shear:
         shares = self.shares[order] if order < len(self.shares) else ()
         return [(jet(PLACE.format(k), *base), share * self._moved[1]) for k, share in enumerate(shares)]
 
+    @cached_property
+    def _true_base(self) -> Array:
+        base, fan = self.axes[self.curves.base], self.curves.fan
+        reference = self.reference(state(base.name))
+        return fan.state(base.declared, reference, self._moved[0]) if fan else reference
+
+    @cached_property
+    def lean(self) -> Array | float:
+        """How the base's true state changes with the state across, along a line."""
+        base, fan = self.axes[self.curves.base], self.curves.fan
+        if fan is None:
+            return 0.0
+        line = coordinate(base.declared, self.reference(state(base.name)))
+        return fan.lean(line) / base.coordinate_slope(self._true_base, 1)
+
     def _true_state(self, by: tuple[str, ...]) -> Any:
+        if not by:
+            return self._moved[0]
         axis, total = self.axes[self.curves.across], self._moved[1] if by == (ACROSS,) else 0.0
         for (leaf, share), straight in zip(self.moves(by), self.curves.references(axis), strict=False):
             total = total + share * (self.reference(leaf) - (0 if BASE in by else straight))
@@ -65,24 +110,28 @@ class Shear:
         """A jet as a formula in derivatives by the reference states, and their values."""
         name, by = leaf.args
         across = by.count(self.axes[self.curves.across].name)
+        base, fan = self.axes[self.curves.base], self.curves.fan
 
         def value(own: Expr) -> Any:
+            if own.op == "state":
+                return self.reference(state(base.name))
             return self.reference(self.field(name, own)) if own.args[0] == FIELD else true_state(own.args[1])
 
-        return by_true_states(across, len(by) - across), value
+        return _by_true_states(across, len(by) - across, fan, fan and base.declared), value
 
     def field(self, name: str, own: Expr) -> Expr:
         return jet(name, *self._names(own.args[1]))
 
     def inputs(self) -> tuple[Inputs, Callable[[Expr], tuple[Pointwise, Inputs]]]:
         """The leaves by the true states, and `metric` with the work that they share."""
-        axis, true_state = self.axes[self.curves.across], cache(self._true_state)
+        true_state = cache(self._true_state)
+        states = {self.axes[self.curves.across].name: self._moved[0], self.axes[self.curves.base].name: self._true_base}
         metric = partial(self.metric, true_state=true_state)
 
         @cache
         def value(leaf: Expr) -> Array:
             if leaf.op == "state":
-                return self._moved[0] if leaf.args[0] == axis.name else self.reference(leaf)
+                return states[leaf.args[0]] if leaf.args[0] in states else self.reference(leaf)
             if not leaf.args[1]:
                 return self.reference(leaf)
             formula, inputs = metric(leaf)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from chebeq._discrete.approximant import Approximant, MeshPiece, Piece
 from chebeq._discrete.axis import HARD, SOFT, Axis
 from chebeq._discrete.chebyshev import Chebyshev
 from chebeq._discrete.curves import Curves
+from chebeq._discrete.fan import Fan
 from chebeq._discrete.layout import End
 from chebeq._discrete.mesh import Mesh
 from chebeq._discrete.patched_piece import PatchedPiece
@@ -47,6 +49,7 @@ def encode_estimate(estimate: Estimate, arrays: dict[str, Array]) -> Data:
             regimes = list(map(sorted, p.curves.regimes))
             data["curves"] = {"across": p.curves.across, "breaks": p.curves.breaks, "regimes": regimes}
             data["curves"] |= {"followed": p.curves.followed, "places": store(p.places)}
+            data["curves"] |= {"fan": p.curves.fan and astuple(p.curves.fan)}
         return data
 
     def solved(a: Approximant) -> Data:
@@ -54,7 +57,7 @@ def encode_estimate(estimate: Estimate, arrays: dict[str, Array]) -> Data:
         return {"pieces": list(map(piece, a.pieces)), "boundaries": a.boundaries, "ends": ends}
 
     def blur(b: Blur) -> Data:
-        return {"curve": b.curve, "table": store(np.array([b.y, b.widths, b.tilts]))}
+        return {"curve": b.curve, "table": store(np.array([b.y, b.widths, *b.normals])), "side": b.side}
 
     others = estimate.comparisons
     return {
@@ -91,7 +94,7 @@ def decode_estimate(data: Data, arrays: Mapping[str, Array]) -> Estimate:
             regimes, followed = tuple(map(frozenset, c["regimes"])), tuple(map(pair, c["followed"]))
             if not np.isfinite(places := arrays[c["places"]]).all():
                 raise ValueError("a curve is not finite")
-            curves = Curves(c["across"], tuple(c["breaks"]), regimes, followed)
+            curves = Curves(c["across"], tuple(c["breaks"]), regimes, followed, fan=c["fan"] and Fan(*c["fan"]))
             return PatchedPiece(axes, basis, series, curves=curves, places=places)
         if any(axis.breaks for axis in axes):
             return PatchedPiece(axes, basis, series)
@@ -108,8 +111,8 @@ def decode_estimate(data: Data, arrays: Mapping[str, Array]) -> Estimate:
         return Approximant(tuple(map(piece, a["pieces"])), boundaries, ends)
 
     def blur(b: Data) -> Blur:
-        y, widths, tilts = arrays[b["table"]]
-        return Blur(b["curve"], y, widths, tilts)
+        table = arrays[b["table"]]
+        return Blur(b["curve"], table[0], table[1], table[2:], b["side"])
 
     comparisons = Comparisons(
         coarser=tuple(map(solved, data["coarser"])),

@@ -16,6 +16,7 @@ import numpy as np
 
 from chebeq import _limits
 from chebeq._discrete.axis import EDGE, HARD, JOIN, NATURAL, SOFT, WALL, coordinate
+from chebeq._discrete.fan import Fan
 from chebeq._discrete.mesh import LINEAR, LOG, ROOT
 from chebeq._discrete.method import METHODS
 from chebeq._files.rules import IfPresent, Named, OrNull, Value, check, number, one_of, require, whole
@@ -194,6 +195,7 @@ def _approximant_rules(states: Sequence[str], unknowns: Sequence[str]) -> Data:
                 "regimes": [[str]],
                 "followed": [(_ANY_NUMBER,) * 2],
                 "places": str,
+                "fan": OrNull((_NUMBER,) * 3),
             }
         ),
         "by_slope": IfPresent([one_of(unknowns)]),
@@ -210,7 +212,7 @@ def _estimate_rules(states: Sequence[str], unknowns: Sequence[str]) -> Data:
         "finer": OrNull(solved),
         "truncated": [solved],
         "perturbed": [solved],
-        "blurs": IfPresent([{"curve": whole(0, sys.maxsize), "table": str}]),
+        "blurs": IfPresent([{"curve": whole(0, sys.maxsize), "table": str, "side": whole(-1, 1)}]),
         "reference": OrNull({"reference": one_of([None])}),
         "domain": [_RANGE],
         "region": (_RANGE,) * len(states),
@@ -244,7 +246,7 @@ class _Estimates:
         for blur in data.get("blurs", ()):
             curves, rows = data["best"]["pieces"][0].get("curves"), self._take(blur["table"])[:-1]
             has_curve = curves and blur["curve"] < len(curves["breaks"])
-            require(has_curve and rows == (3,), f"{where}.blurs", "do not fit")
+            require(has_curve and rows == (4,), f"{where}.blurs", "do not fit")
         # An error bar evaluates every output of each of these between the nodes of the best one.
         samples = [max(2 * max(nodes), _FEWEST_SAMPLES) for nodes in zip(*(nodes for nodes, _ in sizes), strict=True)]
         work = math.prod(samples) * len(self._model["outputs"]), max(samples) * max(width for _, width in sizes)
@@ -306,6 +308,8 @@ class _Estimates:
             )
             own = [y for y in piece["axes"][across].get("breaks", []) if y in curves["breaks"]]
             require(own == curves["breaks"], f"{where}.curves", "are not among the breaks")
+            spreads = Fan(*curves["fan"]).spread(np.array(piece["axes"][across]["bounds"])) if curves["fan"] else 1
+            require(bool(np.all(spreads > 0)), f"{where}.curves", "have lines that cross")
 
     def _take(self, name: str) -> Shape:
         require(name not in self.shapes, name, "is used twice")

@@ -276,7 +276,7 @@ class Estimate:
         assert curves and curves.guess
         s, axis = points.s[curves.across], self.best.axes[curves.base]
         y = np.append(
-            points.y[curves.base],
+            lines := curves.lines_through(points),
             axis.from_unit(axis.evenly(coordinate(axis.declared, self.reached_region[curves.base]), 50)),
         )
         places = curves.guess(y)
@@ -292,10 +292,8 @@ class Estimate:
         for place, error in zip(places[:, : len(s)], errors, strict=True):
             if (close := np.abs(s - place) <= error).any():
                 sides = (np.clip(place + k * error, *self.domain[curves.across])[close] for k in (-1, 1))
-                states = ([own, points.s[curves.base][close]][:: 1 - 2 * curves.across] for own in sides)
-                jumps[:, close] += gap(
-                    *(self.best.evaluate(program, Points.scattered(self.best.axes, own)) for own in states)
-                )
+                beside = (curves.points_on(self.best.axes, lines[close], own) for own in sides)
+                jumps[:, close] += gap(*(self.best.evaluate(program, own) for own in beside))
         return sum((blur.bound(self.best, program, points) for blur in self.comparisons.blurs), jumps)
 
     @cached_property

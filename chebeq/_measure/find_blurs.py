@@ -12,7 +12,7 @@ import numpy as np
 
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.curved import Curved
-from chebeq._discrete.points import Points
+from chebeq._discrete.patched_piece import PatchedPiece
 from chebeq._discrete.windows import largest_nearby
 from chebeq._measure.blur import Blur
 from chebeq._measure.estimate import Comparisons, Estimate
@@ -66,16 +66,15 @@ def _beside(system: System, solved: Approximant, k: int, y: Array, formula: Expr
     across, places = solved.axes[curves.across], curves.guess(y)
     room = np.minimum(curves.room(across, places)[k : k + 2], size_of(places[k]) * np.ptp(across.bounds))
     s = places[k] + (room * [[-1], [1]])[:, None] * depths[:, None]
-    states = [s.reshape(-1, len(y)), solved.axes[curves.base].state_at(y)[None]]
-    inputs = solved.pieces[0].inputs(Points.scattered(solved.axes, states[:: 1 - 2 * curves.across]))
+    inputs = solved.pieces[0].inputs(curves.points_on(solved.axes, y[None], s.reshape(-1, len(y))))
     values = system.program([formula, state(across.name)])(inputs)
     return np.array(np.broadcast_arrays(*values)).reshape(-1, *s.shape)
 
 
 def _blur(system: System, solved: Approximant, other: Approximant, k: int) -> Blur | None:
-    curves = solved.pieces[0].laid_out
-    assert curves and curves.guess
-    base, switch = solved.axes[curves.base], curves.switches(system)[k]
+    piece, curves = solved.pieces[0], solved.pieces[0].laid_out
+    assert isinstance(piece, PatchedPiece) and curves and curves.guess
+    switch = curves.switches(system)[k]
     y, (low, high) = solved.pieces[0].samples(curves.base), other.axes[curves.base].y_bounds
     is_read = curves.follows(y)[k] & (low <= y) & (y <= high)
     signs = np.array([1 if switch.key in regime else -1 for regime in curves.regimes[k : k + 2]])[:, None, None]
@@ -94,8 +93,8 @@ def _blur(system: System, solved: Approximant, other: Approximant, k: int) -> Bl
     strips = np.abs(np.take_along_axis(s, first_right[:, None], 1)[:, 0] - curves.guess(y)[k])
     # The sure part of a stretch vouches for its ends, where the margin comes up to zero.
     widths = np.where((own < 0) & is_read & is_wrong.any(axis=1, keepdims=True), strips, 0).max(axis=0)
-    tilts = np.abs(np.gradient(curves.guess(y)[k], base.state_at(y)))
-    return Blur(k, y, *largest_nearby(np.nan_to_num([widths, tilts], posinf=0), _NEARBY, 1))
+    table = largest_nearby(np.nan_to_num([widths, *np.abs(piece.normal(k, y))], posinf=0), _NEARBY, 1)
+    return Blur(k, y, table[0], table[1:], side=int(is_wrong[0].any()) - int(is_wrong[1].any()))
 
 
 def _defect(problem: Curved, u: Array, blur: Blur) -> Array:

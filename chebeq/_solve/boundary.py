@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.axis import coordinate
 from chebeq._discrete.crossings import crossing_places, grid_slack
+from chebeq._discrete.curves import limits_slope
+from chebeq._discrete.points import Points
 from chebeq._discrete.regimes import margins
 from chebeq._errors import InputError
 from chebeq._measure.estimate import ROUNDING, Estimate
@@ -22,16 +23,17 @@ from chebeq._solve.output import checked_states
 
 # (a solution, the index of the state that is given, its values) → the other state, or NaN where there is none
 Locate = Callable[[Approximant, int, Array], Array]
+Derive = Callable[[Approximant, int, Points], Array]  # the same for any function of the points on the curve
 _NEARBY = np.linspace(-0.08, 0.08, 9)  # shares of the region, over which a difference counts, since it crosses zero
-_ROUNDING = 50 * ROUNDING  # a place is the root of a margin that holds slopes, which round worse than values
 _OUTSIDE_FACTOR = 4.0  # convergence is least regular outside the region
 
 
 class Boundary:
     """Call it with one state by name, and it gives the other on the curve. Get one from `solution.free_boundaries`."""
 
-    def __init__(self, name: str, estimate: Estimate, locate: Locate) -> None:
-        self.name, self._estimate, self._locate = name, estimate, locate
+    def __init__(self, name: str, estimate: Estimate, locate: Locate, order: int, derive: Derive | None = None) -> None:
+        """`order` is that of the derivatives which place it. Each rounds worse by the square of the degree."""
+        self.name, self._estimate, self._locate, self._order, self._derive = name, estimate, locate, order, derive
         self._states = [axis.name for axis in estimate.best.axes]
 
     def __call__(self, /, *unnamed: Never, **state: ArrayLike) -> Any:
@@ -49,7 +51,15 @@ class Boundary:
 
     def traced(self, given: int, s: Array) -> Array:
         """The places, with NaN where there is none."""
-        return self._locate(self._estimate.best, given, s)
+        return self._values(self._estimate.best, given, s)
+
+    def _values(self, solved: Approximant, given: int, s: Array) -> Array:
+        places = self._locate(solved, given, s)
+        return self._derive(solved, given, _points(solved, given, s, places)) + 0 * places if self._derive else places
+
+    def derived(self, name: str, estimate: Estimate, derive: Derive) -> Boundary:
+        """Another function along the same curve."""
+        return Boundary(name, estimate, self._locate, self._order, derive)
 
     def measured(self, given: int, s: Array) -> tuple[Array, Array]:
         """The places and their errors, with NaN where there is none."""
@@ -59,23 +69,24 @@ class Boundary:
         best, middle = self.traced(given, nearby.ravel()).reshape(nearby.shape), len(_NEARBY) // 2
 
         def moved(other: Approximant) -> Array:
-            gaps = np.abs(best - self._locate(other, given, nearby.ravel()).reshape(nearby.shape))
+            gaps = np.abs(best - self._values(other, given, nearby.ravel()).reshape(nearby.shape))
             return np.where(np.isnan(gaps[:, middle]), np.inf, np.fmax.reduce(gaps, axis=1))
 
         compared = [*others.coarser[:1], *others.truncated, *others.perturbed, *filter(None, [others.finer])]
         places, factor = best[:, middle], np.where((s < low) | (s > high), _OUTSIDE_FACTOR, 1) * estimate.safety
-        error = factor * sum(map(moved, compared)) + _ROUNDING * np.maximum(1, np.abs(places))
-        error += self._blurred(given, nearby, best)
-        return places, error + grid_slack(estimate.best, given, s, places) + (np.inf if estimate.missed else 0)
+        rounding = ROUNDING * float(max(estimate.best.grid)) ** (2 * self._order)
+        error = factor * sum(map(moved, compared)) + rounding * np.maximum(1, np.abs(places))
+        curve = self._locate(estimate.best, given, nearby.ravel()).reshape(nearby.shape) if self._derive else best
+        error += self._blurred(given, nearby, curve) + grid_slack(estimate.best, given, s, curve[:, middle])
+        return places, error + (np.inf if estimate.missed else 0)
 
     def _blurred(self, given: int, nearby: Array, places: Array) -> Array:
         """How far a layer may move the boundary, given its places on nearby lines."""
         curves, blurs = self._estimate.best.pieces[0].curves, self._estimate.comparisons.blurs
         if not (curves and blurs):
             return np.zeros(len(places))
-        is_base, axis = given == curves.base, self._estimate.best.axes[curves.base]
-        y = coordinate(axis.declared, np.nan_to_num(nearby if is_base else places))
-        return np.max([blur.shift(y, is_base) for blur in blurs], axis=0).max(axis=1)
+        y = curves.lines_through(_points(self._estimate.best, given, nearby, places))
+        return np.max([blur.shift(y, 1 - given) for blur in blurs], axis=0).max(axis=1)
 
     def _checked(self, state: Any) -> tuple[int, Array]:
         if not isinstance(state, dict) or len(state) != 1:
@@ -97,6 +108,12 @@ class Boundary:
         return places
 
 
+def _points(solved: Approximant, given: int, s: Array, places: Array) -> Points:
+    """Where a place is missing, an end of its state stands in."""
+    states = [s, np.nan_to_num(places, nan=solved.axes[1 - given].bounds[0])]
+    return Points.scattered(solved.axes, states[:: 1 - 2 * given])
+
+
 def boundaries_of(system: System, estimate: Estimate) -> dict[str, tuple[Boundary, ...]]:
     """Each constraint's boundaries, and those of any other switch that the grid follows."""
     best, found = estimate.best, {}
@@ -110,5 +127,6 @@ def boundaries_of(system: System, estimate: Estimate) -> dict[str, tuple[Boundar
             count = int(signs[1:-1, 1:-1].min() < 0 < signs[1:-1, 1:-1].max())
         if switch.declared or count:
             locators = (partial(crossing_places, system, row, k, count, estimate.domain) for k in range(count))
-            found[switch.name] = tuple(Boundary(switch.name, estimate, locate) for locate in locators)
+            order = 2 if switch in followed and limits_slope(system, switch) else 1
+            found[switch.name] = tuple(Boundary(switch.name, estimate, locate, order) for locate in locators)
     return found

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.axis import coordinate
+from chebeq._discrete.patched_piece import PatchedPiece
+from chebeq._discrete.points import Points
 from chebeq._errors import InputError, unknown_name
 from chebeq._model.calculus import all_partials
 from chebeq._model.expression import ZERO, jet, renamed
 from chebeq._model.program import Array
+from chebeq._model.silence import silently
 from chebeq._names import as_known
 from chebeq._solution import Solution, result_of
-from chebeq._solve.boundary import Boundary
 from chebeq._solve.output import Output
 from chebeq._study.moving_law import MovingLaw
 from chebeq._study.quantities import BOUNDARY, moment_named
 from chebeq._study.report import Bounded, bounded
 from chebeq._study.stationary import stationary
-from chebeq._study.tangents import DOUBLED, Tangents
+from chebeq._study.tangents import DOUBLED, Tangent, Tangents
 
 
 def sensitivity(solution: Solution, output: str, parameter: str) -> Any:
@@ -76,16 +77,23 @@ def of_boundary(tangents: Tangents, name: str, parameter: str) -> Any:
             f"method={result.method!r} reads the boundary of {name} off between nodes, so it has no derivative. "
             "Solve with the default method."
         )
-    estimate = tangents.by(parameter, [], name, boundaries_too=True).estimate
+    tangent = tangents.by(parameter, [], name, boundaries_too=True)
     if followed:
-        found = tuple(Boundary(f"d {name} / d {parameter}", estimate, partial(_curve_move, k)) for k in followed)
+        found = tuple(
+            curve.derived(f"d {name} / d {parameter}", tangent.estimate, partial(_curve_move, tangent, k))
+            for k, curve in zip(followed, result.curves[name], strict=True)
+        )
         return found[0] if len(found) == 1 else found
-    values, errors = estimate.best.boundaries[name], estimate.boundary_errors[name]
+    values, errors = tangent.estimate.best.boundaries[name], tangent.estimate.boundary_errors[name]
     return Bounded(values[0], errors[0]) if len(values) == 1 else Bounded(np.array(values), np.array(errors))
 
 
-def _curve_move(k: int, solved: Approximant, given: int, s: Array) -> Array:
-    """The places of these solutions' curves are their derivatives."""
-    curves, y = solved.pieces[0].laid_out, coordinate(solved.axes[given].declared, s)
-    assert curves and curves.guess
-    return np.where(curves.follows(y)[k], curves.guess(y)[k], np.nan) if given == curves.base else s * np.nan
+def _curve_move(tangent: Tangent, k: int, solved: Approximant, given: int, points: Points) -> Array:
+    """A curve moves along its lines, which need not keep the given state as it is."""
+    move = tangent.moves[solved]
+    piece, moving = solved.pieces[0], move.level.problem.approximant(move.change).pieces[0]
+    assert isinstance(piece, PatchedPiece) and isinstance(moving, PatchedPiece) and piece.curves
+    lines = piece.curves.lines_through(points)
+    with silently():
+        moves = moving.places_at(lines)[k] / piece.normal(k, lines)[1 - given]
+    return np.where(piece.curves.follows(lines)[k] & np.isfinite(moves), moves, np.nan)

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from chebeq._discrete.approximant import Approximant
-from chebeq._discrete.patched_piece import PatchedPiece
 from chebeq._discrete.problem import Breakdown
 from chebeq._errors import ConvergenceError, InputError, unknown_name
 from chebeq._measure.estimate import Comparisons, Estimate
@@ -234,8 +233,6 @@ def _joined(move: Move, boundaries_too: bool) -> Approximant:
     solved, tangents = level.problem.approximant(move.u), level.problem.tangent(move.u, move.change)
     for piece, tangent in zip(solved.pieces, tangents.pieces, strict=True):
         series = {f"{name}'": c for name, c in tangent.coefficients.items()} | {DOUBLED: piece.constant(move.doubled)}
-        if boundaries_too and isinstance(piece, PatchedPiece) and isinstance(tangent, PatchedPiece):
-            piece = replace(piece, places=tangent.places)
         pieces.append(piece.with_series(series, {f"{name}'": name for name in tangent.coefficients}))
     boundaries = tangents.boundaries if boundaries_too else solved.boundaries or level.solved.boundaries
     return replace(solved, pieces=tuple(pieces), boundaries=boundaries)
