@@ -13,19 +13,23 @@ import numpy as np
 from chebeq._discrete.axis import HARD, Axis, coordinate, from_coordinate
 from chebeq._discrete.curves import Curves
 from chebeq._discrete.falloff import Falloff
+from chebeq._discrete.fan import Fan
 from chebeq._discrete.method import by_dimension
 from chebeq._discrete.nodal import NodalProblem
-from chebeq._discrete.points import Points
+from chebeq._discrete.points import Points, along
 from chebeq._discrete.regimes import Partition, margins, partition_from
 from chebeq._model.expression import state, walk
 from chebeq._model.program import Array, Program
 from chebeq._model.switches import Regime, inequalities_in
 from chebeq._model.variables import Interval
+from chebeq._solve.find_fan import fan_for, on_fan
 
 _STEEPEST = 3.5  # in cells for each line. A steeper curve is no graph to speak of
 _FEWEST_LINES = 4
+_NEXT_TO_EDGE = 5  # lines, of which a wall's layer may upset the last few
 _CLEARLY_MORE = 2.0  # of the flips must be explained across the second state, for the first not to be chosen
 _SMOOTHING_DEGREE = 5
+_FIRST_REACH = 0.85  # of the way across a fan. A survey places a curve too poorly to leave it less room
 _PROBES = (0, 200, 30)  # along each state
 _SAMPLES, _BISECTIONS = 2001, 60  # for a straight kink
 
@@ -85,9 +89,9 @@ def find_curves(
     problem: NodalProblem, u: Array, falloff: Falloff, depth: float, region: Sequence[Interval]
 ) -> tuple[list[Curves], list[Curves]]:
     """The curves as graphs over either of two states, the better first: those that cross the region, and the rest."""
-    if (signs := _signs(problem, u, falloff, depth)) is None:
+    if (signs := _signs(problem, u, falloff.nearby > depth)) is None:
         return [], []
-    found = [(across, *_graphs(problem, _partitions(problem, signs, across), across)) for across in (0, 1)]
+    found = [(k, *_graphs(problem, _partitions(problem, signs, k), k)) for k in (0, 1)]
     lengths = np.array([_lengths(problem, region, across, graphs) for across, _, graphs in found]).T
     first, second = lengths[0] if lengths[0].any() else lengths[1]
     loose = [sum(_loose_ends(problem, region, across, graph) for graph in graphs) for across, _, graphs in found]
@@ -97,35 +101,71 @@ def find_curves(
     whole, broken = list[Curves](), list[Curves]()
     for across, regimes, graphs in found[::-1] if second > _CLEARLY_MORE * first else found:
         if graphs:
-            read = np.asarray(signs.any(axis=(0, 1 + across)))
             is_long = (1 + _CLEARLY_MORE) * lengths[0][across] >= lengths[0].sum()
             is_whole = not loose[across] and (is_long or is_easier[across])
-            (whole if is_whole else broken).append(_curves(problem, across, regimes, graphs, read))
-    return sorted(whole, key=lambda curves: not is_easier[curves.across]), broken
+            (whole if is_whole else broken).append(_curves(problem, across, regimes, graphs, signs))
+    whole.sort(key=lambda curves: not is_easier[curves.across])
+    whole.sort(key=lambda curves: bool(np.isfinite(curves.followed).any()))  # one with no tip is better still
+    for across in np.flatnonzero(is_easier).tolist():
+        if fanned := _fanned(problem, _signs_up_to_edges(problem, u, falloff, depth, across), across):
+            whole = [fanned, *(own for own in whole if own.across != across)]
+    return whole, broken
+
+
+def _fanned(problem: NodalProblem, signs: Array, across: int) -> Curves | None:
+    """A curve that meets an edge flatly is a poor graph over either state, but a good one over lines that lean."""
+    base = 1 - across
+    if set(problem.box[base].ends) != {HARD} or straight_kinks(problem, base):
+        return None
+    over_across, over_base = (_graphs(problem, _partitions(problem, signs, k), k)[1] for k in (base, across))
+    if not over_across:
+        return None
+    flat, *steep = (max(own, key=lambda graph: len(graph.lines)) for own in (over_across, over_base) if own)
+    if steep and len(steep[0].lines) >= signs.any(axis=(0, 1 + across)).sum() - 1:  # it crosses every line as it is
+        return None
+    lower, upper = flat.lines[0] < _NEXT_TO_EDGE, flat.lines[-1] >= problem.grid[across] - _NEXT_TO_EDGE
+    if lower == upper:
+        return None
+    s = [from_coordinate(problem.box[across].declared, graph.places) for graph in steep]
+    y = [problem.points.y[base].ravel()[graph.lines] for graph in steep]
+    s, y = [*s, problem.points.s[across].ravel()[flat.lines]], [*y, flat.places]
+    if (fan := fan_for(problem, (across, int(upper)), np.concatenate(s), np.concatenate(y))) is None:
+        return None
+    signs = on_fan(problem, signs, across, fan)
+    regimes, graphs = _graphs(problem, _partitions(problem, signs, across), across)
+    return _curves(problem, across, regimes, graphs, signs, fan) if graphs else None
 
 
 def refitted(curves: Curves, problem: NodalProblem, u: Array, falloff: Falloff, depth: float) -> Curves:
     """The same curves, from a survey with more nodes across them."""
-    signs, across = _signs(problem, u, falloff, depth), curves.across
+    signs, across = _signs(problem, u, falloff.nearby > depth), curves.across
     assert signs is not None
+    if curves.fan:
+        signs = on_fan(problem, _signs_up_to_edges(problem, u, falloff, depth, across), across, curves.fan)
     y = problem.points.y[curves.base].ravel()
-    read = np.asarray(signs.any(axis=(0, 1 + across)))
     partitions = _partitions(problem, signs, across)
     followed = [own if any(on) else None for own, on in zip(partitions, curves.follows(y).T, strict=True)]
     regimes, graphs = _graphs(problem, followed, across)
     if len(graphs) != len(curves.breaks) or tuple(regimes) != curves.regimes:
         return curves
-    return _curves(problem, across, regimes, graphs, read)
+    return _curves(problem, across, regimes, graphs, signs, curves.fan)
 
 
-def _signs(problem: NodalProblem, u: Array, falloff: Falloff, depth: float) -> Array | None:
+def _signs_up_to_edges(problem: NodalProblem, u: Array, falloff: Falloff, depth: float, across: int) -> Array:
+    """A curve is followed toward its edge however deep that lies, so only the depth along the base counts."""
+    signs = _signs(problem, u, np.broadcast_to(along(1 - across, falloff.depths[1 - across] > depth, 2), problem.grid))
+    assert signs is not None
+    return signs
+
+
+def _signs(problem: NodalProblem, u: Array, is_remote: Array) -> Array | None:
     """The switches' margins where they matter, if any flips along a curve in two states."""
     system = problem.system
     moving = [bool(s.margin.jets) or sum(t.op == "state" for t in walk([s.margin])) > 1 for s in system.switches]
     if len(problem.box) != 2 or not any(moving):
         return None
     signs = margins(system, partial(problem.evaluate, u=u))
-    signs[:, falloff.nearby > depth] = 0
+    signs[:, is_remote] = 0
     signs[:, [0, -1]] = signs[:, :, [0, -1]] = 0  # the end nodes may hold boundary rows in place of the equations
     signs[~np.array(moving)] = signs.any(axis=0)  # straight kinks are breaks
     return signs
@@ -197,14 +237,26 @@ def _graphs(
     return list(regimes), graphs
 
 
+def _short_of_edge(axis: Axis, fan: Fan, graph: _Graph) -> _Graph:
+    reach = np.abs(from_coordinate(axis.declared, graph.places) - fan.origin)
+    kept = reach < _FIRST_REACH * (axis.declared.upper - axis.declared.lower)
+    return _Graph(graph.lines[kept], graph.places[kept], graph.cells[kept]) if kept.sum() > 2 else graph
+
+
 def _curves(
-    problem: NodalProblem, across: int, regimes: Sequence[Regime], graphs: Sequence[_Graph], read: Array
+    problem: NodalProblem,
+    across: int,
+    regimes: Sequence[Regime],
+    graphs: Sequence[_Graph],
+    signs: Array,
+    fan: Fan | None = None,
 ) -> Curves:
     """A curve that crosses the outermost line that was read goes on to the end, unless it is about to leave."""
     axis, base = problem.box[across], problem.points.y[1 - across].ravel()
     goes_on = all(set(own.ends) == {HARD} and own.declared.coordinate != "logit" for own in problem.box)
     fits, followed, breaks = [], list[Interval](), []
-    for graph in graphs:
+    read = np.flatnonzero(signs.any(axis=(0, 1 + across)))
+    for graph in (_short_of_edge(axis, fan, own) if fan else own for own in graphs):
         y = base[graph.lines]
         fits.append(
             np.polynomial.Polynomial.fit(
@@ -215,7 +267,9 @@ def _curves(
             base[[0, -1]] - y[[0, -1]]
         )
         is_clear = goes_on | ((axis.y_bounds[0] < ahead) & (ahead < axis.y_bounds[1]))
-        is_endless = is_clear & (graph.lines[[0, -1]] == np.flatnonzero(read)[[0, -1]])
+        is_endless = is_clear & (graph.lines[[0, -1]] == read[[0, -1]])
+        if fan:  # its lines leave the survey's box, so they are not read as far as the curve goes
+            is_endless = np.array([y[0] < fan.pivot, y[0] > fan.pivot])
         followed.append((-np.inf if is_endless[0] else y[0], np.inf if is_endless[1] else y[-1]))
         breaks.append(float(coordinate(axis.declared, np.median(from_coordinate(axis.declared, graph.places)))))
 
@@ -227,4 +281,4 @@ def _curves(
             places.append(fit(inside) + fit.deriv()(inside) * (y - inside) * goes_on)
         return from_coordinate(axis.declared, places)
 
-    return Curves(across, tuple(breaks), tuple(regimes), tuple(followed), guess)
+    return Curves(across, tuple(breaks), tuple(regimes), tuple(followed), guess, fan)

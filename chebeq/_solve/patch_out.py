@@ -12,7 +12,7 @@ import numpy as np
 from chebeq._discrete import bare_ends
 from chebeq._discrete.approximant import Approximant
 from chebeq._discrete.axis import SOFT, Axis, coordinate
-from chebeq._discrete.box import artificial_walls, covering, set_walls, shown
+from chebeq._discrete.box import artificial_walls, covering, set_walls, shown, with_wall_at
 from chebeq._discrete.curves import Curves
 from chebeq._discrete.falloff import Approach, Falloff
 from chebeq._discrete.layout import Layout
@@ -92,6 +92,7 @@ def _patched(task: Task, found: Survey, curves: Curves | None) -> Layout:
         axes[k] = bare_ends.at_distance(axes[k], side, distance)
     axes = list(covering(tuple(axes), task.cover))
     if curves:
+        axes[curves.base] = _on_every_line(curves, axes[curves.base], axes[curves.across])
         curves = _without_slivers(curves, axes[curves.base])
     for k, axis in enumerate(axes):
         needed = [] if curves and k == curves.across else straight_kinks(problem, k)
@@ -101,6 +102,8 @@ def _patched(task: Task, found: Survey, curves: Curves | None) -> Layout:
         wanted, longest = _landmarks(axis, _grows(found, k)), _LONGEST
         if len(axes) > 2:
             wanted, longest = coordinate(axis.declared, axis.declared.typical or axis.bounds), 2.0
+        elif curves and curves.fan and k == curves.across:
+            wanted = _at_the_tip(curves, axis, wanted)
         elif curves and k == curves.base and not _grows(found, k):
             wanted, longest = wanted[~curves.follows(wanted).any(axis=0)], _base_length(curves, axes)
         axes[k] = _with_breaks(axis, needed, wanted, held, longest)
@@ -113,6 +116,24 @@ def _returning(approach: Approach) -> float:
     """The distance beyond which the drift returns on every line, as a bare end needs, if the survey shows one."""
     last = approach.distances[approach.pulls <= 0].max(initial=0)
     return _PAST_THE_TURN * last if _PAST_THE_TURN * last < approach.distances[-1] else 0.0
+
+
+def _at_the_tip(curves: Curves, axis: Axis, landmarks: Array) -> Array:
+    """The zone behind a fan's curve ends up spanning the axis, so it needs all the landmarks too."""
+    assert curves.fan
+    s, origin = axis.state_at(landmarks), curves.fan.origin
+    reference = min(curves.references(axis), key=lambda own: abs(own - origin))
+    share = abs(reference - origin) / (axis.declared.upper - axis.declared.lower)
+    ahead = s[abs(s - origin) > abs(reference - origin)]
+    return coordinate(axis.declared, np.concatenate([origin + share * (s - origin), ahead]))
+
+
+def _on_every_line(curves: Curves, base: Axis, across: Axis) -> Axis:
+    """The base with its ends moved so that no part of a fan falls short of them."""
+    for side, pick in enumerate((np.min, np.max)) if curves.fan else ():
+        assert curves.fan
+        base = with_wall_at(base, side, float(pick(curves.fan.line(base.y_bounds[side], np.array(across.bounds)))))
+    return base
 
 
 def _without_slivers(curves: Curves, base: Axis) -> Curves:
