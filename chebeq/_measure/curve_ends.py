@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chebeq._discrete.axis import HARD, SOFT
+from chebeq._discrete.axis import HARD, NATURAL, SOFT
 from chebeq._discrete.curved import Curved
 from chebeq._discrete.curves import Curves
 from chebeq._discrete.falloff import Falloff
@@ -22,7 +22,9 @@ _SHORTEST_MOVE = 1e-4  # of that segment
 _SHORTER_MOVE = 0.4  # of the full one, for when that fails
 _TOWARD_A_FOLD = 0.6  # of the way, in one move
 _NEAR_A_FOLD = 4.0  # a series converges slowly on a segment that is longer than so many times its distance from one
-_WEDGES = (1e-4, 3e-2)  # the least and the most that is left of a zone, in typical ranges
+_NARROWEST = 1e-4  # the least that is left of a zone, in typical ranges
+# The power of a wedge's width that its effect goes as, and the most that is left. At a natural edge the kink fades too.
+_AT_A_NATURAL_EDGE, _ELSEWHERE = (3, 8e-2), (2, 3e-2)
 _WITHIN_LEAST = 0.7  # the share of the least room that a last move aims at, so that it need not be repeated
 _CLEAR_AHEAD = 1.3  # times a move, within which old breaks go, as one just beyond the tip would leave a sliver
 _THIN = 6.0  # times the least room. Outside the region, a wedge that is this short along the base may stay
@@ -58,7 +60,7 @@ class _Tip:
 def extensions(task: Task, layout: Layout, problem: Curved, u: Array, falloff: Falloff) -> list[Layout]:
     """The layout with each curve followed further where that matters, by a full move and by a shorter one. Or none.
 
-    The kink that is left beyond a tip fills a wedge, whose effect goes as the square of its width.
+    The kink that is left beyond a tip fills a wedge, which must be narrow enough not to show.
     """
     moves = [(tip, move) for tip in _tips(task, problem, u, falloff) if (move := _move(task, problem, tip))]
     if not moves:
@@ -118,7 +120,8 @@ def _tips(task: Task, problem: Curved, u: Array, falloff: Falloff) -> list[_Tip]
         if is_end and across.ends[toward] in (SOFT, HARD) and across.declared.coordinate == "linear":
             room -= across.typical[1] / 2
         segment = abs(y[node] - y[node - outward * (line.n - 1)])
-        share = np.clip(math.sqrt((task.tol or 0) * math.exp(depth)), *_WEDGES)
+        power, widest = _AT_A_NATURAL_EDGE if is_end and across.ends[toward] == NATURAL else _ELSEWHERE
+        share = np.clip(((task.tol or 0) * math.exp(depth)) ** (1 / power), _NARROWEST, widest)
         least = share * np.ptp(across.declared.typical or across.bounds), share * 2 * base.typical[1]
         tips.append(_Tip(k, side, float(y[node]), places[k, node], slope, float(fold), room, segment, least))
     return tips
