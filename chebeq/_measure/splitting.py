@@ -22,6 +22,7 @@ from chebeq._solve.task import Task
 
 GRADING = 0.2  # the share of a segment that is cut off next to a singular point
 _REACHING = 0.3  # the share of a segment's last terms that is taken to reach the region, before any falloff
+_MOST_POLLUTION = 30.0  # the error over the last terms, as measured beside a curve that crosses the diffusion
 _ROUGHEST = 3e-2  # even the most remote patches must be right to this, or Newton's method may fail there
 _NOISE = 1e-13  # terms this small are rounding
 _SLOW_FALL = 0.4  # terms that shrink by less than this apiece point to a singularity nearby
@@ -35,6 +36,8 @@ def excess(task: Task, level: Level, falloff: Falloff, k: int, allowed: float) -
     problem, u, n = level.problem, level.u, level.grid[k]
     assert isinstance(problem, Patchwork)
     line, weights = problem.lines[k], np.exp(-falloff.total)
+    if isinstance(problem, Curved) and k == problem.curves.base:
+        weights = weights * _pollution(problem, u)
     series = line.split(line.series((problem.fields(u) / problem.fields(problem.scale(u))).swapaxes(k + 1, -1)))
     terms = np.maximum(np.abs(series[..., fewer(n) :]).max(axis=-1) - _NOISE, 0)
     reaching = _REACHING * line.split(weights.swapaxes(k, -1)).max(axis=-1) / allowed
@@ -46,6 +49,15 @@ def excess(task: Task, level: Level, falloff: Falloff, k: int, allowed: float) -
     loss = line.split(_losses(task, problem, u, k).swapaxes(k, -1)).max(axis=-1).reshape(-1, len(line))
     worst = series[values].reshape(-1, len(line), n)[cost.argmax(axis=0), np.arange(len(line))]
     return np.maximum(cost.max(axis=0), loss.max(axis=0) / allowed), _leanings(worst)
+
+
+def _pollution(problem: Curved, u: Array) -> Array:
+    """The factor on an error where the states diffuse along one direction only, and that is askew to the grid."""
+    terms, skew = problem.terms_of(problem.equations, u), np.zeros(problem.grid)
+    for k in problem.flows:
+        first, second, cross = (terms.get((k, k, orders), 0 * skew) for orders in ((2, 0), (0, 2), (1, 1)))
+        skew = np.fmax(skew, cross**2 / (4 * first * second))
+    return 1 / np.clip(1 - skew, 1 / _MOST_POLLUTION, 1)
 
 
 def _losses(task: Task, problem: Patchwork, u: Array, k: int) -> Array:
