@@ -42,6 +42,7 @@ _ROUNDING_LOSS, _ROUNDING_ERROR = 1e-10, 1e-9  # terms that stop falling below b
 _MOST_MOVES = 6  # after which ends that are still too shallow are measured by another solve
 _EXPLAINED = 100.0  # times the series' losses. A first miss within that is not put down to the ends
 _DEEPER = 1.0  # than the shallowest end, the depth within which ends move when the bar misses the tolerance
+_PATIENCE = 3  # rounds of splitting in which the worst excess may fail to halve
 _ATTEMPTS = 2  # at halving the error, before it counts as having stopped falling
 
 
@@ -126,12 +127,14 @@ class Patches(FixedDegree):
     def _finer(self, level: Level, falloff: Falloff, allowed: float, at_least_one: bool = False) -> Layout | None:
         excesses = [excess(self.task, level, falloff, k, allowed) for k in range(len(level.grid))]
         worst = max(float(own.max()) for own, _ in excesses)
-        has_stopped = len(self._worst) > 3 and worst * allowed > 0.5 * min(self._worst[:-3])
-        self._worst.append(worst * allowed)
         n, layout = level.grid[0], level.layout
         gain, most = (_GAIN_WITH_CURVES, _SPARE_WITH_CURVES) if layout.curves else (_GAIN_A_NODE, _SPARE_NODES)
         added = n - patch_degree(self.task)
         spare = most - added if added >= 0 else 0
+        # Beside a curve, a split that gained nothing has met the ringing from a wedge, and more would gain no more.
+        earlier = self._worst if layout.curves and added >= most else self._worst[:-_PATIENCE]
+        has_stopped = worst * allowed > 0.5 * min(earlier, default=np.inf)
+        self._worst.append(worst * allowed)
         # With no nodes to spare, a small excess is cheaper to measure than to split for.
         if (worst <= (1 if added < most else gain) or has_stopped) and not at_least_one:
             return None
@@ -140,6 +143,8 @@ class Patches(FixedDegree):
             more += fewer(n + more) == fewer(n)
             return replace(layout, grid=(n + more,) * len(level.grid))
         least = min(1, worst / 2) if at_least_one else gain if spare > 0 else 1
+        if layout.curves and spare > _LEAST_WITH_CURVES:  # what more nodes will cure is not split
+            least = min(gain ** (spare - _LEAST_WITH_CURVES), worst / 2)
         assert isinstance(level.problem, Patchwork)
         parts = zip(layout.box, level.problem.lines, excesses, strict=True)
         box = tuple(split(axis, line, *own, max(least, _WORST_FIRST * worst)) for axis, line, own in parts)
@@ -167,10 +172,13 @@ class Patches(FixedDegree):
 
     def _tightened(self, level: Level, error: float) -> Step | None:
         """Ask more of the series. If they may not be to blame, move the ends out and narrow the wedges too."""
-        is_explained = not self._errors and error < _EXPLAINED * max(self._worst[-1:], default=0)
+        is_first = not self._errors
+        is_explained = is_first and error < _EXPLAINED * max(self._worst[-1:], default=0)
         self._errors.append(error)
         share = min(max(0.6 * (self.task.tol or 0) / error, 1e-2), 0.5)
-        self._allowed, self._worst = share * min([self._allowed, *self._worst[-1:]]), []
+        # Short segments magnify a curve's errors, so its series get the blame only once the ends have moved.
+        own_share = 0.5 if is_first and not is_explained and level.layout.curves else share
+        self._allowed, self._worst = own_share * min([self._allowed, *self._worst[-1:]]), []
         falloff = self._falloff(level)
         if not is_explained:
             self._wedge_tol, self._moved_from = share * self._wedge_tol, ()
