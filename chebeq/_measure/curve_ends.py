@@ -22,10 +22,11 @@ _SHORTEST_MOVE = 1e-4  # of that segment
 _SHORTER_MOVE = 0.4  # of the full one, for when that fails
 _TOWARD_A_FOLD = 0.6  # of the way, in one move
 _NEAR_A_FOLD = 4.0  # a series converges slowly on a segment that is longer than so many times its distance from one
-_NARROWEST = 1e-4  # the least that is left of a zone, in typical ranges
-# The power of a wedge's width that its effect goes as, and the most that is left. At a natural edge the kink fades too.
-_AT_A_NATURAL_EDGE, _ELSEWHERE = (3, 8e-2), (2, 3e-2)
+_WEDGES = (1e-4, 3e-2)  # the least and the most that is left of a zone, in typical ranges
+_FADING = 3.0  # a kink fades toward a natural edge, so a wedge there may be this times the cube root of its error
+_OUTSIDE = 0.64  # of the way from that edge to the region, which the wedge may take up
 _WITHIN_LEAST = 0.7  # the share of the least room that a last move aims at, so that it need not be repeated
+_OVERSHOT = 0.4  # of the least room. A wedge so narrow has the edge's singularity next to the zone behind it
 _CLEAR_AHEAD = 1.3  # times a move, within which old breaks go, as one just beyond the tip would leave a sliver
 _THIN = 6.0  # times the least room. Outside the region, a wedge that is this short along the base may stay
 
@@ -60,7 +61,7 @@ class _Tip:
 def extensions(task: Task, layout: Layout, problem: Curved, u: Array, falloff: Falloff) -> list[Layout]:
     """The layout with each curve followed further where that matters, by a full move and by a shorter one. Or none.
 
-    The kink that is left beyond a tip fills a wedge, which must be narrow enough not to show.
+    The kink that is left beyond a tip fills a wedge, whose effect goes as the square of its width at most.
     """
     moves = [(tip, move) for tip in _tips(task, problem, u, falloff) if (move := _move(task, problem, tip))]
     if not moves:
@@ -120,17 +121,22 @@ def _tips(task: Task, problem: Curved, u: Array, falloff: Falloff) -> list[_Tip]
         if is_end and across.ends[toward] in (SOFT, HARD) and across.declared.coordinate == "linear":
             room -= across.typical[1] / 2
         segment = abs(y[node] - y[node - outward * (line.n - 1)])
-        power, widest = _AT_A_NATURAL_EDGE if is_end and across.ends[toward] == NATURAL else _ELSEWHERE
-        share = np.clip(((task.tol or 0) * math.exp(depth)) ** (1 / power), _NARROWEST, widest)
-        least = share * np.ptp(across.declared.typical or across.bounds), share * 2 * base.typical[1]
+        allowed, typical = (task.tol or 0) * math.exp(depth), np.ptp(across.declared.typical or across.bounds)
+        share = np.clip(math.sqrt(allowed), *_WEDGES)
+        if is_end and across.ends[toward] == NATURAL:
+            outside = _OUTSIDE * abs(across.bounds[toward] - task.region[curves.across][toward])
+            share = max(share, min(_FADING * np.cbrt(allowed), outside / typical))
+        least = share * typical, share * 2 * base.typical[1]
         tips.append(_Tip(k, side, float(y[node]), places[k, node], slope, float(fold), room, segment, least))
     return tips
 
 
 def _move(task: Task, problem: Curved, tip: _Tip) -> float:
-    """How much further to follow a curve, or zero."""
+    """How much further to follow a curve, or zero. On a fan it goes back if a move has left far too little room."""
     (least, shortest), (low, high) = tip.least, task.region[problem.curves.across]
     is_outside = not low - tip.room / 2 < tip.place < high + tip.room / 2
+    if problem.curves.fan and tip.room < _OVERSHOT * least:
+        return -min((_WITHIN_LEAST * least - tip.room) / abs(tip.slope), _LONGEST_MOVE * tip.segment / 2)
     if tip.room < least or tip.fold < shortest / 4 or (is_outside and tip.distance_for(tip.room) < _THIN * shortest):
         return 0.0
     rise = tip.room - max(_MOST_NARROWING * tip.room, _WITHIN_LEAST * least)
