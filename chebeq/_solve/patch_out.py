@@ -102,7 +102,8 @@ def _patched(task: Task, found: Survey, curves: Curves | None) -> Layout:
         wanted, longest = _landmarks(axis, _grows(found, k)), _LONGEST
         if len(axes) > 2:
             wanted, longest = coordinate(axis.declared, axis.declared.typical or axis.bounds), 2.0
-        elif curves and curves.fan and k == curves.across:
+        elif curves and curves.fan and k == curves.across and all(task.system.differential):
+            # With no control to place it, a curve goes by the values' slopes, and needs more of their digits.
             wanted = _at_the_tip(curves, axis, wanted)
         elif curves and k == curves.base and not _grows(found, k):
             wanted, longest = wanted[~curves.follows(wanted).any(axis=0)], _base_length(curves, axes)
