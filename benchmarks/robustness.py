@@ -32,7 +32,7 @@ class Attempt(NamedTuple):
 
 
 def draw(seed: int, where: str = "true") -> dict[str, Any]:
-    rng = np.random.default_rng([2024 if where == "limited" else 2021, seed])
+    rng = np.random.default_rng([2025 if where == "limited" else 2021, seed])
     by_agent = {f"{name}_{agent}": rng.uniform(*ends) for name, ends in RANGES.items() for agent in "ih"}
     parameters = by_agent | {"varsigma": rng.uniform(0.05, 0.15)}
     return parameters | ({"short_sales": False, "a_h": rng.uniform(0.05, 0.095)} if where == "limited" else {})
