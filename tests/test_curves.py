@@ -77,6 +77,17 @@ def test_a_contour_map_draws_the_curve(wave):
     assert np.nanmax(np.abs(y - np.sin(x) / 2)) < 1e-6
 
 
+def test_a_plateau_takes_one_colour():
+    def equations(s, u):
+        motion = cases.reverting(s)
+        capped = np.minimum(s.x, 0) + 1e-12 * np.sin(40 * s.y)
+        return chebeq.Equations(motion, v=motion.drift_of(u.v) - u.v, outputs={"capped": capped})
+
+    figure = chebeq.solve(model_of(equations, dict.fromkeys("xy", cases.LINE))).plot(["capped"], contour=True)
+    [filled] = figure.axes[0].collections
+    assert all(len(path.to_polygons()) <= 1 for path in filled.get_paths())
+
+
 def test_the_motion_is_studied_on_patches_too(wave):
     assert_bounded(chebeq.stationary(wave).std("x"), 0.6 / np.sqrt(2), 1e-2)
     assert_bounded(chebeq.expectation(wave, "y", 1.0, at={"x": 0, "y": 0.5}), 0.5 / np.e, 1e-2)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAP_POINTS = 160
+_MAP_DIGITS = 4  # of a map's range, beyond which no colour could show a difference
 
 
 def new_figure(count: int, width: float = 3.6, height: float = 2.8) -> tuple[Figure, list[Any]]:
@@ -177,6 +178,7 @@ def contour_figure(result: Result, outputs: Sequence[str] | None, along: str | N
     ]
     for (name, regime, chains), panel in zip(maps, panels, strict=True):
         values = result.output(name)(**centre | chains | {along: x[None], other: y[:, None]})
+        values = _without_noise(values)
         low, high = np.quantile(values, [0.005, 0.995])  # a blow-up at an edge must not take all the colours
         room = 0.01 * max(1, abs(high)) * (high - low < 1e-7 * max(1, abs(high)))
         levels = _round_levels(low - room, high + room)
@@ -189,6 +191,12 @@ def contour_figure(result: Result, outputs: Sequence[str] | None, along: str | N
         panel.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     add_legend(figure, panels[0])
     return figure
+
+
+def _without_noise(values: Array) -> Array:
+    """A plateau at a round level, as where a constraint binds, would otherwise flicker between two colours."""
+    spread = np.ptp(np.quantile(values, [0.005, 0.995]))
+    return np.round(values, _MAP_DIGITS - int(np.floor(np.log10(spread)))) if spread > 0 else values
 
 
 def _round_levels(low: float, high: float) -> Array:
