@@ -50,7 +50,7 @@ def test_the_value_and_the_curve_by_either_state(flat):
     at, curve = spread_over(flat.region, 15), flat.free_boundaries["stop"]
     assert_covers(flat["v"], Arch().case.exact(*at.values()), at, 1e-5)
     assert_covers(curve, arch(X), {"x": X}, 1e-3)
-    assert_covers(curve, X[:5], {"y": arch(X[:5])}, 1e-3)
+    assert_covers(curve, X, {"y": arch(X)}, 1e-2)
 
 
 def test_sensitivities_hold_the_given_state_and_not_the_line(flat):

@@ -67,17 +67,19 @@ class Boundary:
         low, high = estimate.reached_region[given]
         nearby = np.clip(s[:, None] + _NEARBY * (high - low), *estimate.domain[given])
         best, middle = self.traced(given, nearby.ravel()).reshape(nearby.shape), len(_NEARBY) // 2
+        curve = self._locate(estimate.best, given, nearby.ravel()).reshape(nearby.shape) if self._derive else best
+        slack = grid_slack(estimate.best, given, nearby.ravel(), curve.ravel()).reshape(nearby.shape)
+        is_alike = (slack == 0) | (slack[:, [middle]] > 0)  # a rough place past a tip says nothing of one before it
 
         def moved(other: Approximant) -> Array:
-            gaps = np.abs(best - self._values(other, given, nearby.ravel()).reshape(nearby.shape))
+            gaps = np.abs(best - self._values(other, given, nearby.ravel()).reshape(nearby.shape)) * is_alike
             return np.where(np.isnan(gaps[:, middle]), np.inf, np.fmax.reduce(gaps, axis=1))
 
         compared = [*others.coarser[:1], *others.truncated, *others.perturbed, *filter(None, [others.finer])]
         places, factor = best[:, middle], np.where((s < low) | (s > high), _OUTSIDE_FACTOR, 1) * estimate.safety
         rounding = ROUNDING * float(max(estimate.best.grid)) ** (2 * self._order)
         error = factor * sum(map(moved, compared)) + rounding * np.maximum(1, np.abs(places))
-        curve = self._locate(estimate.best, given, nearby.ravel()).reshape(nearby.shape) if self._derive else best
-        error += self._blurred(given, nearby, curve) + grid_slack(estimate.best, given, s, curve[:, middle])
+        error += self._blurred(given, nearby, curve) + slack[:, middle]
         return places, error + (np.inf if estimate.missed else 0)
 
     def _blurred(self, given: int, nearby: Array, places: Array) -> Array:
