@@ -80,7 +80,7 @@ def test_a_contour_map_draws_the_curve(wave):
 def test_a_plateau_takes_one_colour():
     def equations(s, u):
         motion = cases.reverting(s)
-        capped = np.minimum(s.x, 0) + 1e-12 * np.sin(40 * s.y)
+        capped = np.minimum(s.x, 0) + 1e-7 * np.sin(40 * s.y)
         return chebeq.Equations(motion, v=motion.drift_of(u.v) - u.v, outputs={"capped": capped})
 
     figure = chebeq.solve(model_of(equations, dict.fromkeys("xy", cases.LINE))).plot(["capped"], contour=True)
