@@ -128,3 +128,19 @@ def test_stopping_in_three_unbounded_states_gives_a_solution_with_bars():
         chebeq.solve(equations({"x": 0.4, "y": 0.3, "z": 0.2}), tol=1e-2)
     at = spread_over(failure.value.solution.region, 5)
     assert_covers(failure.value.solution["v"], true(x=sum(at.values())), at, 0.5)
+
+
+def test_the_ends_allow_for_a_control_that_takes_the_drift_away():
+    """By its own equation x reverts fast. Through p, a disturbance in v spreads as if x did not revert at all."""
+
+    def exact(x, y):
+        return np.arctan(x) * (1 + np.sin(y) / 2)
+
+    def equations(s, u):
+        motion, gap = chebeq.Diffusion(x=(-s.x, [0.5, 0]), y=(-s.y, [0, 0.5])), u.v - exact(s.x, s.y)
+        return chebeq.Equations(motion, v=motion.drift_of(gap) - 0.2 * gap + u.p, p=u.p - s.x * gap.d("x"))
+
+    model = model_of(equations, PLANE, {"v": chebeq.Unknown(), "p": chebeq.Unknown()})
+    solution = chebeq.solve(model, tol=1e-6, max_work=0.4)
+    at = spread_over(solution.region, 13)
+    assert_covers(solution["v"], exact(**at), at, 1e-6)

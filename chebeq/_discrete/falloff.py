@@ -17,6 +17,7 @@ from chebeq._discrete.basis import transform
 from chebeq._discrete.jump_falloff import rate_with_jumps
 from chebeq._discrete.nodal import NodalProblem
 from chebeq._discrete.points import along
+from chebeq._discrete.responses import responding_drifts
 from chebeq._discrete.windows import largest_nearby
 from chebeq._model.program import Array
 from chebeq._model.silence import silently
@@ -86,6 +87,7 @@ class Falloff:
         self._region = [_finite(a, coordinate(a.declared, ends)) for a, ends in zip(self._box, region, strict=True)]
         self._rates, self._pulls, self._own = dict[Side, Array](), dict[Side, Array](), list[Array]()
         self._approaches: dict[Side, Approach] = {}
+        self._drifts = responding_drifts(problem)
         self._moved, horizon = problem.moved_nodes(u), _horizon(problem)
         for k in range(len(self._box)):
             self._find_rates(k, 0.0)
@@ -99,7 +101,7 @@ class Falloff:
         fastest = _FASTEST / (y[-1] - y[0])
         rates = pulls = np.full((2, *self._problem.grid), fastest)
         for unknown, flow in self._problem.flows.items():
-            a, b, c = flow.diffusion[k], flow.drift[k], flow.level - discount if discount else flow.level
+            a, b, c = flow.diffusion[k], self._drifts[unknown][k], flow.level - discount if discount else flow.level
             if axis.declared.coordinate != "linear":
                 slope = axis.coordinate_slope(s, 1)
                 a, b = a * slope**2, b * slope + a * axis.coordinate_slope(s, 2)

@@ -49,6 +49,7 @@ class NodalProblem(Problem):
         self.shape = (len(self.names), *grid)
         self.equations = system.pointwise(system.residuals())
         self.flows: dict[int, Flow] = {}
+        self.flow_partials: list[tuple[int, Expr, Any]] = []  # of all the equations, from which the flows were read
         self.conditions: list[Condition] = []  # later ones win at corners
         self.would_diffuse: dict[tuple[int, int], Array] = {}  # by unknown that may stop, and axis
         self.held: dict[tuple[int, Side], Array] = {}  # by unknown and edge: where a state constraint binds
@@ -92,7 +93,7 @@ class NodalProblem(Problem):
             self.points, self.chain, self.held = like.points, like.chain, dict(like.held)
             if like.names == self.names and not (self.system.conditions or like.system.conditions or like.held):
                 self.conditions, self.has_borrowed_rows = like.conditions, True
-                self.flows = dict(like.flows)
+                self.flows, self.flow_partials = dict(like.flows), like.flow_partials
 
     def leaves(self, u: Array) -> Inputs:
         """The problem keeps these, so they refer to it weakly. A cycle would keep its matrices from being freed."""
@@ -199,7 +200,7 @@ class NodalProblem(Problem):
         return self._stack(program(lambda leaf: self.chain.states[leaf.args[0]])).ravel()
 
     def choose_rows(self, u: Array) -> bool:
-        partials = self.partials(self.equations, u)
+        self.flow_partials = partials = self.partials(self.equations, u)
         masses = self._values(self.system.program(equation.mass for equation in self.system.equations.values()), u)
         self.would_diffuse = self._diffusion_if_free(u)
         before, self.conditions, self.has_borrowed_rows = self.conditions, [], False
