@@ -168,6 +168,11 @@ class Falloff:
         return reduce(np.maximum, self._through, np.zeros(1))
 
     @cached_property
+    def shallowest(self) -> Array:
+        """Every node's depth if an error may take the states in whichever order is cheapest."""
+        return np.maximum(reduce(np.minimum, self._through), 0)
+
+    @cached_property
     def depths(self) -> list[Array]:
         """For each axis, the least depth at each of its nodes."""
         return [np.maximum(_least(own, k), 0) for k, own in enumerate(self._through)]

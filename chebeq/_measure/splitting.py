@@ -28,6 +28,7 @@ _NOISE = 1e-13  # terms this small are rounding
 _SLOW_FALL = 0.4  # terms that shrink by less than this apiece point to a singularity nearby
 _MUCH_LONGER = 4.0  # than its neighbour, for a segment to be blamed for the neighbour's trouble
 _TWO_LAYERS = 300.0  # an excess that one cut toward a singular point will not cure
+_ON_EDGE = 1e-9  # of the region. A patch just outside it has nodes this close, and may give the values on its edge
 _SHORTEST = 1e-9  # in the position. Slopes on a shorter segment would be mostly rounding
 
 
@@ -35,7 +36,8 @@ def excess(task: Task, level: Level, falloff: Falloff, k: int, allowed: float) -
     """For each segment of an axis, what its last terms cost over what they may, and toward which end they lean."""
     problem, u, n = level.problem, level.u, level.grid[k]
     assert isinstance(problem, Patchwork)
-    line, weights = problem.lines[k], np.exp(-falloff.total)
+    # Beside a curve, short segments magnify errors, so a detour is not worth splitting for.
+    line, weights = problem.lines[k], np.exp(-(falloff.total if isinstance(problem, Curved) else falloff.shallowest))
     if isinstance(problem, Curved) and k == problem.curves.base:
         weights = weights * _pollution(problem, u)
     series = line.split(line.series((problem.fields(u) / problem.fields(problem.scale(u))).swapaxes(k + 1, -1)))
@@ -74,7 +76,8 @@ def _losses(task: Task, problem: Patchwork, u: Array, k: int) -> Array:
         np.split(problem.evaluate_apart([*outputs, *tests, *states], own), [len(outputs), -len(states)])
         for own in (u, cut)
     )
-    inside = [(low <= s) & (s <= high) for s, (low, high) in zip(places, task.region, strict=True)]
+    ranges = zip(places, task.region, strict=True)
+    inside = [np.maximum(low - s, s - high) <= _ON_EDGE * (high - low) for s, (low, high) in ranges]
     loss = np.nan_to_num(gap(values, others) / size_of(values), posinf=0).max(axis=0)
     # An output that jumps at a node may do so under any change, however long the series are.
     return loss * np.all([*inside, *(held == still_held)], axis=0)
