@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -18,6 +18,7 @@ from chebeq._discrete.falloff import Approach, Falloff
 from chebeq._discrete.layout import Layout
 from chebeq._discrete.problem import Breakdown
 from chebeq._model.program import Array
+from chebeq._model.variables import Interval
 from chebeq._solve.find_curves import find_curves, kink_depth, refitted, straight_kinks
 from chebeq._solve.level import Level, solve_level
 from chebeq._solve.newton import Accuracy
@@ -33,6 +34,7 @@ _GROWTH = 100.0  # an unknown whose size changes by more along an axis needs eve
 _KINK_ERROR = 1e-1  # what is left next to a kink that no break follows, unless many splits are paid for
 _FIRST_DEPTH = 3.0  # of a curve's base. Farther out, a survey places the curve too poorly, so it is followed later
 _PAST_THE_TURN = 1.3  # times the distance at which the drift turns back, where it has gained some strength
+_COVERING_STEP = 1.15  # times an end's distance, over which a curve can be carried on
 _SLIVER = 0.06  # no break is put this close to a needed one
 _GRADING = 0.15  # of the segment next to a state constraint. From a survey, Newton's method fails on a shorter one
 
@@ -55,6 +57,11 @@ def first_patches(task: Task, found: Survey, curves: Curves | None, near: Approx
         task.report(f"patches: {shown(layout.box)}")
         return solve_level(task, layout, Start(start, may_be_crude=True, accuracy=_ROUGH))
 
+    if curves and curves.fan and task.cover:  # far out, its curve is too steep to be started from a survey
+        level = first_patches(replace(task, cover={}), found, curves, near)
+        for layout in _toward_cover(level.layout, task.cover):
+            level = solved(replace(layout, curves=level.layout.curves), level.solved)
+        return level
     try:
         return solved(_patched(task, found, curves), near if found.failure else found.solved)
     except Breakdown:
@@ -62,6 +69,18 @@ def first_patches(task: Task, found: Survey, curves: Curves | None, near: Approx
             raise
     curves = refitted(curves, finer.problem, finer.u, Falloff(finer.problem, finer.u, task.region), task.depth)
     return solved(_halved_beside_curves(_patched(task, found, curves)), finer.solved)
+
+
+def _toward_cover(layout: Layout, cover: Mapping[str, Interval]) -> Iterator[Layout]:
+    """The layout with its ends moved out in even steps, until they take in these ranges."""
+    wide = covering(layout.box, cover)
+    steps = math.ceil(math.log(bare_ends.longest_move(layout.box, wide), _COVERING_STEP))
+    for step in range(1, steps + 1):
+        axes = list(layout.box)
+        for k, side in artificial_walls(wide):
+            y = np.linspace(layout.box[k].y_bounds[side], wide[k].y_bounds[side], steps + 1)[step]
+            axes[k] = with_wall_at(axes[k], side, float(y))
+        yield replace(layout, box=tuple(axes))
 
 
 def _halved_beside_curves(layout: Layout) -> Layout:
