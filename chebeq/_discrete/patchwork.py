@@ -34,7 +34,7 @@ from chebeq._discrete.problem import Linear, Operator, Problem
 from chebeq._discrete.regimes import margins
 from chebeq._discrete.steering import continued, far_condition, inverted, kept_on
 from chebeq._discrete.sweeps import swept_inverse
-from chebeq._model.expression import Expr, Term, jet
+from chebeq._model.expression import ZERO, Expr, Term, jet
 from chebeq._model.program import Array, Pointwise
 from chebeq._model.structure import staying_condition
 from chebeq._model.switches import Switch, taking
@@ -148,9 +148,12 @@ class Patchwork(NodalProblem):
 
     @cached_property
     def _with_slopes(self) -> Pointwise:
-        """The equations on the branches that hold slopes. Those decide where a switch flips, on either branch."""
+        """The algebraic equations on the branches that hold slopes, which decide where a switch flips."""
         choices = {switch.inequality: self.branch_with_slopes(switch) for switch in self.system.switches}
-        return self.system.pointwise(taking(self.system.residuals(), choices), by_states=self._has_curves)
+        algebraic = (
+            ZERO if own else f for f, own in zip(self.system.residuals(), self.system.differential, strict=True)
+        )
+        return self.system.pointwise(taking(algebraic, choices), by_states=self._has_curves)
 
     def branch_with_slopes(self, switch: Switch) -> Term:
         return float(switch.continuous_side(frozenset()))
