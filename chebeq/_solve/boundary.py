@@ -51,11 +51,14 @@ class Boundary:
 
     def traced(self, given: int, s: Array) -> Array:
         """The places, with NaN where there is none."""
-        return self._values(self._estimate.best, given, s)
+        return self._read(self._estimate.best, given, s)[1]
 
-    def _values(self, solved: Approximant, given: int, s: Array) -> Array:
+    def _read(self, solved: Approximant, given: int, s: Array) -> tuple[Array, Array]:
+        """The curve's places, and this function's values there."""
         places = self._locate(solved, given, s)
-        return self._derive(solved, given, _points(solved, given, s, places)) + 0 * places if self._derive else places
+        if self._derive is None:
+            return places, places
+        return places, self._derive(solved, given, _points(solved, given, s, places)) + 0 * places
 
     def derived(self, name: str, estimate: Estimate, derive: Derive) -> Boundary:
         """Another function along the same curve."""
@@ -66,13 +69,13 @@ class Boundary:
         estimate, others = self._estimate, self._estimate.comparisons
         low, high = estimate.reached_region[given]
         nearby = np.clip(s[:, None] + _NEARBY * (high - low), *estimate.domain[given])
-        best, middle = self.traced(given, nearby.ravel()).reshape(nearby.shape), len(_NEARBY) // 2
-        curve = self._locate(estimate.best, given, nearby.ravel()).reshape(nearby.shape) if self._derive else best
+        curve, best = (own.reshape(nearby.shape) for own in self._read(estimate.best, given, nearby.ravel()))
+        middle = len(_NEARBY) // 2
         slack = grid_slack(estimate.best, given, nearby.ravel(), curve.ravel()).reshape(nearby.shape)
         is_alike = (slack == 0) | (slack[:, [middle]] > 0)  # a rough place past a tip says nothing of one before it
 
         def moved(other: Approximant) -> Array:
-            gaps = np.abs(best - self._values(other, given, nearby.ravel()).reshape(nearby.shape)) * is_alike
+            gaps = np.abs(best - self._read(other, given, nearby.ravel())[1].reshape(nearby.shape)) * is_alike
             return np.where(np.isnan(gaps[:, middle]), np.inf, np.fmax.reduce(gaps, axis=1))
 
         compared = [*others.coarser[:1], *others.truncated, *others.perturbed, *filter(None, [others.finer])]
