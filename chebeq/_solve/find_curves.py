@@ -138,10 +138,13 @@ def _fanned(problem: NodalProblem, signs: Array, across: int) -> Curves | None:
 
 def refitted(curves: Curves, problem: NodalProblem, u: Array, falloff: Falloff, depth: float) -> Curves:
     """The same curves, from a survey with more nodes across them."""
-    signs, across = _signs(problem, u, falloff.nearby > depth), curves.across
+    across = curves.across
+    signs = (
+        on_fan(problem, _signs_up_to_edges(problem, u, falloff, depth, across), across, curves.fan)
+        if curves.fan
+        else _signs(problem, u, falloff.nearby > depth)
+    )
     assert signs is not None
-    if curves.fan:
-        signs = on_fan(problem, _signs_up_to_edges(problem, u, falloff, depth, across), across, curves.fan)
     y = problem.points.y[curves.base].ravel()
     partitions = _partitions(problem, signs, across)
     followed = [own if any(on) else None for own, on in zip(partitions, curves.follows(y).T, strict=True)]
