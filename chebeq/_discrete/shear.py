@@ -90,11 +90,10 @@ class Shear:
         return fan.state(base.declared, reference, self._moved[0]) if fan else reference
 
     @cached_property
-    def lean(self) -> Array | float:
+    def lean(self) -> Array:
         """How the base's true state changes with the state across, along a line."""
         base, fan = self.axes[self.curves.base], self.curves.fan
-        if fan is None:
-            return 0.0
+        assert fan
         line = coordinate(base.declared, self.reference(state(base.name)))
         return fan.lean(line) / base.coordinate_slope(self._true_base, 1)
 
