@@ -20,9 +20,8 @@ from chebeq._discrete.patchwork import Patchwork
 from chebeq._measure.splitting import GRADING
 from chebeq._model.calculus import partials
 from chebeq._model.system import Side, System
-from chebeq._solve.patch_out import FOLDS
+from chebeq._solve.patch_out import CAUTIOUS_MOVE, FOLDS
 
-_CAUTIOUS_MOVE = 1.15  # times an end's distance. Newton's method needs a close start out there
 _CLEARANCE = 2.0  # in half-widths of the typical range, from its middle to an end on any line
 _HEAVY_TAIL = -0.5  # where the falloff's rate goes by a lower power of the distance, such short moves get nowhere
 _EDGE_SEGMENT, _SHORTEST_AT_EDGE = 20.0, 2e-5  # in half-widths of the typical range: times the tolerance, and at least
@@ -37,7 +36,7 @@ def deepened(system: System, layout: Layout, falloff: Falloff, depths: Sequence[
             continue
         distance = bare_ends.distance_for(axis, side, approach, depth)
         if approach.power > _HEAVY_TAIL and not _is_linear(system):
-            distance = min(distance, _CAUTIOUS_MOVE * bare_ends.distance_of(axis, side))
+            distance = min(distance, CAUTIOUS_MOVE * bare_ends.distance_of(axis, side))
         moved = bare_ends.at_distance(axis, side, distance)
         is_stuck = bare_ends.distance_of(moved, side) < 1.01 * bare_ends.distance_of(axis, side)
         if is_stuck or not may_move:

@@ -34,7 +34,7 @@ _GROWTH = 100.0  # an unknown whose size changes by more along an axis needs eve
 _KINK_ERROR = 1e-1  # what is left next to a kink that no break follows, unless many splits are paid for
 _FIRST_DEPTH = 3.0  # of a curve's base. Farther out, a survey places the curve too poorly, so it is followed later
 _PAST_THE_TURN = 1.3  # times the distance at which the drift turns back, where it has gained some strength
-_COVERING_STEP = 1.15  # times an end's distance, over which a curve can be carried on
+CAUTIOUS_MOVE = 1.15  # times an end's distance. Newton's method needs a close start out there
 _SLIVER = 0.06  # no break is put this close to a needed one
 _GRADING = 0.15  # of the segment next to a state constraint. From a survey, Newton's method fails on a shorter one
 
@@ -74,7 +74,7 @@ def first_patches(task: Task, found: Survey, curves: Curves | None, near: Approx
 def _toward_cover(layout: Layout, cover: Mapping[str, Interval]) -> Iterator[Layout]:
     """The layout with its ends moved out in even steps, until they take in these ranges."""
     wide = covering(layout.box, cover)
-    steps = math.ceil(math.log(bare_ends.longest_move(layout.box, wide), _COVERING_STEP))
+    steps = math.ceil(math.log(bare_ends.longest_move(layout.box, wide), CAUTIOUS_MOVE))
     for step in range(1, steps + 1):
         axes = list(layout.box)
         for k, side in artificial_walls(wide):
@@ -150,8 +150,9 @@ def _at_the_tip(curves: Curves, axis: Axis, landmarks: Array) -> Array:
 
 def _on_every_line(curves: Curves, base: Axis, across: Axis) -> Axis:
     """The base with its ends moved so that no part of a fan falls short of them."""
-    for side, pick in enumerate((np.min, np.max)) if curves.fan else ():
-        assert curves.fan
+    if curves.fan is None:
+        return base
+    for side, pick in enumerate((np.min, np.max)):
         base = with_wall_at(base, side, float(pick(curves.fan.line(base.y_bounds[side], np.array(across.bounds)))))
     return base
 
